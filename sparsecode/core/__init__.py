@@ -1,0 +1,1 @@
+"""Result, the iteration loop, input checks, compilation and threads. Internal."""

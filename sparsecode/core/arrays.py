@@ -1,0 +1,60 @@
+"""Array types and the small reductions that every solver needs."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+Array = np.ndarray[Any, Any]
+
+_CACHE_LINE = 64
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -raw.__array_interface__["data"][0] % _CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def plain(array: Array, dtype: DTypeLike | None = None) -> Array:
+    """The array as kernels want it, so that each compiles once; copied only if need be."""
+    return np.require(array, dtype, ["C", "A", "W"])
+
+
+def double(array: Array) -> Array:
+    """The array in float64 or complex128, copied only if need be."""
+    return array.astype(np.result_type(array, np.float64), copy=False)
+
+
+def epsilon(dtype: Any) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+def row_dots(a: Array, b: Array) -> Array:
+    """Re⟨a_k, b_k⟩ for every index k of the first axis."""
+    return np.vecdot(a.reshape(len(a), -1), b.reshape(len(b), -1)).real
+
+
+def inner(a: Array, b: Array) -> float:
+    """Re⟨a, b⟩ over all axes."""
+    return float(np.vdot(a, b).real)
+
+
+def norm(array: Array) -> float:
+    return inner(array, array) ** 0.5
+
+
+def ratio(top: float, bottom: float) -> float:
+    """top / bottom for sizes, where 0 / 0 is 0 and anything else over 0 is infinite."""
+    if bottom > 0:
+        return top / bottom
+    return 0.0 if top == 0 else np.inf
+
+
+def ratios(top: Array | float, bottom: Array | float) -> Array:
+    """`ratio`, elementwise."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.where(np.equal(top, 0), 0.0, np.divide(top, bottom))

@@ -1,0 +1,101 @@
+"""Real FFTs by pyFFTW, or by scipy.fft where pyFFTW is absent or unwanted."""
+
+import os
+import threading
+from collections.abc import Callable
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from sparsecode.core import checks
+from sparsecode.core.arrays import Array
+from sparsecode.core.threads import parallel_map, split
+
+_VARIABLE = "SPARSECODE_FFT"
+_LARGEST_PLAN = 1 << 21  # A plan keeps its buffers alive, so larger transforms go to SciPy.
+_local = threading.local()
+
+
+@cache
+def _pyfftw() -> Any:
+    try:
+        import pyfftw
+    except ImportError:
+        return None
+    return pyfftw
+
+
+def backend() -> str:
+    """The library in use: "pyfftw" or "scipy"."""
+    wanted = checks.choice(os.environ.get(_VARIABLE) or "pyfftw", _VARIABLE, ("pyfftw", "scipy"))
+    return "pyfftw" if wanted == "pyfftw" and _pyfftw() else "scipy"
+
+
+def _new_plans(shape: tuple[int, ...], dtype: np.dtype[Any], ndim: int) -> tuple[Any, Any]:
+    """Forward and inverse plans between one pair of buffers. Measuring would take seconds."""
+    fftw, axes = _pyfftw(), tuple(range(-ndim, 0))
+    signal = fftw.empty_aligned(shape, dtype)
+    half = (*shape[:-1], shape[-1] // 2 + 1)
+    spectrum = fftw.empty_aligned(half, np.result_type(dtype, np.complex64))
+    return (
+        fftw.FFTW(signal, spectrum, axes, "FFTW_FORWARD", ("FFTW_ESTIMATE",)),
+        fftw.FFTW(spectrum, signal, axes, "FFTW_BACKWARD", ("FFTW_ESTIMATE",)),
+    )
+
+
+def _plans(signals: Array, ndim: int) -> tuple[Any, Any] | None:
+    if backend() == "scipy" or signals.size > _LARGEST_PLAN:
+        return None
+    if not hasattr(_local, "plans"):  # Threads cannot share a plan.
+        _local.plans = lru_cache(maxsize=6)(_new_plans)
+    return _local.plans(signals.shape, signals.dtype, ndim)
+
+
+def _forward(signals: Array, ndim: int) -> Array:
+    """The spectra, in a buffer that this thread's next transform may overwrite."""
+    if (plans := _plans(signals, ndim)) is None:
+        return scipy.fft.rfftn(signals, axes=range(-ndim, 0))
+    plans[0].input_array[...] = signals
+    plans[0].execute()
+    return plans[0].output_array
+
+
+def _inverse(spectra: Array, ndim: int, out: Array) -> None:
+    if (plans := _plans(out, ndim)) is None:
+        out[...] = scipy.fft.irfftn(spectra, out.shape[-ndim:], axes=range(-ndim, 0))
+        return
+    if spectra is not plans[1].input_array:
+        plans[1].input_array[...] = spectra
+    plans[1].execute()
+    np.multiply(plans[1].output_array, 1 / plans[1].N, out=out)
+
+
+def _for_each_batch(function: Callable[[slice], None], signals: Array) -> None:
+    size = signals[0].size
+    parallel_map(function, split(len(signals), 100 * size, most=max(1, (1 << 18) // size)))
+
+
+def rfft(signals: Array, ndim: int) -> Array:
+    """Transform the last `ndim` axes of a batch (B, ...)."""
+    half = (*signals.shape[:-1], signals.shape[-1] // 2 + 1)
+    out = np.empty(half, np.result_type(signals, np.complex64))
+    _for_each_batch(lambda part: np.copyto(out[part], _forward(signals[part], ndim)), signals)
+    return out
+
+
+def irfft(spectra: Array, shape: tuple[int, ...]) -> Array:
+    """Invert `rfft`, given the shape of the transformed axes."""
+    out = np.empty((*spectra.shape[: -len(shape)], *shape), spectra.real.dtype)
+    _for_each_batch(lambda part: _inverse(spectra[part], len(shape), out[part]), out)
+    return out
+
+
+def filtered(signals: Array, ndim: int, change: Callable[[Array], Array]) -> Array:
+    """irfft(change(rfft(signals))), a few signals at a time. `change` may work in place."""
+    out = np.empty(signals.shape, signals.dtype)
+    _for_each_batch(
+        lambda part: _inverse(change(_forward(signals[part], ndim)), ndim, out[part]), signals
+    )
+    return out

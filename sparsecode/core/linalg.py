@@ -1,0 +1,51 @@
+"""Matrix products on the thread pool, so that BLAS's threads and ours never compete."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from sparsecode.core.arrays import Array
+from sparsecode.core.threads import parallel_map, split
+
+
+def product(a: Array, b: Array) -> Array:
+    """a @ b for two matrices."""
+    rows, columns = len(a), b.shape[1]
+    out = np.empty((rows, columns), np.result_type(a, b))
+    # A thin product is bound by reading its large factor, as if it had several rows.
+    if rows >= columns:
+        tasks = split(rows, a.shape[1] * max(columns, 8))
+        parallel_map(lambda part: np.matmul(a[part], b, out=out[part]), tasks)
+    else:
+        tasks = split(columns, a.shape[1] * max(rows, 8))
+        parallel_map(lambda part: np.matmul(a, b[:, part], out=out[:, part]), tasks)
+    return out
+
+
+def conjugated(a: Array) -> Array:
+    """The complex conjugate; a real array is not copied."""
+    return a.conj() if a.dtype.kind == "c" else a
+
+
+def spectral_norm(
+    forward: Callable[[Array], Array],
+    adjoint: Callable[[Array], Array],
+    shape: tuple[int, int],
+    dtype: np.dtype[Any],
+) -> float:
+    """The largest singular value of a linear map, by Lanczos, rounded up by its tolerance."""
+    size, dtype = min(shape), np.result_type(dtype, np.float64)
+    first, second = (adjoint, forward) if size == shape[0] else (forward, adjoint)
+    if size <= 32:
+        gram = np.array([second(first(unit)) for unit in np.eye(size, dtype=dtype)])
+        return float(np.linalg.norm(gram, 2)) ** 0.5
+    start = np.random.default_rng(0).standard_normal(size).astype(dtype)
+    image = second(first(start))
+    gain = float(np.linalg.norm(image) / np.linalg.norm(start))
+    if np.linalg.norm(image - gain * start) <= 1e-12 * gain * np.linalg.norm(start):
+        return gain**0.5  # The Gram matrix is a multiple of the identity, perhaps zero.
+    operator = LinearOperator((size, size), lambda v: second(first(v)) / gain, dtype=dtype)
+    top = eigsh(operator, 1, v0=start, tol=1e-4, return_eigenvectors=False)[0]
+    return float(gain * top * (1 + 1e-4)) ** 0.5

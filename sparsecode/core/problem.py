@@ -1,0 +1,98 @@
+"""The `solve` method that all problem classes share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsecode.core import checks
+from sparsecode.core.arrays import Array
+from sparsecode.core.loop import Callback, Certificate, Controls, Stepper, run
+from sparsecode.core.result import Result
+from sparsecode.core.threads import quiet_blas
+
+Present = Callable[[Certificate], Certificate]
+
+
+class Start(NamedTuple):
+    """Where a run begins."""
+
+    x: Array
+    dual: Array | None = None
+    rho: float | None = None
+
+    @classmethod
+    def read(
+        cls, warm_start: Any, shape: tuple[int, ...], dual_shape: tuple[int, ...] | None, dtype: Any
+    ) -> "Start":
+        """Check a user's `warm_start`: a `Result` or an array."""
+        is_result = isinstance(warm_start, Result)
+        x = checks.shaped(warm_start.x if is_result else warm_start, "warm_start", shape)
+        if np.iscomplexobj(x) and np.dtype(dtype).kind != "c":
+            raise TypeError("warm_start must be real, as the problem is")
+        if not is_result:
+            return cls(x)
+        dual, rho = warm_start.dual, warm_start.history.get("rho")
+        return cls(
+            x,
+            dual if dual is not None and dual_shape in (None, dual.shape) else None,
+            float(rho[-1]) if rho is not None and rho[-1] > 0 else None,
+        )
+
+
+class Problem(ABC):
+    @abstractmethod
+    def _begin(self, signal: Any, observed: Any, warm_start: Any) -> tuple[Stepper, Present]:
+        """Check the arguments; return a fresh stepper and the map to the user's shapes."""
+
+    def solve(
+        self,
+        signal: ArrayLike,
+        *,
+        observed: ArrayLike | None = None,
+        tol: float | None = None,
+        abs_tol: float = 0.0,
+        gap_tol: float | None = None,
+        max_iter: int | None = None,
+        warm_start: Result | ArrayLike | None = None,
+        callback: Callback | None = None,
+        progress: bool = False,
+    ) -> Result:
+        """Solve the problem for one signal or a batch.
+
+        Parameters
+        ----------
+        signal : array_like
+            The data, in the shape that the class describes. It sets the result's precision.
+        observed : array_like, optional
+            True, or a positive weight, where a sample is known; it broadcasts against `signal`.
+            A weight multiplies the sample's term in the misfit. Other samples have no effect.
+        tol, abs_tol : float, optional
+            The method's own relative and absolute tolerance. For ADMM they bound the two
+            residuals, and `tol` defaults to 1e-3. For exact methods `tol` bounds the gap.
+        gap_tol : float, optional
+            Stop on the certified relative duality gap instead.
+        max_iter : int, optional
+            The most iterations to do; each method has its default.
+        warm_start : Result or array_like, optional
+            An earlier result, or a guess at `x`.
+        callback : callable, optional
+            Called with an `Iteration` after every iteration. Returning True stops the run.
+        progress : bool
+            Show a progress bar on stderr.
+
+        Returns
+        -------
+        Result
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the run ends short of its tolerance, unless the callback stopped it.
+        """
+        controls = Controls(tol, abs_tol, gap_tol, max_iter, callback, progress)
+        with quiet_blas():
+            stepper, present = self._begin(signal, observed, warm_start)
+            return run(stepper, controls, present)

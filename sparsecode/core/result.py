@@ -1,0 +1,73 @@
+"""What every solver returns."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+import scipy.sparse
+
+from sparsecode.core.arrays import Array
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver ended without meeting its tolerance."""
+
+
+class Status(StrEnum):
+    """Why a run ended. Each member equals its lower-case name as a string."""
+
+    CONVERGED = "converged"
+    """The stopping rule was met."""
+    MAX_ITER = "max_iter"
+    """The iterations ran out first."""
+    STALLED = "stalled"
+    """Rounding errors keep the run from reaching the tolerance."""
+    STOPPED = "stopped"
+    """The callback asked to stop."""
+    INFEASIBLE = "infeasible"
+    """No point meets the constraints."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """The outcome of a solve.
+
+    Attributes
+    ----------
+    x : ndarray
+        The solution. Sparse codes have exact zeros.
+    dual : ndarray or None
+        The feasible dual point behind `gap`. For sparse coding it has the signal's shape.
+    objective : float
+        The problem's objective at `x`, computed in float64.
+    gap : float or None
+        An upper bound on ``(objective - optimum) / objective``; None if no dual is known.
+    n_iter : int
+        The number of iterations.
+    status : Status
+        Why the run ended.
+    history : dict of str to ndarray
+        One value for each iteration under each of the method's keys. ADMM records ``rho``,
+        ``objective``, the relative ``primal_residual`` and ``dual_residual``, and the plain
+        ones as ``primal_norm`` and ``dual_norm``.
+    """
+
+    x: Array = field(repr=False)
+    dual: Array | None = field(repr=False)
+    objective: float
+    gap: float | None
+    n_iter: int
+    status: Status
+    history: dict[str, Array] = field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the stopping rule was met."""
+        return self.status is Status.CONVERGED
+
+    def to_sparse(self) -> scipy.sparse.csc_array:
+        """Return `x` as a SciPy sparse matrix.
+
+        A vector becomes one column. With more than two axes, all but the last become the rows.
+        """
+        columns = 1 if self.x.ndim == 1 else self.x.shape[-1]
+        return scipy.sparse.csc_array(self.x.reshape(-1, columns))
