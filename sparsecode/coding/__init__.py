@@ -1,0 +1,1 @@
+"""What dense and convolutional coding share: the model, its certificate and ADMM. Internal."""

@@ -1,0 +1,267 @@
+"""Kernels for a dictionary whose atoms each touch a few samples at a fixed stride.
+
+Position p of row j looks at the samples starts[j] + p · stride + taps[k] of a flat array. That
+covers filters in any dimension, with or without channels, and a dense matrix applied to a batch.
+Each kernel walks the positions lo … hi − 1 in tiles whose correlations stay in the L1 cache.
+
+    geometry = (starts, width, stride, taps, run)   taps come in contiguous runs of length `run`
+    packed     (blocks, K, lanes)                   the atoms, one vector of them for each tap
+    atoms      (M, K padded by a vector)
+    found      (M,)                                 scratch for indices
+"""
+
+from typing import Any
+
+import numpy as np
+
+from sparsecode.core.arrays import Array
+from sparsecode.core.jit import kernel, piece
+from sparsecode.core.simd import (
+    greater,
+    item,
+    lanes,
+    largest,
+    load,
+    load_first,
+    lowest_bit,
+    magnitude,
+    maximum,
+    minimum,
+    prefetch,
+    splat,
+    store,
+    store_first,
+    total,
+)
+
+Geometry = tuple[Array, int, int, Array, int]
+TILE = 16
+
+
+@piece
+def locate_tile(geometry: Geometry, position: int, hi: int) -> tuple[int, int]:
+    """The first sample of the tile that begins at `position`, and its number of positions."""
+    starts, width, stride, _, _ = geometry
+    row = position // width
+    column = position - row * width
+    return item(starts, row) + column * stride, min(TILE, width - column, hi - position)
+
+
+@piece
+def correlate(
+    source: Array,
+    at: int,
+    count: int,
+    geometry: Geometry,
+    packed: Array,
+    tile: Array,
+    wanted: Array,
+    wanted_at: int,
+) -> None:
+    """tile[p, m] = Σ_k source[at + p · stride + taps[k]] · d_m[k], four positions at a time.
+
+    Memory is idle meanwhile, so this also fetches a tile's worth of `wanted` for the caller.
+    """
+    _, _, stride, taps, _ = geometry
+    step, pitch, last = lanes(packed), tile.shape[1], at + (count - 1) * stride
+    for block in range(packed.shape[0]):
+        for p in range(0, count, 4):
+            at0 = at + p * stride
+            at1, at2 = min(at0 + stride, last), min(at0 + 2 * stride, last)
+            at3 = min(at0 + 3 * stride, last)
+            for line in range(0, 4 * step, step // 2):
+                prefetch(wanted, wanted_at + line)
+            wanted_at += 4 * step
+            for line in range(block * step // 2, 4 * stride, len(packed) * step // 2):
+                prefetch(source, at0 + count * stride + line)
+            c0 = c1 = c2 = c3 = splat(packed, 0)
+            for k in range(len(taps)):
+                d, tap = load(packed, (block * len(taps) + k) * step), item(taps, k)
+                c0 += splat(d, item(source, at0 + tap)) * d
+                c1 += splat(d, item(source, at1 + tap)) * d
+                c2 += splat(d, item(source, at2 + tap)) * d
+                c3 += splat(d, item(source, at3 + tap)) * d
+            to = p * pitch + block * step
+            store(tile, to, c0)
+            store(tile, to + pitch, c1)
+            store(tile, to + 2 * pitch, c2)
+            store(tile, to + 3 * pitch, c3)
+
+
+@piece
+def _deposit(
+    codes: Array, first: int, at: int, geometry: Geometry, atoms: Array, found: Array, out: Array
+) -> None:
+    """Add Σ_m codes[first + m] · d_m to the samples of one position, visiting only non-zeros."""
+    _, _, _, taps, run = geometry
+    n_atoms, pitch = atoms.shape
+    count = 0
+    for word in range(0, n_atoms, 64):
+        bits = 0
+        for m in range(word, min(word + 64, n_atoms), lanes(codes)):
+            sizes = magnitude(load_first(codes, first + m, n_atoms - m))
+            bits |= greater(sizes, splat(codes, 0)) << (m - word)
+        while bits:
+            found[count] = word + lowest_bit(bits)
+            bits, count = bits & (bits - 1), count + 1
+    for k in range(0, len(taps) if count else 0, run):
+        for j in range(0, run, lanes(atoms)):
+            to = at + item(taps, k) + j
+            summed = load_first(out, to, run - j)
+            for i in range(count):
+                atom = item(found, i)
+                summed += splat(atoms, item(codes, first + atom)) * load(
+                    atoms, atom * pitch + k + j
+                )
+            store_first(out, to, run - j, summed)
+
+
+@piece
+def _clip(v: Any, threshold: Any, floor: Any) -> Any:
+    """What a soft threshold takes from v; a floor of minus infinity makes it one-sided."""
+    return maximum(minimum(v, threshold), floor - threshold)
+
+
+@piece
+def _advance(
+    v: Array,
+    position: int,
+    count: int,
+    weights: Array | None,
+    numbers: Array,
+    tile: Array,
+    sums: Array,
+) -> None:
+    """One ADMM step for a tile, which holds Dᵀr on entry and the new z on return.
+
+    Without weights there is no gain either, and Numba compiles a shorter loop.
+    """
+    n_atoms, pitch, step = v.shape[1], tile.shape[1], lanes(v)
+    old_threshold, old_gain = splat(v, numbers[0]), splat(v, numbers[1])
+    threshold, gain, floor = splat(v, numbers[2]), splat(v, numbers[3]), splat(v, numbers[4])
+    rescale, alpha = splat(v, numbers[5]), splat(v, numbers[6])
+    primal = change = xx = zz = uu = l1 = splat(v, 0)
+    for p in range(count):
+        row = 0 if weights is None else (position + p) % len(weights)
+        for m in range(0, n_atoms, step):
+            at, left = (position + p) * n_atoms + m, n_atoms - m
+            before = load_first(v, at, left)
+            if weights is None:
+                w, u_old = splat(v, 1), _clip(before, old_threshold, floor)
+            else:
+                w = load_first(weights, row * n_atoms + m, left)
+                u_old = before - old_gain * (before - _clip(before, old_threshold * w, floor))
+            z_old, move = before - u_old, load(tile, p * pitch + m) - rescale * u_old
+            x, after = z_old + move, z_old + rescale * u_old + alpha * move
+            u = _clip(after, threshold * w, floor)
+            if weights is not None:
+                u = after - gain * (after - u)
+            z = after - u
+            store_first(v, at, left, after)
+            store(tile, p * pitch + m, z)
+            primal += (x - z) * (x - z)
+            change += (z - z_old) * (z - z_old)
+            xx += x * x
+            zz += z * z
+            uu += u * u
+            l1 += w * magnitude(z)
+    sums[0] += total(primal)
+    sums[1] += total(change)
+    sums[2] += total(xx)
+    sums[3] += total(zz)
+    sums[4] += total(uu)
+    sums[5] += total(l1)
+
+
+@kernel
+def sweep(
+    lo: int,
+    hi: int,
+    geometry: Geometry,
+    tile: Array,
+    found: Array,
+    out: Array,
+    origin: int,
+    source: Array,
+    packed: Array,
+    atoms: Array,
+    v: Array,
+    weights: Array | None,
+    numbers: Array,
+) -> Array:
+    """Correlate, update v (positions, M) and add Dz to `out`, in one pass over v.
+
+    With z = prox(v) and u = rescale · (v − z) from the old threshold, x = z − u + Dᵀr and
+    v ← αx + (1 − α)z + u. Returns the sums of (x − z)², (z − z_old)², x², z², u² and w|z|.
+    """
+    sums = np.zeros(6)
+    while lo < hi:
+        at, count = locate_tile(geometry, lo, hi)
+        correlate(source, at, count, geometry, packed, tile, v, lo * v.shape[1])
+        _advance(v, lo, count, weights, numbers, tile, sums)
+        for p in range(count):
+            to = at + p * geometry[2] - origin
+            _deposit(tile, p * tile.shape[1], to, geometry, atoms, found, out)
+        lo += count
+    return sums
+
+
+@kernel
+def synthesise(
+    lo: int,
+    hi: int,
+    geometry: Geometry,
+    tile: Array,
+    found: Array,
+    out: Array,
+    origin: int,
+    atoms: Array,
+    codes: Array,
+) -> None:
+    """Add Dx to `out`, whose first entry is sample `origin`, for codes (positions, M)."""
+    while lo < hi:
+        at, count = locate_tile(geometry, lo, hi)
+        for p in range(count):
+            to = at + p * geometry[2] - origin
+            _deposit(codes, (lo + p) * len(atoms), to, geometry, atoms, found, out)
+        lo += count
+
+
+@kernel
+def analyse(
+    lo: int, hi: int, geometry: Geometry, tile: Array, source: Array, packed: Array, out: Array
+) -> None:
+    """out (positions, M) = Dᵀr."""
+    n_atoms = out.shape[1]
+    while lo < hi:
+        at, count = locate_tile(geometry, lo, hi)
+        correlate(source, at, count, geometry, packed, tile, out, lo * n_atoms)
+        for p in range(count):
+            for m in range(0, n_atoms, lanes(out)):
+                c = load(tile, p * tile.shape[1] + m)
+                store_first(out, (lo + p) * n_atoms + m, n_atoms - m, c)
+        lo += count
+
+
+@kernel
+def find_peaks(
+    lo: int,
+    hi: int,
+    geometry: Geometry,
+    tile: Array,
+    source: Array,
+    packed: Array,
+    out: Array,
+    one_sided: bool,
+) -> None:
+    """out (positions,) = the largest of |Dᵀr| over the atoms, or of Dᵀr and 0."""
+    while lo < hi:
+        at, count = locate_tile(geometry, lo, hi)
+        correlate(source, at, count, geometry, packed, tile, tile, 0)
+        for p in range(count):
+            peak = splat(tile, 0)
+            for m in range(0, tile.shape[1], lanes(tile)):
+                c = load(tile, p * tile.shape[1] + m)
+                peak = maximum(peak, c if one_sided else magnitude(c))
+            out[lo + p] = largest(peak)
+        lo += count

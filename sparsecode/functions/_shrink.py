@@ -1,0 +1,115 @@
+"""Thresholding and projection, for real and complex arrays.
+
+Codes are (rows, M). Weights are (period, M), and row i uses row i mod period of them.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import overload
+
+from sparsecode.core.arrays import Array, ratios
+from sparsecode.core.jit import kernel
+from sparsecode.core.threads import parallel_map, split
+
+
+def _soft(value: Any, threshold: float, nonneg: bool) -> Any:
+    """Move `value` towards zero by `threshold`. Exists in compiled code only."""
+
+
+@overload(_soft)
+def _compile_soft(value, threshold, nonneg):  # type: ignore[no-untyped-def]
+    def of_real(value, threshold, nonneg):  # type: ignore[no-untyped-def]
+        below = 0.0 if nonneg else min(value + threshold, 0.0)
+        return max(value - threshold, 0.0) + below
+
+    def of_complex(value, threshold, nonneg):  # type: ignore[no-untyped-def]
+        size = np.sqrt(np.float64(value.real) ** 2 + np.float64(value.imag) ** 2)
+        return value * (1 - threshold / size) if size > threshold else 0j
+
+    return of_complex if isinstance(value, types.Complex) else of_real
+
+
+@kernel
+def _shrink(
+    v: Array, weights: Array, first: int, threshold: float, nonneg: bool, out: Array
+) -> None:
+    for i in range(v.shape[0]):
+        w = weights[(first + i) % len(weights)]
+        for m in range(v.shape[1]):
+            out[i, m] = _soft(v[i, m], threshold * w[m], nonneg)
+
+
+@kernel
+def _weighted_l1(x: Array, weights: Array, first: int, out: Array) -> None:
+    for i in range(x.shape[0]):
+        w = weights[(first + i) % len(weights)]
+        total = 0.0
+        for m in range(x.shape[1]):
+            total += w[m] * abs(x[i, m])
+        out[i] = total
+
+
+def shrink(v: Array, weights: Array, threshold: float, nonneg: bool = False) -> Array:
+    """The soft threshold of v at threshold · weights; with `nonneg`, only its positive part."""
+    rows = np.ascontiguousarray(v).reshape(-1, weights.shape[1])
+    out = np.empty(rows.shape, rows.dtype)
+    parallel_map(
+        lambda part: _shrink(rows[part], weights, part.start, float(threshold), nonneg, out[part]),
+        split(len(rows), 10 * rows.shape[1]),
+    )
+    return out.reshape(v.shape)
+
+
+def weighted_l1(x: Array, weights: Array) -> Array:
+    """Σ_m weights · |x| for each row, in float64."""
+    rows = np.ascontiguousarray(x).reshape(-1, weights.shape[1])
+    out = np.empty(len(rows))
+    parallel_map(
+        lambda part: _weighted_l1(rows[part], weights, part.start, out[part]),
+        split(len(rows), 10 * rows.shape[1]),
+    )
+    return out
+
+
+def group_norms(v: Array, axis: int | tuple[int, ...]) -> Array:
+    """The Euclidean norms along `axis`, which stays as an axis of length 1."""
+    return np.sqrt((v * v.conj()).real.sum(axis, keepdims=True))
+
+
+def shrink_groups(v: Array, threshold: float, axis: int | tuple[int, ...]) -> Array:
+    """Shorten each vector along `axis` by `threshold`: the prox of the ℓ2,1 norm."""
+    lengths = group_norms(v, axis)
+    return v * ratios(np.maximum(lengths - threshold, 0), lengths).astype(lengths.dtype)
+
+
+def project_l1(v: Array, weights: Array, radii: Array) -> Array:
+    """Project each row of v (B, n) on Σ weights · |x| ≤ radius. Weights broadcast against v."""
+    sizes, weights = np.abs(v), np.broadcast_to(weights, v.shape)
+    # With the j largest ratios active, the threshold solves one linear equation. Each such
+    # candidate is at most the true threshold, and the right j attains it.
+    order = np.argsort(-ratios(sizes, weights), axis=1)
+    mass = np.take_along_axis(weights * sizes, order, 1).cumsum(1, dtype=np.float64)
+    slope = np.take_along_axis(weights**2, order, 1).cumsum(1, dtype=np.float64)
+    threshold = ratios(np.maximum(mass - radii[:, None], 0), slope).max(1, keepdims=True)
+    return (v * ratios(np.maximum(sizes - threshold * weights, 0), sizes)).astype(v.dtype)
+
+
+def solve_secular(energy: Array, offsets: Array, radii: Array) -> Array:
+    """For each row the t ≥ 0 with Σ energy / (1 + t · offsets)² = radius², 0 if that is inside.
+
+    This is the multiplier of a projection on an ellipsoid. Newton's method on the reciprocal
+    norm, which is concave in t, rises to the root from below. Offsets are positive wherever
+    there is energy, and a radius of zero gives infinity.
+    """
+    t = np.zeros(len(energy))
+    for _ in range(60):
+        damping = 1 / (1 + t[:, None] * offsets)
+        terms = energy * damping**2
+        squared = terms.sum(1)
+        excess = np.where(radii > 0, np.maximum(ratios(np.sqrt(squared), radii) - 1, 0), 0)
+        if excess.max() < 1e-13:
+            break
+        t += ratios(excess * squared, (terms * damping * offsets).sum(1))
+    return np.where(radii > 0, t, np.inf)

@@ -1,0 +1,22 @@
+"""The settings of the exact method for dense problems."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class ActiveSet:
+    """Exact solutions: add the worst violator, solve on the support, drop what changes sign.
+
+    Many signals share one Gram matrix. A large problem is solved on a growing working set of
+    atoms. It needs real data, and handles neither `joint` nor `l2` together with a bound.
+
+    `tol` (default 1e-9; 1e-6 in float32) bounds the relative duality gap. An iteration is one
+    round over the unfinished signals, and in a round at most `max_iter` atoms enter for each.
+
+    Parameters
+    ----------
+    working_set : bool, optional
+        Whether to use working sets; by default the shapes decide.
+    """
+
+    working_set: bool | None = None

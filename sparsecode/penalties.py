@@ -1,0 +1,219 @@
+"""Policies for ADMM's penalty parameter ρ.
+
+A policy is any object with ``update(rho, residuals) -> float``. ADMM calls it after each
+iteration and rescales the dual variable itself. Equation numbers refer to B. Wohlberg,
+*ADMM Penalty Parameter Selection by Residual Balancing* (2017).
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+from sparsecode.core import checks
+from sparsecode.core.arrays import ratio
+
+__all__ = [
+    "AdaptiveTau",
+    "Auto",
+    "Equilibrate",
+    "Fixed",
+    "He",
+    "Normalised",
+    "Policy",
+    "Residuals",
+    "XiLambda",
+]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Residuals:
+    """The state of ADMM for f(x) + g(z) with Ax + Bz = c, after an iteration.
+
+    Attributes
+    ----------
+    n_iter : int
+        The number of iterations done.
+    primal, dual : float
+        ‖Ax + Bz − c‖ and ρ‖AᵀB(z − z_before)‖.
+    primal_scale, dual_scale : float
+        max(‖Ax‖, ‖Bz‖, ‖c‖) and ‖Aᵀy‖, where y is the unscaled dual variable.
+    ax_norm, y_norm : float
+        ‖Ax‖ and ‖y‖.
+    lam : float or None
+        The problem's λ, if it has one.
+    curvature : float
+        The mean second derivative of f along a coordinate, in ρ's units; 0 if unknown.
+    """
+
+    n_iter: int
+    primal: float
+    dual: float
+    primal_scale: float
+    dual_scale: float
+    ax_norm: float
+    y_norm: float
+    lam: float | None = None
+    curvature: float = 0.0
+
+    @property
+    def plain(self) -> tuple[float, float]:
+        """The primal and dual residual (eqs. 22 and 25)."""
+        return self.primal, self.dual
+
+    @property
+    def relative(self) -> tuple[float, float]:
+        """Each residual over its scale (eqs. 49 and 51)."""
+        return ratio(self.primal, self.primal_scale), ratio(self.dual, self.dual_scale)
+
+
+@runtime_checkable
+class Policy(Protocol):
+    """What ADMM needs of a penalty policy."""
+
+    def update(self, rho: float, residuals: Residuals) -> float:
+        """Return ρ for the next iteration."""
+
+
+class _Checked:
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name == "period":
+                checks.count(value, name)
+            elif name in ("mu", "tau", "tau_max"):
+                checks.at_least(value, name, 1)
+            elif name in ("xi", "a"):
+                checks.positive(value, name)
+
+
+def _balance(rho: float, primal: float, dual: float, mu: float, tau: float) -> float:
+    if primal > mu * dual:
+        return rho * tau
+    if dual > mu * primal:
+        return rho / tau
+    return rho
+
+
+def _balance_adaptively(rho: float, primal: float, dual: float, mu: float, tau_max: float) -> float:
+    # A residual of zero or infinity says which way to go, but nothing about how far.
+    spread = ratio(max(primal, dual), min(primal, dual))
+    tau = math.sqrt(spread) if math.isfinite(spread) else 10.0
+    return _balance(rho, primal, dual, mu, min(tau, tau_max))
+
+
+@dataclass(frozen=True)
+class Fixed(_Checked):
+    """Keep ρ as it starts."""
+
+    period: int = 1
+
+    def update(self, rho: float, residuals: Residuals) -> float:
+        return rho
+
+
+@dataclass(frozen=True)
+class He(_Checked):
+    """Balance the plain residuals (eqs. 26 and 48). The outcome depends on the data's units.
+
+    Every `period` iterations, ρ moves by the factor `tau` if primal / dual differs from `xi`
+    by more than the factor `mu`.
+    """
+
+    mu: float = 10.0
+    tau: float = 2.0
+    xi: float = 1.0
+    period: int = 1
+
+    def update(self, rho: float, residuals: Residuals) -> float:
+        if residuals.n_iter % self.period:
+            return rho
+        return _balance(rho, residuals.primal, self.xi * residuals.dual, self.mu, self.tau)
+
+
+@dataclass(frozen=True)
+class Normalised(_Checked):
+    """Balance the relative residuals (eq. 53). The settings are those of `He`."""
+
+    mu: float = 10.0
+    tau: float = 2.0
+    xi: float = 1.0
+    period: int = 1
+
+    def update(self, rho: float, residuals: Residuals) -> float:
+        if residuals.n_iter % self.period:
+            return rho
+        primal, dual = residuals.relative
+        return _balance(rho, primal, self.xi * dual, self.mu, self.tau)
+
+
+@dataclass(frozen=True)
+class AdaptiveTau(_Checked):
+    """Balance the residuals by the square root of their imbalance, at most `tau_max` (eq. 54)."""
+
+    mu: float = 1.2
+    tau_max: float = 1000.0
+    xi: float = 1.0
+    normalised: bool = True
+    period: int = 1
+
+    def update(self, rho: float, residuals: Residuals) -> float:
+        if residuals.n_iter % self.period:
+            return rho
+        primal, dual = residuals.relative if self.normalised else residuals.plain
+        return _balance_adaptively(rho, primal, self.xi * dual, self.mu, self.tau_max)
+
+
+@dataclass(frozen=True)
+class XiLambda(_Checked):
+    """`AdaptiveTau` with ξ = 1 + a^(log10 λ + 1), the fit of section VI-C.
+
+    The fit holds for unit-norm filters and images in [0, 1] only. Without a λ, ξ is 1.
+    """
+
+    a: float = 18.3
+    mu: float = 1.2
+    tau_max: float = 1000.0
+    period: int = 1
+
+    def update(self, rho: float, residuals: Residuals) -> float:
+        if residuals.n_iter % self.period:
+            return rho
+        xi = 1 + self.a ** (math.log10(residuals.lam) + 1) if residuals.lam else 1.0
+        primal, dual = residuals.relative
+        return _balance_adaptively(rho, primal, xi * dual, self.mu, self.tau_max)
+
+
+@dataclass(frozen=True)
+class Equilibrate(_Checked):
+    """Set ρ to ‖y‖ / ‖Ax‖: the scalar case of the optimal metric (Ran, Proposition 8.1)."""
+
+    period: int = 1
+
+    def update(self, rho: float, residuals: Residuals) -> float:
+        if residuals.n_iter % self.period or not (residuals.y_norm and residuals.ax_norm):
+            return rho
+        return residuals.y_norm / residuals.ax_norm
+
+
+@dataclass(frozen=True)
+class Auto(_Checked):
+    """The default: damped balancing of the relative residuals, with a scale-free target ratio.
+
+    The target ξ grows slowly with ‖y‖ / (curvature · ‖Ax‖), a dimensionless stand-in for λ. It
+    starts at twice its final value, since a low ρ finds the support sooner. The steps shrink
+    like 1/k, so that ρ cannot resonate with an oscillation of the residuals.
+    """
+
+    period: int = 1
+
+    def update(self, rho: float, residuals: Residuals) -> float:
+        if residuals.n_iter % self.period:
+            return rho
+        primal, dual = residuals.relative
+        stiffness = residuals.curvature * residuals.primal_scale
+        xi = 0.8 * (1 + ratio(residuals.y_norm, stiffness or math.inf)) ** 0.15
+        xi *= 1 + 0.97**residuals.n_iter
+        imbalance = ratio(primal, xi * dual)
+        if not 0 < imbalance < math.inf:
+            return _balance(rho, primal, dual, 1, 10)
+        gain = min(0.4, 4 * self.period / residuals.n_iter)
+        return rho * min(max(imbalance**gain, 0.01), 100)
