@@ -1,0 +1,1 @@
+"""Sparse coding with a matrix or an operator. Internal; import from `sparsecode`."""

@@ -1,0 +1,122 @@
+"""Basis pursuit denoising with a matrix, for one signal or many."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsecode.coding.terms import Terms
+from sparsecode.core import checks
+from sparsecode.core.arrays import Array
+from sparsecode.core.result import Result
+from sparsecode.dense.debias import refit
+from sparsecode.dense.problem import DenseProblem, as_columns, as_rows
+from sparsecode.methods.active_set import ActiveSet
+from sparsecode.methods.admm import ADMM
+
+
+class _Lasso(DenseProblem):
+    _methods = ActiveSet, ADMM
+
+    def __init__(
+        self,
+        D: Any,
+        lam: float | None = None,
+        *,
+        weights: ArrayLike | None = None,
+        nonneg: bool = False,
+        l2: float = 0.0,
+        joint: float = 0.0,
+        sigma: ArrayLike | None = None,
+        radius: ArrayLike | None = None,
+        method: Any = "auto",
+    ) -> None:
+        terms = Terms.read(
+            lam, weights=weights, nonneg=nonneg, l2=l2, joint=joint, sigma=sigma, radius=radius
+        )
+        super().__init__(D, "D", terms, method)
+
+    def lam_max(self, signal: ArrayLike, *, observed: ArrayLike | None = None) -> float:
+        """Return the smallest λ for which the solution is zero."""
+        return self._model(signal, observed)[0].lam_max()
+
+    def path(self, signal: ArrayLike, lams: ArrayLike, **options: Any) -> list[Result]:
+        """Solve for each λ in `lams`, each run starting from the solution for the next larger λ.
+
+        The results come in the order of `lams`. `options` are those of `solve`.
+        """
+        if self._terms.sigma is not None or self._terms.radius is not None:
+            raise ValueError("path applies to the penalised form, not with sigma or radius")
+        values = checks.weights(checks.array(lams, "lams", ndim=[1]), "lams")
+        results, previous = {}, options.pop("warm_start", None)
+        for index in np.argsort(-values):
+            problem = copy.copy(self)
+            problem._terms = replace(self._terms, lam=float(values[index]))
+            previous = results[index] = problem.solve(signal, warm_start=previous, **options)
+        return [results[index] for index in range(len(values))]
+
+    def debias(
+        self, signal: ArrayLike, x: Result | ArrayLike, *, observed: ArrayLike | None = None
+    ) -> Array:
+        """Return the least-squares fit to `signal` on the support of `x`.
+
+        This undoes the shrinkage of the ℓ1 term. With `nonneg` the fit is non-negative too.
+        """
+        model, batch = self._model(signal, observed)
+        shape = model.code_shape[2], *batch
+        codes = checks.shaped(x.x if isinstance(x, Result) else x, "x", shape)
+        return as_columns(refit(model, as_rows(codes) != 0), batch)
+
+
+class BPDN(_Lasso):
+    """Code one signal s, of shape (N,): minimise ½‖Dx − s‖² + λ‖x‖₁.
+
+    Parameters
+    ----------
+    D : array_like, sparse matrix or LinearOperator, shape (N, M)
+        The dictionary, real or complex. A large one is not copied; do not change it afterwards.
+    lam : float
+        The weight λ of the ℓ1 norm. With `sigma` it is optional and defaults to 1.
+    weights : array_like, shape (M,), optional
+        Makes the norm Σ weights · |x|. A zero leaves that coefficient unpenalised.
+    nonneg : bool
+        Require x ≥ 0.
+    l2 : float
+        Adds (l2 / 2)‖x‖²: the elastic net.
+    joint : float
+        See `MMVBPDN`.
+    sigma : float, optional
+        Replace the misfit by the constraint ‖Dx − s‖ ≤ σ.
+    radius : float, optional
+        Replace the ℓ1 term by the constraint ‖x‖₁ ≤ radius; give no `lam` then.
+    method : str or method
+        "auto", or a method from `sparsecode.methods` or its name, such as "admm".
+
+    Examples
+    --------
+    >>> import numpy as np, sparsecode as sc
+    >>> sc.BPDN(np.eye(3), lam=0.5).solve([2, -0.25, -1]).x.tolist()
+    [1.5, 0.0, -0.5]
+    """
+
+    _signal_ndims = (1,)
+
+
+class MMVBPDN(_Lasso):
+    """Code the columns of S, of shape (N, K): minimise ½‖DX − S‖² + λ‖X‖₁ over X (M, K).
+
+    The arguments are those of `BPDN`. `weights` may have shape (M,) or (M, K), and `observed`
+    (N,) or (N, K). `sigma` and `radius` bound each column, and may have shape (K,).
+    `joint` adds that multiple of Σ_m ‖X[m, :]‖₂, which makes the columns share a support.
+
+    Examples
+    --------
+    >>> import numpy as np, sparsecode as sc
+    >>> S = np.array([[3.0, 4.0], [0.3, -0.4]])
+    >>> sc.MMVBPDN(np.eye(2), lam=0, joint=1).solve(S).x.round(3).tolist()[0]
+    [2.4, 3.2]
+    """
+
+    _signal_ndims = (2,)

@@ -1,0 +1,148 @@
+"""Orthogonal matching pursuit for many signals."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsecode.core import checks
+from sparsecode.core.arrays import Array, double, row_dots
+from sparsecode.core.jit import kernel
+from sparsecode.core.simd import lanes, load, maximum, splat, store
+from sparsecode.core.threads import parallel_map, split
+from sparsecode.dense._basis import Atoms, Basis, accept, add_row, padded, propose
+from sparsecode.dense._pivoting import best_score
+from sparsecode.dense.active_set import CHUNK_ENTRIES, sample_weights
+from sparsecode.dense.frame import MatrixFrame
+from sparsecode.dense.problem import as_columns, as_rows, down_columns, read_columns
+
+
+@kernel
+def _pursue(
+    atoms: Atoms,
+    known: Array,
+    norms: Array,
+    c: Array,
+    surplus: Array,
+    recursive: bool,
+    basis: Basis,
+    x: Array,
+) -> None:
+    """Add atoms to each row of x while `surplus`, the squared residual less its bound, is positive.
+
+    The next atom has the largest c² / length². That is the squared length of the whole atom or,
+    if `recursive`, of its part outside the span so far, which makes the score the residual's fall.
+    """
+    banned, width, tiny = basis.limit, len(basis.c), splat(norms, 1e-300)
+    for b in range(len(x)):
+        whole, left, noise = norms[b % len(norms)], surplus[b], -1.0
+        basis.size[0] = 0
+        for m in range(c.shape[1]):
+            basis.c[m], basis.lengths[m], banned[m] = c[b, m], whole[m], 0.0
+        while left > 0 and basis.size[0] + 1 < len(basis.q):
+            peak = splat(norms, 0)
+            for j in range(0, width, lanes(norms)):
+                length = load(basis.lengths, j) if recursive else load(whole, j)
+                length = maximum(length, splat(norms, 1e-10) * load(whole, j) + tiny)
+                score = load(basis.c, j) * load(basis.c, j) / (length + load(banned, j))
+                store(basis.score, j, score)
+                peak = maximum(score, peak)
+            p, best = best_score(basis.score, peak)
+            noise = 1e-20 * best if noise < 0 else noise
+            if best <= noise:
+                break
+            k, length = basis.size[0], propose(atoms, known[b % len(known)], p, basis)
+            banned[p] = np.inf
+            if not length:
+                continue
+            step = basis.c[p] / length
+            left -= step * basis.c[p]
+            add_row(basis.h, k, step, k, basis.x, 0)
+            add_row(basis.q, k, -step, width, basis.c, 0)
+            accept(p, step, 1.0, basis)
+        for i in range(basis.size[0]):
+            x[b, basis.atom[i]] = basis.x[i]
+
+
+def pursue(
+    frame: MatrixFrame,
+    signals: Array,
+    weights: Array | None,
+    count: int,
+    sigma: Array,
+    recursive: bool = True,
+) -> Array:
+    """The codes (B, M) of the signals (B, N), from arguments that are already checked."""
+    n_samples, n_atoms = frame.matrix.shape
+    atoms, capacity = frame.atoms(len(signals), weights is not None), min(count, n_samples, n_atoms)
+    x = np.zeros((len(signals), n_atoms), signals.dtype)
+
+    def work(part: slice) -> None:
+        values = double(signals[part])
+        known = sample_weights(None if weights is None else weights[part], n_samples)
+        weighted = values if weights is None else known * values
+        surplus = row_dots(values, weighted) - sigma[part] ** 2
+        norms, c = padded(frame.squared_norms(known)), frame.adjoint(weighted)[:, 0]
+        basis = Basis.empty(n_samples, n_atoms, capacity)
+        _pursue(atoms, known, norms, c, surplus, recursive, basis, x[part])
+
+    work_each = (n_samples + capacity**2) * n_atoms
+    parallel_map(work, split(len(x), work_each, most=max(CHUNK_ENTRIES // n_atoms, 1)))
+    return x
+
+
+def omp(
+    D: ArrayLike,
+    signal: ArrayLike,
+    *,
+    n_nonzero: int | None = None,
+    sigma: ArrayLike | None = None,
+    observed: Any = None,
+    selection: str = "residual",
+) -> Array:
+    """Code signals greedily, by orthogonal matching pursuit.
+
+    Atoms are added one at a time, with a least-squares fit on all chosen so far, until there are
+    `n_nonzero` of them or ‖Dx − s‖ ≤ `sigma`. The problem is not convex, so there is no gap.
+
+    Parameters
+    ----------
+    D : array_like, shape (N, M)
+        A real dictionary. Its atoms need not have unit norm.
+    signal : array_like, shape (N,) or (N, K)
+    n_nonzero : int, optional
+        The most atoms for each signal.
+    sigma : float or array_like of shape (K,), optional
+        The residual norm at which to stop. Give this, `n_nonzero`, or both.
+    observed : array_like, optional
+        True, or a weight, where a sample is known.
+    selection : {"residual", "correlation"}
+        Take the atom that lowers the residual most, or the one at the smallest angle to it.
+
+    Returns
+    -------
+    ndarray, shape (M,) or (M, K)
+
+    Examples
+    --------
+    >>> import numpy as np, sparsecode as sc
+    >>> sc.omp(np.eye(3), [1, -3, 2], n_nonzero=2).tolist()
+    [0.0, -3.0, 2.0]
+    """
+    if n_nonzero is None and sigma is None:
+        raise TypeError("omp needs n_nonzero or sigma, to know when to stop")
+    frame = MatrixFrame(checks.array(D, "D", ndim=[2]))
+    values = read_columns(
+        checks.numeric(signal, "signal"), "signal", frame.n_samples, (1, 2), frame
+    )
+    values, known = checks.samples(values, down_columns(observed, values.ndim))
+    batch = values.shape[1:]
+    x = pursue(
+        frame,
+        as_rows(values),
+        None if known is None else as_rows(known),
+        frame.n_samples if n_nonzero is None else checks.count(n_nonzero, "n_nonzero", least=0),
+        checks.weights(0.0 if sigma is None else sigma, "sigma", batch).ravel(),
+        checks.choice(selection, "selection", ("residual", "correlation")) == "residual",
+    )
+    return as_columns(x, batch)

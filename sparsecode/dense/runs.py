@@ -1,0 +1,68 @@
+"""From a dense model and a method's settings to a run, and what "auto" means."""
+
+from typing import Any
+
+import numpy as np
+
+from sparsecode.coding.model import Model
+from sparsecode.coding.splitting import admm_run
+from sparsecode.core.loop import Direct, Stepper
+from sparsecode.core.problem import Start
+from sparsecode.dense.active_set import BatchRounds, Rounds, unsupported
+from sparsecode.dense.finish import Finished, Relay
+from sparsecode.dense.frame import MatrixFrame
+from sparsecode.dense.working_set import WorkingSetRounds
+from sparsecode.methods.active_set import ActiveSet
+from sparsecode.methods.admm import ADMM
+
+
+def begin_run(model: Model, method: Any, start: Start | None) -> Stepper:
+    if method == "auto":
+        return _fastest(model, start)
+    obstacle = unsupported(model)
+    if isinstance(method, ActiveSet):
+        if obstacle:
+            raise ValueError(f"method ActiveSet cannot handle {obstacle}; use method='admm'")
+        return _active_set(model, start, method.working_set)
+    if method.finish and obstacle:
+        raise ValueError(f"ADMM's finish cannot handle {obstacle}; use ADMM(finish=False)")
+    run = _admm(model, method, start)
+    return Finished(run, model, _active_set) if method.finish else run
+
+
+def _admm(model: Model, method: ADMM, start: Start | None) -> Stepper:
+    zero = model.zero_solution()
+    return Direct(zero) if zero else admm_run(model, method, start)
+
+
+def _active_set(model: Model, start: Start | None, working_set: bool | None = None) -> Rounds:
+    n_signals, _, n_atoms = model.code_shape
+    if not isinstance(model.frame, MatrixFrame):
+        if working_set is False:
+            raise ValueError("working_set=False needs a dense dictionary")
+        working_set = True
+    elif working_set is None:
+        working_set = model.frame.matrix.size > 100_000 and n_atoms > 100 * n_signals
+    return (WorkingSetRounds if working_set else BatchRounds)(model, start)
+
+
+def _fastest(model: Model, start: Start | None) -> Stepper:
+    """An active set wherever it applies and the support stays small; otherwise ADMM."""
+
+    def iterative(start: Start | None) -> Stepper:
+        run = _admm(model, ADMM(), start)
+        run.tol, run.max_iter = max(1e-6, 100 * run.rounding), 10_000
+        return run
+
+    limit = _largest_support(model)
+    if unsupported(model) or limit < 100 or (start and np.count_nonzero(start.x[0]) > limit):
+        return iterative(start)
+    exact = _active_set(model, start)
+    return Relay(exact, limit, iterative) if isinstance(exact, WorkingSetRounds) else exact
+
+
+def _largest_support(model: Model) -> int:
+    """Where pivots, which cost the support's square, and the copies of its atoms get too dear."""
+    if isinstance(model.frame, MatrixFrame):
+        return 1000
+    return min(500, 500_000 // max(model.frame.n_samples, model.code_shape[2] // 4))

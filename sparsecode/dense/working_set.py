@@ -1,0 +1,151 @@
+"""The active-set method for large dictionaries: pivot on a few atoms, check against all."""
+
+import numpy as np
+
+from sparsecode.coding.model import Model
+from sparsecode.core.arrays import Array, double, ratios
+from sparsecode.core.linalg import product
+from sparsecode.core.problem import Start
+from sparsecode.core.threads import parallel_map
+from sparsecode.dense._basis import Atoms, Basis, padded
+from sparsecode.dense._pivoting import PENALTY, Goal, Signals, code_signals
+from sparsecode.dense.active_set import (
+    WORK_PER_CALL,
+    Rounds,
+    form_and_bounds,
+    largest_useful_lam,
+    sample_weights,
+)
+from sparsecode.dense.frame import ColumnFrame
+
+_LEAST_GROWTH = 64
+_DESCENT = 0.2  # A search for λ goes no lower than this share of the worst correlation.
+
+
+class WorkingSet:
+    """One signal's chosen atoms, scaled by √W, with their Gram matrix and the pivoting basis."""
+
+    def __init__(self, model: Model, x: Array) -> None:
+        assert isinstance(model.frame, ColumnFrame)
+        self.model, self.frame, self.regulariser = model, model.frame, model.regulariser
+        n_samples = self.frame.n_samples
+        self.root = np.sqrt(sample_weights(model.fidelity.weights, n_samples))
+        self.values = self.root * double(model.signal)
+        self.form, self.bound = form_and_bounds(model)
+        self.lam = np.array([self.regulariser.lam if self.form == PENALTY else np.inf])
+        self.chosen, self.x = np.zeros(0, np.intp), np.zeros(0)
+        self.rows, self.gram = padded(np.zeros((0, n_samples))), np.zeros((0, 0))
+        self.basis, self.resume = Basis.empty(n_samples, 1, 1), not x.any()
+        if not self.resume:
+            self._replace(self.chosen, np.flatnonzero(x))
+            self.x = double(x[self.chosen])
+        self.theta = self.root * self._residual()
+        self.c = self.frame.adjoint(self.theta)[:, 0]
+
+    def _residual(self) -> Array:
+        return self.values - product(self.x[None], self.rows)[:, : self.values.shape[1]]
+
+    def advance(self, budget: int) -> bool:
+        """Add the worst violators and solve again. Returns whether λ or the support moved."""
+        lam, size, floor = self.lam.copy(), self.basis.size[0], self.lam
+        if self.form != PENALTY:
+            floor = _DESCENT * largest_useful_lam(self.model, self.c)
+            self.lam = np.minimum(self.lam, floor / _DESCENT)
+        self._grow(float(self.lam[0]), float(floor[0]))
+        if not len(self.chosen):
+            return False
+        l2, ones = self.regulariser.l2, np.ones_like(self.values)
+        c = product(self.rows[:, : ones.size], self._residual().T).T - l2 * self.x
+        weights = self.regulariser.weight_rows.take(self.chosen, 1)
+        norms = padded(self.gram.diagonal()[None] + l2)
+        theta = np.empty_like(self.values)
+        signals = Signals(
+            self.values, ones, weights, norms, c, self.x[None], theta, self.lam, floor, self.bound
+        )
+        budget = min(budget, max(int(WORK_PER_CALL / len(self.chosen) ** 2), 20))
+        goal = Goal(self.form, self.regulariser.nonneg, budget, True, self.resume)
+        code_signals(Atoms(self.rows, self.rows, padded(self.gram), l2), goal, signals, self.basis)
+        self.resume, self.theta = True, self.root * theta
+        self.c = self.frame.adjoint(self.theta)[:, 0]
+        return bool(abs(self.lam - lam) > 1e-9 * self.lam) or self.basis.size[0] != size
+
+    def _grow(self, lam: float, floor: float) -> None:
+        """Bring in the atoms closest to violating, in place of inactive ones far from it."""
+        weights, active = self.regulariser.weight_rows[0], self.basis.atom[: self.basis.size[0]]
+        active = active if self.resume else np.flatnonzero(self.x)
+        urgency = ratios(self.regulariser.pull(self.c[0]), weights)
+        inside, urgency[self.chosen] = urgency[self.chosen], 0
+        inside[active] = np.inf
+        candidates = np.flatnonzero(urgency > 0.9 * (floor + lam) / 2)
+        most = max(_LEAST_GROWTH, len(active))
+        if len(candidates) > most:
+            candidates = candidates[np.argpartition(-urgency[candidates], most)[:most]]
+        elif urgency.max() <= lam and floor == lam:
+            return
+        kept = np.arange(len(self.chosen))
+        if len(kept) > 2 * most:
+            kept = np.sort(np.argsort(-inside)[: len(active) + most // 2])
+        self._replace(kept, np.sort(candidates))
+
+    def _replace(self, kept: Array, new: Array) -> None:
+        """Keep some of the chosen atoms, the active ones among them, and add others."""
+        n_samples, old = self.values.shape[1], len(kept)
+        rows = np.empty((old + len(new), self.rows.shape[1]))
+        rows[old:, n_samples:] = 0
+        np.take(self.rows, kept, 0, rows[:old], mode="clip")
+        gram = np.empty((len(rows),) * 2)
+        gram[:old, :old] = self.gram.take(kept, 0).take(kept, 1)
+        if len(new):
+            np.multiply(self.frame.columns(new), self.root, out=rows[old:, :n_samples])
+            gram[:, old:] = product(rows, rows[old:].T)
+            gram[old:, :old] = gram[:old, old:].T
+        capacity = len(rows) if self.regulariser.l2 else min(len(rows), n_samples)
+        before, basis = self.basis, Basis.empty(n_samples, len(rows), capacity)
+        if k := before.size[0]:
+            slots = np.searchsorted(kept, before.atom[:k])
+            basis.size[0], basis.atom[:k] = k, slots
+            basis.x[:k], basis.sign[:k] = before.x[:k], before.sign[:k]
+            basis.h[:k, :k], basis.q[:k, :old] = before.h[:k, :k], before.q[:k].take(kept, 1)
+            if len(new):
+                basis.q[:k, old : len(rows)] = product(before.h[:k, :k], gram[slots, old:])
+        self.chosen = np.concatenate([self.chosen[kept], new])
+        self.x = np.concatenate([self.x[kept], np.zeros(len(new))])
+        self.rows, self.gram, self.basis = rows, gram, basis
+
+
+class WorkingSetRounds(Rounds):
+    """A few signals at a time, so that the working sets of a large batch never coexist."""
+
+    _AT_ONCE = 16
+
+    def __init__(self, model: Model, start: Start | None) -> None:
+        super().__init__(model, start)
+        self.sets: dict[int, WorkingSet] = {}
+        self.limit, self.outgrown = np.inf, False
+
+    def advance(self) -> None:
+        if len(self.open) <= self._AT_ONCE:
+            parallel_map(self._round, self.open.tolist())
+        else:
+            parallel_map(self._finish, self.open.tolist())
+
+    def _finish(self, signal: int) -> None:
+        for _ in range(min(self.budget, 100)):
+            self._round(signal)
+            if self.outgrown or not self.still_open(slice(signal, signal + 1)):
+                break
+        del self.sets[signal]
+
+    def _round(self, signal: int) -> None:
+        which = slice(signal, signal + 1)
+        if signal not in self.sets:
+            self.sets[signal] = WorkingSet(self.model.take(which), self.x[signal, 0])
+        working = self.sets[signal]
+        moved = working.advance(self.budget)
+        x = np.zeros_like(self.x[which])
+        x[0, 0, working.chosen] = working.x
+        self.outgrown |= working.basis.size[0] > self.limit
+        fitted = product(double(x[:, 0, working.chosen]), working.rows)[:, : working.root.size]
+        residual = ratios(working.values - fitted, working.root)
+        scores = working.model.score(x, working.theta, residual, working.c[:, None])
+        self.record(which, x, scores, moved)
