@@ -1,0 +1,3 @@
+from sparsecode.cli import main
+
+main()

@@ -1,0 +1,65 @@
+"""The command line. Commands import the solvers only when they run, so `--help` is instant."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from sparsecode import __version__
+from sparsecode.cli.images import denoise, encode
+
+
+@click.group(
+    commands=[denoise, encode],
+    context_settings={"help_option_names": ["-h", "--help"]},
+    invoke_without_command=True,
+)
+@click.version_option(__version__, message="sparsecode %(version)s")
+@click.pass_context
+def cli(context: click.Context) -> None:
+    """Sparse coding for signals and images.
+
+    \b
+    Examples:
+      sparsecode denoise noisy.png clean.png
+      sparsecode encode photo.png codes.npz
+    """
+    if context.invoked_subcommand is None:
+        click.echo(context.get_help())
+
+
+def _say(kind: str, message: object) -> None:
+    click.echo(f"sparsecode: {kind}: {' '.join(str(message).split())}", err=True)
+
+
+def _show_warning(message: object, *_: Any, **__: Any) -> None:
+    _say("warning", message)
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status. Bad input gives one line on stderr."""
+    logging.getLogger("tifffile").addHandler(logging.NullHandler())
+    logging.getLogger("imagecodecs").addHandler(logging.NullHandler())
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = _show_warning
+        try:
+            return cli(arguments, prog_name="sparsecode", standalone_mode=False) or 0
+        except click.ClickException as error:
+            _say("error", error.format_message())
+            return error.exit_code
+        except click.Abort:
+            _say("error", "interrupted")
+            return 130
+        except OSError as error:
+            _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        except (ValueError, TypeError, MemoryError, ImportError) as error:
+            _say("error", str(error) or "not enough memory")
+    return 1
+
+
+def main() -> None:
+    sys.exit(run())

@@ -1,0 +1,1 @@
+"""Ready-made and stored dictionaries. Internal; import from `sparsecode`."""

@@ -1,0 +1,1 @@
+"""Whole-image jobs built on the solvers. Internal; import from `sparsecode`."""

@@ -1,0 +1,108 @@
+"""The sparse convolutional codes of an image, and their file format."""
+
+import math
+from dataclasses import dataclass, field
+from os import PathLike
+
+import numpy as np
+import scipy.sparse
+
+from sparsecode.core.arrays import Array
+from sparsecode.core.jit import kernel
+from sparsecode.io.archive import load_archive, save_archive
+from sparsecode.io.files import DEFAULT_LIMIT, reading
+
+_FORMAT, _VERSION = "sparsecode-codes", 1
+
+
+@kernel
+def _add_filters(rows: Array, atoms: Array, values: Array, filters: Array, out: Array) -> None:
+    """Add each coefficient's filter to out (H, W, C), wrapping around the edges."""
+    height, width, channels = out.shape
+    for position in range(len(rows) - 1):
+        top, left = divmod(position, width)
+        for k in range(rows[position], rows[position + 1]):
+            for i in range(filters.shape[1]):
+                for j in range(filters.shape[2]):
+                    y, x = (top + i) % height, (left + j) % width
+                    for c in range(channels):
+                        out[y, x, c] += values[k] * filters[atoms[k], i, j, c]
+
+
+def add_filters(coefficients: scipy.sparse.csr_array, filters: Array, out: Array) -> None:
+    """out (H, W, C) += the circular convolution of sparse codes with filters (L, L, C, M)."""
+    atoms = np.ascontiguousarray(np.moveaxis(filters, -1, 0), out.dtype)
+    _add_filters(coefficients.indptr, coefficients.indices, coefficients.data, atoms, out)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Codes:
+    """An image as a smooth part plus sparse convolutional codes; `encode` makes one.
+
+    Attributes
+    ----------
+    coefficients : scipy.sparse.csr_array, shape (H · W, M)
+        Row ``y * W + x`` holds the coefficients at pixel (y, x).
+    filters : ndarray, shape (L, L, C, M)
+        C is 1 for a grey image.
+    lowpass : ndarray, shape (H, W) or (H, W, C)
+        The smooth part, in the image's units.
+    lam : float
+        The λ of the coding, in the image's units.
+    objective, gap : float
+        The objective of the coding, and its certified relative duality gap.
+    """
+
+    coefficients: scipy.sparse.csr_array = field(repr=False)
+    filters: Array = field(repr=False)
+    lowpass: Array = field(repr=False)
+    lam: float
+    objective: float
+    gap: float
+
+    @property
+    def density(self) -> float:
+        """The share of coefficients that are not zero."""
+        return float(self.coefficients.nnz / math.prod(self.coefficients.shape))
+
+    def reconstruct(self) -> Array:
+        """Return the image that the codes represent, as floats in the original's units."""
+        image = np.array(self.lowpass, order="C")
+        add_filters(self.coefficients, self.filters, np.atleast_3d(image))
+        return image
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a versioned .npz file that `load_codes` reads."""
+        entries = self.coefficients.tocoo()
+        save_archive(
+            path,
+            _FORMAT,
+            _VERSION,
+            positions=entries.row,
+            atoms=entries.col,
+            values=entries.data,
+            filters=self.filters,
+            lowpass=self.lowpass,
+            lam=self.lam,
+            objective=self.objective,
+            gap=self.gap,
+        )
+
+
+def load_codes(path: str | PathLike[str], *, max_size: int = DEFAULT_LIMIT) -> Codes:
+    """Read what `Codes.save` or ``sparsecode encode`` wrote, up to `max_size` values."""
+    stored = load_archive(path, _FORMAT, _VERSION, max_size)
+    with reading(path, "file of codes"):
+        lowpass, filters = stored["lowpass"], stored["filters"]
+        height, width, channels = np.atleast_3d(lowpass).shape
+        if filters.ndim != 4 or filters.shape[2] != channels:
+            raise ValueError("its filters do not match its image")
+        entries = stored["values"], (stored["positions"], stored["atoms"])
+        return Codes(
+            coefficients=scipy.sparse.csr_array(entries, (height * width, filters.shape[-1])),
+            filters=filters,
+            lowpass=lowpass,
+            lam=float(stored["lam"]),
+            objective=float(stored["objective"]),
+            gap=float(stored["gap"]),
+        )

@@ -1,0 +1,64 @@
+"""NumPy's .npy and .npz files, without pickle, and our versioned formats on top of them."""
+
+import math
+import zipfile
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from sparsecode.core.arrays import Array
+from sparsecode.io.files import FileError, PathLike, check_size, reading, replacing
+
+
+def _declared_size(path: PathLike, file: IO[bytes]) -> int:
+    """The number of values, from the header alone."""
+    old = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    if dtype.hasobject:
+        raise FileError(path, "holds pickled Python objects, which are never loaded")
+    return math.prod(shape) * -(-dtype.itemsize // 16)
+
+
+def read_npy(path: PathLike, limit: int) -> Array:
+    with reading(path, ".npy file"), open(path, "rb") as file:
+        check_size(path, _declared_size(path, file), limit)
+        file.seek(0)
+        return npy.read_array(file, allow_pickle=False)
+
+
+def read_npz(path: PathLike, limit: int) -> dict[str, Array]:
+    with reading(path, ".npz file"), zipfile.ZipFile(path) as archive:
+        size, arrays = 0, {}
+        for name in archive.namelist():
+            with archive.open(name) as file:
+                size += _declared_size(path, file)
+        check_size(path, size, limit)
+        for name in archive.namelist():
+            with archive.open(name) as file:
+                arrays[name.removesuffix(".npy")] = npy.read_array(file, allow_pickle=False)
+        return arrays
+
+
+def save_archive(path: PathLike, name: str, version: int, **arrays: Any) -> None:
+    with replacing(path) as file:
+        np.savez(file, allow_pickle=False, format=name, version=version, **arrays)
+
+
+def check_format(path: PathLike, stored: dict[str, Array], name: str, version: int) -> None:
+    found = str(stored.get("format", "plain arrays"))
+    if found != name:
+        raise FileError(path, f"holds {found}, not {name}")
+    with reading(path, f"{name} file"):
+        if not 1 <= int(stored["version"]) <= version:
+            raise FileError(
+                path,
+                f"has format version {stored['version']}, and this release reads up to "
+                f"{version}; upgrade sparsecode",
+            )
+
+
+def load_archive(path: PathLike, name: str, version: int, limit: int) -> dict[str, Array]:
+    stored = read_npz(path, limit)
+    check_format(path, stored, name, version)
+    return stored
