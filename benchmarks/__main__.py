@@ -1,0 +1,42 @@
+"""Run the named benchmarks, or all, and rewrite their tables in docs/performance.md."""
+
+import argparse
+import importlib
+import os
+import platform
+import re
+from importlib.metadata import version
+from pathlib import Path
+
+NAMES = ["conv", "dense"]
+PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+
+
+def hardware():
+    info = Path("/proc/cpuinfo")
+    text = info.read_text() if info.exists() else ""
+    model = re.search(r"model name\s*: (.*)", text)
+    wide = ", AVX-512" if "avx512f" in text else ""
+    return f"{os.cpu_count()} cores of {model[1] if model else platform.machine()}{wide}"
+
+
+def table(name):
+    module = importlib.import_module(f"benchmarks.{name}")
+    lines = ["| work | sparsecode | peer | figure | target | accuracy |", "|---" * 6 + "|"]
+    for row in module.rows():
+        lines.append("| " + " | ".join(row) + " |")
+        print(lines[-1], flush=True)
+    versions = ", ".join(f"{each} {version(each)}" for each in ["numba", "numpy", *module.PEERS])
+    return "\n".join([*lines, "", f"On {hardware()}, with {versions}."])
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}")
+    names = parser.parse_args().names or NAMES
+    if unknown := set(names) - set(NAMES):
+        parser.error(f"unknown benchmark {', '.join(unknown)}")
+    for name in names:
+        start, end, text = f"<!-- {name} -->", f"<!-- /{name} -->", table(name)
+        before, rest = PAGE.read_text(encoding="utf-8").split(start)
+        PAGE.write_text(f"{before}{start}\n{text}\n{end}{rest.split(end)[1]}", encoding="utf-8")

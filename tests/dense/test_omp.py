@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import orthogonal_mp
+
+import sparsecode as sc
+from tests.reference import planted
+
+
+def greedy(D, s, count):
+    """Try every atom in turn, and keep the one that leaves the least residual."""
+    chosen, x = [], np.zeros(D.shape[1])
+    for _ in range(count):
+        others = [m for m in range(D.shape[1]) if m not in chosen]
+        chosen.append(min(others, key=lambda m: np.linalg.lstsq(D[:, [*chosen, m]], s)[1][0]))
+    x[chosen] = np.linalg.lstsq(D[:, chosen], s)[0]
+    return x
+
+
+def test_selection_by_residual_equals_brute_force_with_missing_samples(rng):
+    D, S = planted(rng, n_signals=4, noise=0.3)
+    D, known = D * rng.uniform(0.1, 9, 40), rng.random(S.shape) < 0.8
+    expected = [greedy(D[seen], s[seen], 5) for s, seen in zip(S.T, known.T, strict=True)]
+
+    assert_allclose(sc.omp(D, S, n_nonzero=5).T, [greedy(D, s, 5) for s in S.T], atol=1e-10)
+    assert_allclose(sc.omp(D, np.where(known, S, np.nan), n_nonzero=5, observed=known).T, expected)
+
+
+def test_selection_by_correlation_equals_scikit_learn(rng):
+    D, S = planted(rng, n_signals=30, noise=0.3)
+
+    by_count = sc.omp(D, S, n_nonzero=6, selection="correlation")
+    assert_allclose(by_count, orthogonal_mp(D, S, n_nonzero_coefs=6), atol=1e-10)
+    by_residual = sc.omp(D, S, sigma=0.5, selection="correlation")
+    assert_allclose(by_residual, orthogonal_mp(D, S, tol=0.25), atol=1e-10)
+
+
+def test_an_exact_fit_ends_early_among_duplicate_and_zero_atoms(rng):
+    D, _ = planted(rng)
+    D = np.hstack([0 * D, D, D])
+    x = sc.omp(D, np.column_stack([2 * D[:, 45], 0 * D[:, 0]]), n_nonzero=1000)
+
+    assert np.count_nonzero(x, axis=0).tolist() == [1, 0]
+    assert x.max() == pytest.approx(2)
+
+
+def test_float32_stays_and_a_stopping_rule_is_required():
+    assert sc.omp(np.eye(2), np.ones(2, np.float32), sigma=0).dtype == np.float32
+    with pytest.raises(TypeError, match="n_nonzero or sigma"):
+        sc.omp(np.eye(2), np.ones(2))
