@@ -140,7 +140,8 @@ class Model:
         peak = self.frame.peaks(theta, self.regulariser.nonneg)
         size = self.fidelity.lengths(double(self.signal))
         missed = self.fidelity.violation(residual) > 1e-10
-        return missed & (margin * np.sqrt(self.frame.energy) > 1e6 * peak * size)
+        absurd = 1e9 if epsilon(self.signal.dtype) < 1e-10 else 1e5
+        return missed & (margin * np.sqrt(self.frame.energy) > absurd * peak * size)
 
     def _best_on_ray(self, theta: Array, x: Array, c: Array | None) -> tuple[Array, Array]:
         """The best feasible multiple of θ for each signal, and its dual objective."""

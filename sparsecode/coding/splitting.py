@@ -23,8 +23,10 @@ from sparsecode.core.linalg import product
 from sparsecode.core.loop import Certificate
 from sparsecode.core.problem import Start
 from sparsecode.core.threads import parallel_map, split
-from sparsecode.methods.admm import ADMM, AdmmRun, Norms, Splitting
+from sparsecode.methods._driver import AdmmRun, Norms, Splitting
+from sparsecode.methods.admm import ADMM
 
+_SLACK = 20.0
 _LARGE = 1 << 19  # Coefficients from which screening pays.
 
 
@@ -72,11 +74,13 @@ def _squared_distance(a: Array, b: Array) -> float:
     return squares
 
 
-def working_dtype(model: Model) -> np.dtype:
-    """The signal's dtype, or double precision if squares would leave float32's range."""
+def working_dtype(model: Model, single: bool) -> np.dtype:
+    """Single precision if the signal has it or it is asked for, unless squares would not fit."""
     sizes = peak(model.signal), math.sqrt(model.frame.energy)
-    safe = all(1e-7 < size < 1e7 for size in sizes)
-    return model.signal.dtype if safe else np.result_type(model.signal, np.float64)
+    if not all(1e-7 < size < 1e7 for size in sizes):
+        return np.result_type(model.signal, np.float64)
+    short = np.complex64 if model.signal.dtype.kind == "c" else np.float32
+    return np.dtype(short) if single else model.signal.dtype
 
 
 def natural_rho(model: Model) -> float:
@@ -95,9 +99,11 @@ def natural_rho(model: Model) -> float:
 class Coding(Splitting):
     """The splitting for a plain sum of squares, and the parts that the others share."""
 
-    def __init__(self, model: Model, start: Start | None, screening: bool) -> None:
+    def __init__(
+        self, model: Model, start: Start | None, screening: bool, hurry: bool = False
+    ) -> None:
         self.model, self.start, self.frame = model, start, model.frame
-        self.dtype = working_dtype(model)
+        self.dtype, self.dual_slack = working_dtype(model, hurry), _SLACK if hurry else 1.0
         self.signal = np.array(model.signal, self.dtype, order="C")
         self.natural_rho = natural_rho(model)
         self.sizes = (math.prod(model.code_shape),) * 2
@@ -168,7 +174,7 @@ class Coding(Splitting):
         primal, change, x, z, u = map(math.sqrt, squares)
         # Where nothing is penalised u is zero, and the misfit's curvature must give the scale.
         scale = 1e-3 * self.curvature * x / self.rho if self.least_rho else u
-        return Norms(primal, change, x, z, u, scale, float(objective))
+        return Norms(primal, change, x, z, u, self.dual_slack * scale, float(objective))
 
     def certify(self) -> Certificate:
         return self.model.certify(self.sweep.codes(), self.rho * self.r)
@@ -253,8 +259,12 @@ class TwoBlocks(Coding):
 _TUNE = [1.0, 0.1]
 
 
-def admm_run(model: Model, method: ADMM, start: Start | None) -> AdmmRun:
-    """A run of ADMM with the cheapest splitting that fits the model."""
+def admm_run(model: Model, method: ADMM, start: Start | None, hurry: bool = False) -> AdmmRun:
+    """A run of ADMM with the cheapest splitting that fits the model.
+
+    A projection in a `hurry` works in single precision, and puts feasibility first: it lets the
+    dual residual be larger, since the objective's error goes with the product of the two.
+    """
     fidelity, frame = model.fidelity, model.frame
     if fidelity.weights is None and type(fidelity) is Squares:
         eigen = model.signal.dtype.kind == "f" and frame.diagonalised(len(model.signal))
@@ -262,7 +272,7 @@ def admm_run(model: Model, method: ADMM, start: Start | None) -> AdmmRun:
             Rotated(model, start, eigen) if eigen else Coding(model, start, method.screening)
         )
     elif fidelity.weights is None and model.constrained and frame.can_project():
-        splitting = Projection(model, start, screening=False)
+        splitting = Projection(model, start, screening=False, hurry=hurry)
     else:
         splitting = TwoBlocks(model, start, method.screening)
     return AdmmRun(method, splitting, start.rho if start else None)

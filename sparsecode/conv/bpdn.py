@@ -12,7 +12,7 @@ from sparsecode.coding.terms import Terms
 from sparsecode.conv.frame import ConvFrame
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
-from sparsecode.core.loop import Certificate, Direct, Stepper
+from sparsecode.core.loop import Certificate, Controls, Direct, Stepper
 from sparsecode.core.problem import Present, Problem, Start
 from sparsecode.methods._choice import choose
 from sparsecode.methods.admm import ADMM
@@ -87,8 +87,7 @@ class ConvBPDN(Problem):
         self._margins = tuple((size - 1) * is_open for size in self._extent)
         method = choose(method, [ADMM], "ConvBPDN")
         self._method = method if isinstance(method, ADMM) else ADMM()
-        if self._method.finish:
-            raise ValueError("ADMM's finish needs a dense dictionary; use ADMM(finish=False)")
+        self._method._refuse("ConvBPDN", "finish", "metric")
         self._frame: ConvFrame | None = None
 
     def reconstruct(self, x: ArrayLike) -> Array:
@@ -108,7 +107,9 @@ class ConvBPDN(Problem):
         """Return the smallest λ for which the solution is zero."""
         return self._model(signal, observed)[0].lam_max()
 
-    def _begin(self, signal: Any, observed: Any, warm_start: Any) -> tuple[Stepper, Present]:
+    def _begin(
+        self, signal: Any, observed: Any, warm_start: Any, controls: Controls
+    ) -> tuple[Stepper, Present]:
         model, grid = self._model(signal, observed)
         x_shape = (*grid, self._filters.shape[-1])
 
@@ -127,7 +128,11 @@ class ConvBPDN(Problem):
 
     def _model(self, signal: Any, observed: Any) -> tuple[Model, tuple[int, ...]]:
         """The problem on flat signals, and the shape of the codes without their last axis."""
-        values, known = checks.samples(checks.numeric(signal, "signal"), observed)
+        values = checks.numeric(signal, "signal")
+        if self._channel_axis is not None:
+            axis = checks.axis(self._channel_axis, "channel_axis", values.ndim)
+            observed = checks.over_channels(observed, values.shape, axis)
+        values, known = checks.samples(values, observed)
         if known is None and any(self._margins):
             known = np.ones_like(values)
         values = self._from_user(values)

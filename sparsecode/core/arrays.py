@@ -58,3 +58,13 @@ def ratios(top: Array | float, bottom: Array | float) -> Array:
     """`ratio`, elementwise."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return np.where(np.equal(top, 0), 0.0, np.divide(top, bottom))
+
+
+def cast(values: Array, dtype: np.dtype[Any]) -> Array:
+    """Convert to an image's or a sound's dtype: rounded, and clipped instead of wrapped."""
+    if dtype.kind == "b":
+        return values > 0.5
+    if dtype.kind in "iu" and values.dtype != dtype:
+        limits, values = np.iinfo(dtype), double(values) if dtype.itemsize > 2 else values
+        values = np.rint(values).clip(limits.min, np.nextafter(limits.max + 1.0, 0) // 1)
+    return values.astype(dtype, copy=False)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsecode.core.arrays import Array
+from sparsecode.core.arrays import Array, double
 
 _LARGEST = 1e100  # Squares and products of such numbers still fit in float64.
 
@@ -160,3 +160,41 @@ def flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return bool(value)
+
+
+def floats(value: Any) -> Array:
+    """`value` as an array of real or complex floats, with no further check."""
+    converted = np.asarray(value)
+    return converted.astype(float_type(converted.dtype), copy=False)
+
+
+def semidefinite(value: Any, name: str) -> tuple[Array, Array, Array]:
+    """A symmetric positive semidefinite matrix, with its eigenvalues and eigenvectors."""
+    matrix = double(array(value, name, ndim=[2], complex_ok=True))
+    if len(matrix) != matrix.shape[1] or peak(matrix - matrix.conj().T) > 1e-6 * peak(matrix):
+        raise ValueError(
+            f"{name} must be a symmetric matrix, and this one of {matrix.shape} is not"
+        )
+    matrix = (matrix + matrix.conj().T) / 2
+    values, vectors = np.linalg.eigh(matrix)
+    if values[0] < -1e-10 * abs(values[-1]):
+        raise ValueError(
+            f"{name} must be positive semidefinite, but has eigenvalue {values[0]:.3g}"
+        )
+    return matrix, np.maximum(values, 0), vectors
+
+
+def optional_positive(settings: object, *names: str) -> None:
+    """Check those of a method's settings that are None by default."""
+    for name in names:
+        if getattr(settings, name) is not None:
+            positive(getattr(settings, name), name)
+
+
+def over_channels(mask: Any, shape: tuple[int, ...], channel_axis: int) -> Any:
+    """Give a mask of pixels the axis of channels that an image of this shape has."""
+    position = channel_axis % len(shape)
+    pixels = shape[:position] + shape[position + 1 :]
+    if np.ndim(mask) == 0 or np.shape(mask) != pixels[-np.ndim(mask) :]:
+        return mask
+    return np.expand_dims(np.broadcast_to(mask, pixels), position)

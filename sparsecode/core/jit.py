@@ -6,6 +6,7 @@ from typing import Any
 import numba
 
 Kernel = Callable[..., Any]
+_REORDER = {"reassoc", "contract", "nsz"}
 
 
 def _compile(function: Kernel, **options: Any) -> Kernel:
@@ -19,7 +20,7 @@ def _compile(function: Kernel, **options: Any) -> Kernel:
 
 def kernel(function: Kernel) -> Kernel:
     """Compile on first use. Sums may be reordered so that they vectorise; infinities survive."""
-    return _compile(function, fastmath={"reassoc", "contract", "nsz"})
+    return _compile(function, fastmath=_REORDER)
 
 
 def exact_kernel(function: Kernel) -> Kernel:
@@ -27,17 +28,15 @@ def exact_kernel(function: Kernel) -> Kernel:
     return _compile(function)
 
 
-def piece(function: Kernel) -> Kernel:
+def exact_piece(function: Kernel, **options: Any) -> Kernel:
     """Compile a part of a kernel, to be inlined into its callers and cached with them.
 
     A piece cannot allocate, and in return its arrays need no reference counting.
     """
-    return numba.njit(
-        function,
-        _nrt=False,
-        forceinline=True,
-        fastmath={"reassoc", "contract", "nsz"},
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-        error_model="numpy",
-    )
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+    return numba.njit(function, forceinline=True, _nrt=False, **options)
+
+
+def piece(function: Kernel) -> Kernel:
+    """A piece whose sums may be reordered."""
+    return exact_piece(function, fastmath=_REORDER)

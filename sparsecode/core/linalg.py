@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from sparsecode.core.arrays import Array
+from sparsecode.core.arrays import Array, epsilon, inner
 from sparsecode.core.threads import parallel_map, split
 
 
 def product(a: Array, b: Array) -> Array:
     """a @ b for two matrices."""
     rows, columns = len(a), b.shape[1]
+    if rows * b.size < 100_000:
+        return a @ b
     out = np.empty((rows, columns), np.result_type(a, b))
     # A thin product is bound by reading its large factor, as if it had several rows.
     if rows >= columns:
@@ -49,3 +51,26 @@ def spectral_norm(
     operator = LinearOperator((size, size), lambda v: second(first(v)) / gain, dtype=dtype)
     top = eigsh(operator, 1, v0=start, tol=1e-4, return_eigenvectors=False)[0]
     return float(gain * top * (1 + 1e-4)) ** 0.5
+
+
+def conjugate_gradients(
+    apply: Callable[[Array], Array],
+    target: Array,
+    guess: Array,
+    reduction: float = 1e-13,
+    max_iter: int | None = None,
+) -> Array:
+    """Solve apply(x) = target, for a positive semidefinite map on arrays of any shape.
+
+    Stops once the guess's residual has shrunk by `reduction`, or to rounding.
+    """
+    x, error = guess, target - apply(guess)
+    direction, squared = error, inner(error, error)
+    enough = max(reduction**2 * squared, epsilon(error.dtype) ** 2 * inner(target, target))
+    for _ in range(max_iter or 100 + 10 * target.size):
+        if squared <= enough or (curvature := inner(direction, image := apply(direction))) <= 0:
+            break
+        x, error = x + squared / curvature * direction, error - squared / curvature * image
+        squared, before = inner(error, error), squared
+        direction = error + squared / before * direction
+    return x

@@ -71,6 +71,7 @@ class Stepper(ABC):
     tol = 1e-3
     max_iter = 1000
     gap_period = 10  # Iterations between certificates, which cost a few iterations each.
+    stops_on_gap = False  # Whether `tol` bounds the gap, not the measures of a report.
     constrained = False  # Whether the problem can be infeasible.
     rounding = epsilon(np.float64)
 
@@ -188,17 +189,20 @@ class _Judge:
 
     def __call__(self, report: Report, state: Iteration, last: bool) -> Status | None:
         stuck = report.final or self._is_stuck(report, state.n_iter)
-        by_gap = self.controls.gap_tol is not None
+        by_gap = self.controls.gap_tol is not None or self.stepper.stops_on_gap
         small = self._is_small(report)
         due = (by_gap or small) and state.n_iter >= self.next_certificate
         audit = self.stepper.constrained and state.n_iter % 100 == 0
         if not (due or audit or stuck or last):
             return None
-        self.next_certificate = state.n_iter + self.stepper.gap_period
         known = state._certificate
+        self.next_certificate = state.n_iter + self.stepper.gap_period
         if known.infeasible:
             return Status.INFEASIBLE
-        optimal = known.open_gap <= self.target if by_gap else small
+        optimal = small
+        if by_gap:
+            slack = ratio(self.controls.abs_tol, abs(known.objective))
+            optimal = known.open_gap <= self.target + slack
         feasible = known.violation <= max(self.target, self.controls.abs_tol)
         if optimal and feasible and math.isfinite(known.objective):
             return Status.CONVERGED

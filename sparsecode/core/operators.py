@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse
@@ -70,3 +70,26 @@ class Linear:
     def norm(self) -> float:
         """An upper estimate of the largest singular value."""
         return spectral_norm(self.apply, self.apply_adjoint, self.shape, self.dtype)
+
+
+class Scaled:
+    """A multiple of the identity, on arrays of any shape."""
+
+    def __init__(self, gain: float) -> None:
+        self.gain, self.norm = gain, abs(gain)
+
+    def apply(self, x: Array) -> Array:
+        return x if self.gain == 1 else self.gain * x
+
+    apply_adjoint = apply
+
+
+class Map(Protocol):
+    """What the splitting methods need of a linear map."""
+
+    @property
+    def norm(self) -> float: ...
+
+    def apply(self, x: Array, /) -> Array: ...
+
+    def apply_adjoint(self, y: Array, /) -> Array: ...

@@ -44,7 +44,9 @@ class Start(NamedTuple):
 
 class Problem(ABC):
     @abstractmethod
-    def _begin(self, signal: Any, observed: Any, warm_start: Any) -> tuple[Stepper, Present]:
+    def _begin(
+        self, signal: Any, observed: Any, warm_start: Any, controls: Controls
+    ) -> tuple[Stepper, Present]:
         """Check the arguments; return a fresh stepper and the map to the user's shapes."""
 
     def solve(
@@ -94,5 +96,5 @@ class Problem(ABC):
         """
         controls = Controls(tol, abs_tol, gap_tol, max_iter, callback, progress)
         with quiet_blas():
-            stepper, present = self._begin(signal, observed, warm_start)
+            stepper, present = self._begin(signal, observed, warm_start, controls)
             return run(stepper, controls, present)

@@ -47,8 +47,8 @@ class Result:
         Why the run ended.
     history : dict of str to ndarray
         One value for each iteration under each of the method's keys. ADMM records ``rho``,
-        ``objective``, the relative ``primal_residual`` and ``dual_residual``, and the plain
-        ones as ``primal_norm`` and ``dual_norm``.
+        the relative ``primal_residual`` and ``dual_residual``, the plain ones as
+        ``primal_norm`` and ``dual_norm``, and, in sparse coding, ``objective``.
     """
 
     x: Array = field(repr=False)

@@ -194,12 +194,18 @@ minimum = _lanewise(lambda op, a, b: op.select(op.fcmp_ordered("<", a, b), a, b)
 maximum = _lanewise(lambda op, a, b: op.select(op.fcmp_ordered(">", a, b), a, b))
 
 
-@intrinsic
-def magnitude(_: Any, vector: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _call(builder, f"llvm.fabs.{vector.suffix}", vector.llvm, *arguments)
+def _unary(name: str) -> Any:
+    @intrinsic
+    def operation(_: Any, vector: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return _call(builder, f"llvm.{name}.{vector.suffix}", vector.llvm, *arguments)
 
-    return vector(vector), build
+        return vector(vector), build
+
+    return operation
+
+
+magnitude, square_root = _unary("fabs"), _unary("sqrt")
 
 
 @intrinsic

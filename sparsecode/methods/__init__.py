@@ -1,6 +1,25 @@
 """The settings of each algorithm. Pass one, or its snake_case name, as a problem's `method`."""
 
 from sparsecode.methods.active_set import ActiveSet
-from sparsecode.methods.admm import ADMM
+from sparsecode.methods.admm import ADMM, LinearisedADMM, ProximalADMM
+from sparsecode.methods.douglas_rachford import DouglasRachford
+from sparsecode.methods.gradient import DualProximalGradient, ProximalGradient
+from sparsecode.methods.multipliers import AugmentedLagrangian, ProximalPoint
+from sparsecode.methods.ppa import RelaxedPPA
+from sparsecode.methods.quasi_newton import QuasiNewton
+from sparsecode.methods.subgradient import DualSubgradient
 
-__all__ = ["ADMM", "ActiveSet"]
+__all__ = [
+    "ADMM",
+    "ActiveSet",
+    "AugmentedLagrangian",
+    "DouglasRachford",
+    "DualProximalGradient",
+    "DualSubgradient",
+    "LinearisedADMM",
+    "ProximalADMM",
+    "ProximalGradient",
+    "ProximalPoint",
+    "QuasiNewton",
+    "RelaxedPPA",
+]

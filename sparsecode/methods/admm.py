@@ -1,22 +1,20 @@
-"""ADMM: its settings, and the one driver that every splitting runs under."""
+"""The alternating direction method of multipliers: plain, proximal and linearised."""
 
-import math
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import epsilon
-from sparsecode.core.loop import Certificate, Measure, Report, Stepper
-from sparsecode.penalties import Auto, Policy, Residuals
-
-_RHO_RANGE = 1e12  # How far from its natural size a policy may take ρ before arithmetic fails.
+from sparsecode.core.loop import Stepper
+from sparsecode.methods._blocks import Blocks, ExactBlock, LinearisedBlock
+from sparsecode.methods._driver import AdmmRun, Penalised
+from sparsecode.methods._form import Form, General, Run
 
 
 @dataclass(frozen=True, kw_only=True)
-class ADMM:
+class ADMM(Penalised, General):
     """The alternating direction method of multipliers.
 
     `tol` (default 1e-3) and `abs_tol` bound the primal and the dual residual.
@@ -27,10 +25,14 @@ class ADMM:
         How ρ changes; see `sparsecode.penalties`.
     rho : float, optional
         The first ρ. By default it follows from the sizes of the data and of λ.
-    relaxation : float
-        Over-relaxation, between 0 and 2; 1 is plain ADMM.
     adapt_until : int
         The iteration after which ρ stays fixed, which guarantees convergence for any policy.
+    relaxation : float
+        Over-relaxation, between 0 and 2; 1 is plain ADMM.
+    metric : array_like, optional
+        Positive weights M, one for each entry of the constraint, which make the penalty ρM.
+        The first ρ then defaults to 1. Infinite and zero weights are clipped to 1e8 times, and
+        to 1e-8 of, the others. Not for convolutional or total-variation problems.
     finish : bool
         For dense real problems: also solve exactly on the support that ADMM found, and return
         that point if its gap is the smaller.
@@ -39,105 +41,78 @@ class ADMM:
         look at the others only now and then. False gives the textbook iterates, more slowly.
     """
 
-    penalty: Policy = field(default_factory=Auto)
-    rho: float | None = None
     relaxation: float = 1.8
-    adapt_until: int = 1000
+    metric: ArrayLike | None = None
     finish: bool = False
     screening: bool = True
 
     def __post_init__(self) -> None:
-        if isinstance(self.penalty, type) or not isinstance(self.penalty, Policy):
-            raise TypeError(
-                "penalty must be an object with update(rho, residuals), "
-                f"such as penalties.Normalised(), got {self.penalty!r}"
-            )
-        if self.rho is not None:
-            checks.positive(self.rho, "rho")
+        super().__post_init__()
         checks.positive(self.relaxation, "relaxation", below=2)
-        checks.count(self.adapt_until, "adapt_until", least=0)
         checks.flag(self.finish, "finish")
         checks.flag(self.screening, "screening")
+        if self.metric is not None and not (checks.numeric(self.metric, "metric") >= 0).all():
+            raise ValueError("metric must hold no negative number and no NaN")
+
+    def _refuse(self, problem: str, *settings: str) -> None:
+        for name in settings:
+            if getattr(self, name) is not None and getattr(self, name) is not False:
+                raise ValueError(f"ADMM's {name} does not apply to {problem}")
+
+    def _start(self, form: Form) -> Stepper:
+        self._refuse("this problem", "finish")
+        if self.metric is None:
+            return _run(self, form, ExactBlock(form.f, form.A), _second(ExactBlock, form))
+        metric = checks.numeric(self.metric, "metric").astype(np.float64)
+        usual = metric[(metric > 0) & (metric < np.inf)]
+        low, high = (usual.min(), usual.max()) if usual.size else (1.0, 1.0)
+        metric = metric.clip(1e-8 * low, 1e8 * high)
+        W = checks.weights(metric, "metric", form.ax0.shape)
+        blocks = ExactBlock(form.f, form.A, W=W), _second(ExactBlock, form, W=W)
+        return AdmmRun(self, Blocks(form, *blocks, metric=W), 1.0)
 
 
-class Norms(NamedTuple):
-    """The sizes after an iteration on Ax + Bz = c, with u the scaled dual variable."""
+@dataclass(frozen=True, kw_only=True)
+class ProximalADMM(Penalised, General):
+    """ADMM with ½‖x − x_k‖²_G added to the x-step and ½‖z − z_k‖²_Q to the z-step.
 
-    primal: float  # ‖Ax + Bz − c‖
-    change: float  # ‖AᵀB(z − z_before)‖
-    ax: float  # ‖Ax‖
-    bz: float  # max(‖Bz‖, ‖c‖)
-    u: float  # ‖u‖
-    dual_scale: float  # ‖Aᵀu‖, or a stand-in where that tends to zero
-    objective: float
+    `G` and `Q` are positive semidefinite matrices, or numbers that multiply the identity.
+    The other settings are those of `ADMM`, and `tol` defaults to 1e-6.
+    """
 
+    G: ArrayLike = 0.0
+    Q: ArrayLike = 0.0
 
-class Splitting(ABC):
-    """What a problem brings to ADMM: the state of a run and its fused step."""
-
-    natural_rho: float
-    sizes: tuple[int, int]  # The numbers of entries in c and in x.
-    lam: float | None = None
-    curvature = 0.0
-    least_rho = 0.0
-    constrained = False
-    rounding = epsilon(np.float64)
-
-    @abstractmethod
-    def begin(self, rho: float) -> None:
-        """Set up the iterates for this first ρ."""
-
-    @abstractmethod
-    def step(self, rho: float, rescale: float, relaxation: float) -> Norms:
-        """Multiply u by `rescale`, then do one iteration."""
-
-    @abstractmethod
-    def certify(self) -> Certificate:
-        """Evaluate the current point."""
+    def _start(self, form: Form) -> Stepper:
+        first = ExactBlock(form.f, form.A, G=_proximal_term(self.G, "G", len(form.x0)))
+        second = _second(ExactBlock, form, G=_proximal_term(self.Q, "Q", len(form.first_z)))
+        return _run(self, form, first, second, Run.tol)
 
 
-class AdmmRun(Stepper):
-    """Calls the policy, and keeps the unscaled dual variable ρu the same when ρ changes."""
+@dataclass(frozen=True, kw_only=True)
+class LinearisedADMM(Penalised, General):
+    """ADMM in which each step is one prox and no linear system is solved.
 
-    def __init__(self, method: ADMM, splitting: Splitting, warm_rho: float | None = None) -> None:
-        self.method, self.splitting = method, splitting
-        self.constrained, self.rounding = splitting.constrained, splitting.rounding
-        self.rho = self.next_rho = float(method.rho or warm_rho or splitting.natural_rho)
-        self.lowest = max(min(self.rho, splitting.natural_rho) / _RHO_RANGE, splitting.least_rho)
-        self.highest = max(self.rho, splitting.natural_rho) * _RHO_RANGE
-        self.n_iter = 0
-        splitting.begin(self.rho)
+    It is `ProximalADMM` with G = ρ(‖A‖²I − AᵀA), and likewise Q. The settings are those of
+    `ADMM`, and `tol` defaults to 1e-6.
+    """
 
-    def step(self) -> Report:
-        rescale, self.rho = self.rho / self.next_rho, self.next_rho
-        norms = self.splitting.step(self.rho, rescale, float(self.method.relaxation))
-        self.n_iter += 1
-        residuals = Residuals(
-            n_iter=self.n_iter,
-            primal=norms.primal,
-            dual=self.rho * norms.change,
-            primal_scale=max(norms.ax, norms.bz),
-            dual_scale=self.rho * norms.dual_scale,
-            ax_norm=norms.ax,
-            y_norm=self.rho * norms.u,
-            lam=self.splitting.lam,
-            curvature=self.splitting.curvature,
-        )
-        if self.n_iter <= self.method.adapt_until and math.isfinite(norms.primal):
-            proposed = self.method.penalty.update(self.rho, residuals)
-            proposed = checks.positive(proposed, "the rho that penalty.update returns")
-            self.next_rho = min(max(proposed, self.lowest), self.highest)
-        record = {
-            "rho": self.rho,
-            "objective": norms.objective,
-            "primal_residual": residuals.relative[0],
-            "dual_residual": residuals.relative[1],
-            "primal_norm": residuals.primal,
-            "dual_norm": residuals.dual,
-        }
-        primal = Measure(residuals.primal, residuals.primal_scale, self.splitting.sizes[0])
-        dual = Measure(residuals.dual, residuals.dual_scale, self.splitting.sizes[1])
-        return Report(record, (primal, dual))
+    def _start(self, form: Form) -> Stepper:
+        blocks = LinearisedBlock(form.f, form.A), _second(LinearisedBlock, form)
+        return _run(self, form, *blocks, Run.tol)
 
-    def certify(self) -> Certificate:
-        return self.splitting.certify()
+
+def _second(block: type, form: Form, **terms: Any) -> Any:
+    return None if form.g is None else block(form.g, form.B, **terms)
+
+
+def _proximal_term(value: Any, name: str, size: int) -> Any:
+    if np.ndim(value) == 0:
+        return checks.at_least(value, name)
+    return checks.shaped(checks.semidefinite(value, name)[0], name, (size, size))
+
+
+def _run(method: Penalised, form: Form, first: Any, second: Any, tol: float = 1e-3) -> Stepper:
+    run = AdmmRun(method, Blocks(form, first, second), form.rho0)
+    run.tol, run.max_iter = tol, Run.max_iter
+    return run

@@ -1,0 +1,211 @@
+"""Smooth functions whose minimisers are the fixed points of splitting methods.
+
+After P. Giselsson and M. Fält, *Envelope Functions: Unifications and Further Properties* (2018).
+A method that iterates S₂S₁, with S₁ = ∇f₁ and S₂ = ∇f₂, has the envelope
+
+    F(x) = ⟨∇f₁(x), x⟩ − f₁(x) − f₂(∇f₁(x)),     ∇F(x) = P (x − S₂S₁x),     P = ∇²f₁(x).
+
+`methods.QuasiNewton` minimises the forward–backward and Douglas–Rachford envelopes.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsecode.core import checks
+from sparsecode.core.arrays import Array, double, inner
+from sparsecode.core.linalg import conjugate_gradients
+from sparsecode.functions.protocol import checked, has, require, value_of
+from sparsecode.functions.quadratics import Zero
+from sparsecode.methods._split_steps import douglas_rachford, forward_backward
+
+__all__ = ["ADMM", "DouglasRachford", "Envelope", "ForwardBackward", "General", "Moreau"]
+
+
+def _point(x: ArrayLike, name: str = "x") -> Array:
+    return double(checks.array(x, name, complex_ok=True))
+
+
+class Envelope(ABC):
+    """What every envelope offers."""
+
+    _scale = 1.0  # The envelope is this multiple of F.
+    _delta_alpha = _delta_beta = 1.0
+
+    @abstractmethod
+    def _evaluate(self, x: Array) -> tuple[float, Array]:
+        """The value, and x − S₂S₁x."""
+
+    @abstractmethod
+    def _linear(self, x: Array, direction: Array) -> Array:
+        """P times the direction."""
+
+    @abstractmethod
+    def _require_affine(self, purpose: str, *, convex: bool = False) -> None:
+        """Raise unless P is constant and, if `convex`, positive definite."""
+
+    def value(self, x: ArrayLike) -> float:
+        """Return the envelope at x."""
+        return self._evaluate(_point(x))[0]
+
+    def gradient(self, x: ArrayLike) -> Array:
+        """Return the envelope's gradient at x."""
+        x = _point(x)
+        return self._scale * self._linear(x, self._evaluate(x)[1])
+
+    def bounds(self, x: ArrayLike, y: ArrayLike) -> tuple[float, float]:
+        """Return Theorem 3.1's lower and upper quadratic bounds on the value at x, tight at y."""
+        self._require_affine("bounds")
+        y = _point(y, "y")
+        move = _point(x) - y
+        image, tangent = self._linear(y, move), self.value(y) + inner(self.gradient(y), move)
+        low, high = (
+            tangent + 0.5 * self._scale * inner(move + delta * image, image)
+            for delta in (-self._delta_beta, self._delta_alpha)
+        )
+        return min(low, high), max(low, high)
+
+    def majorise_minimise(self, x: ArrayLike, *, sharp: bool = False) -> Array:
+        """Return the minimiser of a quadratic upper bound that is tight at x (section 3.3).
+
+        The loose bound gives the averaged splitting step. The `sharp` one, that of `bounds`,
+        costs a linear solve more.
+        """
+        self._require_affine("majorise_minimise", convex=True)
+        x, delta = _point(x), self._delta_alpha
+        residual = self._evaluate(x)[1]
+        if not sharp:
+            return x - residual / (1 + delta)
+        return x - conjugate_gradients(lambda d: d + delta * self._linear(x, d), residual, residual)
+
+
+class General(Envelope):
+    """The envelope F of two functions whose gradients are nonexpansive.
+
+    Parameters
+    ----------
+    f1 : Function
+        With `gradient` and `hessian`. The bounds need it to be quadratic, and the
+        majorisation steps need it to be strongly convex too.
+    f2 : Function
+        With `gradient`, which is `alpha`-averaged and `beta`-negatively averaged.
+    alpha, beta : float
+        Above 0 and at most 1.
+    """
+
+    def __init__(self, f1: Any, f2: Any, alpha: float = 1.0, beta: float = 1.0) -> None:
+        self._f1, self._f2 = checked(f1, "f1"), checked(f2, "f2")
+        require(f1, "f1", "the envelope", "gradient", "hessian")
+        require(f2, "f2", "the envelope", "gradient")
+        if max(checks.positive(alpha, "alpha"), checks.positive(beta, "beta")) > 1:
+            raise ValueError(f"alpha and beta must be at most 1, got {alpha} and {beta}")
+        self._delta_alpha, self._delta_beta = 2 * alpha - 1, 2 * beta - 1
+
+    def _evaluate(self, x: Array) -> tuple[float, Array]:
+        image = self._f1.gradient(x)
+        value = inner(image, x) - value_of(self._f1, x) - value_of(self._f2, image)
+        return value, x - self._f2.gradient(image)
+
+    def _linear(self, x: Array, direction: Array) -> Array:
+        return self._f1.hessian(x, direction)
+
+    def _require_affine(self, purpose: str, *, convex: bool = False) -> None:
+        require(self._f1, "f1", purpose, "quadratic", *["strong_convexity"] * convex)
+
+
+class _OfSplitting(Envelope):
+    def __init__(self, f: Any, g: Any, gamma: float) -> None:
+        self._f, self._g = checked(f, "f"), checked(g, "g")
+        self._gamma = checks.positive(gamma, "gamma")
+        require(g, "g", self, "prox")
+
+    def _require_affine(self, purpose: str, *, convex: bool = False) -> None:
+        require(self._f, "f", purpose, "quadratic", "lipschitz")
+        if convex and self._gamma * self._f.lipschitz >= 1:
+            raise ValueError(
+                f"{purpose} needs a convex envelope, so gamma must be below "
+                f"1/L = {1 / self._f.lipschitz:.6g}, got {self._gamma}"
+            )
+
+
+class ForwardBackward(_OfSplitting):
+    """The forward–backward envelope of f + g, for a smooth f. It is convex for γ < 1/L."""
+
+    _delta_alpha = 0.0
+
+    def __init__(self, f: Any, g: Any, gamma: float) -> None:
+        super().__init__(f, g, gamma)
+        require(f, "f", self, "gradient")
+        if has(f, "lipschitz") and gamma * f.lipschitz >= 2:
+            raise ValueError(f"gamma must be below 2/L = {2 / f.lipschitz:.6g}, got {gamma}")
+        self._scale = 1 / gamma
+
+    def _evaluate(self, x: Array) -> tuple[float, Array]:
+        step = forward_backward(self._f, self._g, self._gamma, x)
+        return step.value, step.residual
+
+    def _linear(self, x: Array, direction: Array) -> Array:
+        require(self._f, "f", "the envelope's gradient", "hessian")
+        return direction - self._gamma * self._f.hessian(x, direction)
+
+
+class Moreau(ForwardBackward):
+    """The Moreau envelope min_z f(z) + ‖z − x‖² / (2γ).
+
+    Examples
+    --------
+    >>> import sparsecode as sc
+    >>> sc.envelopes.Moreau(sc.functions.L1(), gamma=1).value([3.0, 0.5])
+    2.625
+    """
+
+    def __init__(self, f: Any, gamma: float) -> None:
+        require(checked(f, "f"), "f", self, "prox")
+        super().__init__(Zero(), f, gamma)
+
+
+class DouglasRachford(_OfSplitting):
+    """The Douglas–Rachford envelope of f + g, for a smooth f. It is convex for γ < 1/L."""
+
+    def __init__(self, f: Any, g: Any, gamma: float) -> None:
+        super().__init__(f, g, gamma)
+        require(f, "f", self, "prox")
+        self._scale = 0.5 / gamma
+
+    def _evaluate(self, x: Array) -> tuple[float, Array]:
+        step = douglas_rachford(self._f, self._g, self._gamma, x)
+        return step.value, 2 * step.residual
+
+    def _linear(self, x: Array, direction: Array) -> Array:
+        f, gamma = self._f, self._gamma
+        require(f, "f", "the envelope's gradient", "hessian")
+        at = f.prox(x, gamma)
+        slope = conjugate_gradients(
+            lambda d: d + gamma * f.hessian(at, d), direction, np.zeros_like(direction)
+        )
+        return 2 * slope - direction
+
+
+class ADMM(DouglasRachford):
+    """The envelope of ADMM on f + g with penalty ρ, which is Douglas–Rachford on the dual.
+
+    At v it is minus the Douglas–Rachford envelope at v / ρ, with γ = 1 / ρ (Proposition 4.8).
+    """
+
+    def __init__(self, f: Any, g: Any, rho: float) -> None:
+        super().__init__(f, g, 1 / checks.positive(rho, "rho"))
+        self._scale = 0.5 / rho
+
+    def _evaluate(self, x: Array) -> tuple[float, Array]:
+        value, residual = super()._evaluate(self._gamma * x)
+        return -value, residual / self._gamma
+
+    def _linear(self, x: Array, direction: Array) -> Array:
+        return -super()._linear(self._gamma * x, direction)
+
+    def _require_affine(self, purpose: str, *, convex: bool = False) -> None:
+        require(self._f, "f", purpose, "quadratic")
+        if convex and self._gamma * getattr(self._f, "strong_convexity", 0.0) <= 1:
+            raise ValueError(f"{purpose} needs a convex envelope: rho below f's strong convexity")

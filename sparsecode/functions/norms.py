@@ -1,0 +1,122 @@
+"""Norms, and the indicators of their balls."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsecode.core import checks
+from sparsecode.core.arrays import Array, norm, ratio, ratios
+from sparsecode.functions._shrink import group_norms, project_l1, shrink, shrink_groups
+
+SLACK = 1e-9  # The relative distance from a set that still counts as inside it.
+
+
+def indicator(size: float, limit: float = 1.0) -> float:
+    return 0.0 if size <= limit * (1 + SLACK) else np.inf
+
+
+class Norm:
+    """The conjugate of a norm is the indicator of the ball where `_dual_norm` is at most 1."""
+
+    def _dual_norm(self, y: Array) -> float:
+        raise NotImplementedError
+
+    def conjugate(self, y: Array) -> float:
+        return indicator(self._dual_norm(y))
+
+    def dual_scale(self, y: Array) -> float:
+        return 1 / max(self._dual_norm(y), 1)
+
+
+class L1(Norm):
+    """Σ λ|x|, for real or complex x. `lam` is a number or broadcasts against x."""
+
+    separable = True
+
+    def __init__(self, lam: ArrayLike = 1.0) -> None:
+        self.lam = checks.weights(lam, "lam").astype(np.float64)
+
+    def value(self, x: Array) -> float:
+        return float(np.sum(self.lam * np.abs(x)))
+
+    def prox(self, v: Array, step: float | Array) -> Array:
+        v = checks.floats(v)
+        thresholds = np.array(np.broadcast_to(self.lam * step, v.shape), order="C")
+        return shrink(v, thresholds.reshape(1, -1), 1.0)
+
+    def _dual_norm(self, y: Array) -> float:
+        return float(ratios(np.abs(y), self.lam).max())
+
+
+class L21(Norm):
+    """λ times the sum of the Euclidean norms along `axis`: by default, of the rows."""
+
+    def __init__(self, lam: float = 1.0, axis: int = -1) -> None:
+        self.lam, self.axis = checks.at_least(lam, "lam"), axis
+
+    def value(self, x: Array) -> float:
+        return self.lam * float(group_norms(checks.floats(x), self.axis).sum())
+
+    def prox(self, v: Array, step: float) -> Array:
+        return shrink_groups(checks.floats(v), self.lam * step, self.axis)
+
+    def _dual_norm(self, y: Array) -> float:
+        return ratio(float(group_norms(y, self.axis).max()), self.lam)
+
+
+class _Ball:
+    def __init__(self, radius: float = 1.0) -> None:
+        self.radius = checks.at_least(radius, "radius")
+
+    def maximiser(self, y: Array) -> Array:
+        raise NotImplementedError
+
+    def conjugate(self, y: Array) -> float:
+        return float(np.vdot(self.maximiser(checks.floats(y)), y).real)
+
+
+class L1Ball(_Ball):
+    """The indicator of ‖x‖₁ ≤ radius."""
+
+    def value(self, x: Array) -> float:
+        return indicator(np.abs(x).sum(), self.radius)
+
+    def prox(self, v: Array, step: float) -> Array:
+        rows = checks.floats(v).reshape(1, -1)
+        return project_l1(rows, np.ones(1), np.array([self.radius])).reshape(np.shape(v))
+
+    def maximiser(self, y: Array) -> Array:
+        x, best = np.zeros_like(y), np.argmax(np.abs(y))
+        x.flat[best] = self.radius * np.sign(y.flat[best])
+        return x
+
+
+class L2Ball(_Ball):
+    """The indicator of ‖x − centre‖₂ ≤ radius."""
+
+    def __init__(self, radius: float = 1.0, centre: ArrayLike = 0.0) -> None:
+        super().__init__(radius)
+        self.centre = checks.array(centre, "centre", complex_ok=True)
+
+    def value(self, x: Array) -> float:
+        return indicator(norm(x - self.centre), self.radius)
+
+    def prox(self, v: Array, step: float) -> Array:
+        return self.centre + min(ratio(self.radius, norm(v - self.centre)), 1) * (v - self.centre)
+
+    def maximiser(self, y: Array) -> Array:
+        return self.centre + self.radius * ratios(y, norm(y))
+
+
+class LinfBall(_Ball):
+    """The indicator of ‖x‖∞ ≤ radius."""
+
+    separable = True
+
+    def value(self, x: Array) -> float:
+        return indicator(np.abs(x).max(), self.radius)
+
+    def prox(self, v: Array, step: float | Array) -> Array:
+        return np.sign(v) * np.minimum(np.abs(v), self.radius)
+
+    def maximiser(self, y: Array) -> Array:
+        return self.radius * np.sign(y)

@@ -1,0 +1,66 @@
+"""The indicators of a box and of an affine set."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import lsqr
+
+from sparsecode.core import checks
+from sparsecode.core.arrays import Array, double, inner, norm, ratios
+from sparsecode.core.operators import Linear
+from sparsecode.functions.norms import SLACK
+
+
+class Box:
+    """The indicator of lower ≤ x ≤ upper. The bounds broadcast against x and may be infinite."""
+
+    separable = True
+
+    def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
+        self.lower, self.upper = checks.numeric(lower, "lower"), checks.numeric(upper, "upper")
+        if not np.all(self.lower <= self.upper):
+            raise ValueError("lower must not exceed upper, and neither may be NaN")
+
+    def value(self, x: Array) -> float:
+        return 0.0 if norm(x - self.prox(x, 1.0)) <= SLACK * norm(x) else np.inf
+
+    def prox(self, v: Array, step: float | Array) -> Array:
+        return np.clip(v, self.lower, self.upper)
+
+    def maximiser(self, y: Array) -> Array:
+        return np.where(y > 0, self.upper, np.where(y < 0, self.lower, self.prox(y, 1.0)))
+
+    def conjugate(self, y: Array) -> float:
+        y = checks.floats(y)
+        return float(ratios(y, ratios(1.0, self.maximiser(y))).sum())
+
+
+class AffineSet:
+    """The indicator of Ax = b. `A` is a matrix, a sparse matrix or a `LinearOperator`."""
+
+    def __init__(self, A: Any, b: ArrayLike) -> None:
+        self._A = Linear(A, "A")
+        self.b = double(checks.shaped(b, "b", self._A.shape[:1]))
+        dense = isinstance(self._A.matrix, np.ndarray)
+        self._inverse = scipy.linalg.pinv(double(self._A.matrix)) if dense else None
+        self._nearest = self._shortest(self.b)
+        if norm(self._A.apply(self._nearest) - self.b) > 1e-6 * norm(self.b):
+            raise ValueError("b must lie in the range of A, or the set is empty")
+
+    def _shortest(self, target: Array) -> Array:
+        if self._inverse is not None:
+            return self._inverse @ target
+        limit = 100 + 10 * min(self._A.shape)
+        return lsqr(self._A.matrix, target, atol=1e-15, btol=1e-15, conlim=0, iter_lim=limit)[0]
+
+    def value(self, x: Array) -> float:
+        return 0.0 if norm(x - self.prox(x, 1.0)) <= SLACK * norm(x) else np.inf
+
+    def prox(self, v: Array, step: float) -> Array:
+        return v + self._shortest(self.b - self._A.apply(checks.floats(v)))
+
+    def conjugate(self, y: Array) -> float:
+        outside = norm(y - self._shortest(self._A.apply(checks.floats(y))))
+        return inner(y, self._nearest) if outside <= SLACK * norm(y) else np.inf

@@ -1,0 +1,119 @@
+"""The one driver under which every form of ADMM runs."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsecode.core import checks
+from sparsecode.core.arrays import epsilon
+from sparsecode.core.loop import Certificate, Measure, Report, Stepper
+from sparsecode.penalties import Auto, Policy, Residuals
+
+_RHO_RANGE = 1e12  # How far from its natural size a policy may take ρ before arithmetic fails.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Penalised:
+    """The settings that every form of ADMM has."""
+
+    penalty: Policy = field(default_factory=Auto)
+    rho: float | None = None
+    adapt_until: int = 1000
+
+    def __post_init__(self) -> None:
+        if isinstance(self.penalty, type) or not isinstance(self.penalty, Policy):
+            raise TypeError(
+                "penalty must be an object with update(rho, residuals), "
+                f"such as penalties.Normalised(), got {self.penalty!r}"
+            )
+        checks.optional_positive(self, "rho")
+        checks.count(self.adapt_until, "adapt_until", least=0)
+
+
+class Norms(NamedTuple):
+    """The sizes after an iteration on Ax + Bz = c, with u the scaled dual variable."""
+
+    primal: float  # ‖Ax + Bz − c‖
+    change: float  # ‖AᵀB(z − z_before)‖
+    ax: float  # ‖Ax‖
+    bz: float  # max(‖Bz‖, ‖c‖)
+    u: float  # ‖u‖
+    dual_scale: float  # ‖Aᵀu‖, or a stand-in where that tends to zero
+    objective: float | None  # None where it would cost extra products
+
+
+class Splitting(ABC):
+    """What a problem brings to ADMM: the state of a run and its fused step."""
+
+    natural_rho: float
+    sizes: tuple[int, int]  # The numbers of entries in c and in x.
+    lam: float | None = None
+    curvature = 0.0
+    least_rho = 0.0
+    constrained = False
+    rounding = epsilon(np.float64)
+
+    @abstractmethod
+    def begin(self, rho: float) -> None:
+        """Set up the iterates for this first ρ."""
+
+    @abstractmethod
+    def step(self, rho: float, rescale: float, relaxation: float) -> Norms:
+        """Multiply u by `rescale`, then do one iteration."""
+
+    @abstractmethod
+    def certify(self) -> Certificate:
+        """Evaluate the current point."""
+
+
+class AdmmRun(Stepper):
+    """Calls the policy, and keeps the unscaled dual variable ρu the same when ρ changes."""
+
+    def __init__(
+        self, method: Penalised, splitting: Splitting, warm_rho: float | None = None
+    ) -> None:
+        self.method, self.splitting = method, splitting
+        self.constrained, self.rounding = splitting.constrained, splitting.rounding
+        self.rho = self.next_rho = float(method.rho or warm_rho or splitting.natural_rho)
+        self.lowest = max(min(self.rho, splitting.natural_rho) / _RHO_RANGE, splitting.least_rho)
+        self.highest = max(self.rho, splitting.natural_rho) * _RHO_RANGE
+        self.n_iter, self.relaxation = 0, float(getattr(method, "relaxation", 1.0))
+        splitting.begin(self.rho)
+
+    def step(self) -> Report:
+        rescale, self.rho = self.rho / self.next_rho, self.next_rho
+        norms = self.splitting.step(self.rho, rescale, self.relaxation)
+        self.n_iter += 1
+        residuals = Residuals(
+            n_iter=self.n_iter,
+            primal=norms.primal,
+            dual=self.rho * norms.change,
+            primal_scale=max(norms.ax, norms.bz),
+            dual_scale=self.rho * norms.dual_scale,
+            ax_norm=norms.ax,
+            y_norm=self.rho * norms.u,
+            lam=self.splitting.lam,
+            curvature=self.splitting.curvature,
+        )
+        if self.n_iter <= self.method.adapt_until and math.isfinite(norms.primal):
+            proposed = self.method.penalty.update(self.rho, residuals)
+            proposed = checks.positive(proposed, "the rho that penalty.update returns")
+            self.next_rho = min(max(proposed, self.lowest), self.highest)
+        record = {
+            "rho": self.rho,
+            "primal_residual": residuals.relative[0],
+            "dual_residual": residuals.relative[1],
+            "primal_norm": residuals.primal,
+            "dual_norm": residuals.dual,
+        }
+        if norms.objective is not None:
+            record["objective"] = norms.objective
+        primal = Measure(residuals.primal, residuals.primal_scale, self.splitting.sizes[0])
+        dual = Measure(residuals.dual, residuals.dual_scale, self.splitting.sizes[1])
+        return Report(record, (primal, dual))
+
+    def certify(self) -> Certificate:
+        return self.splitting.certify()

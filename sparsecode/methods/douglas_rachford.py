@@ -1,0 +1,60 @@
+"""Douglas–Rachford splitting."""
+
+from dataclasses import dataclass
+
+from sparsecode.core import checks
+from sparsecode.core.arrays import norm
+from sparsecode.core.loop import Certificate, Report, Stepper
+from sparsecode.functions.protocol import has, require
+from sparsecode.methods._form import FLOOR, Form, General, Run, residual_report
+
+
+@dataclass(frozen=True, kw_only=True)
+class DouglasRachford(General):
+    """x = prox_f(v), z = prox_g(2x − v), v ← v + relaxation · (z − x), for f(x) + g(x).
+
+    `tol` (default 1e-6) bounds ‖z − x‖ relative to the smaller of x and v − x.
+
+    Parameters
+    ----------
+    step : float, optional
+        The step of both proxes. By default it follows from the problem's scale.
+    relaxation : float
+        Above 0 and at most 2. At 2 this is Peaceman–Rachford splitting, which needs f or g to
+        be strongly convex.
+    """
+
+    step: float | None = None
+    relaxation: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.optional_positive(self, "step")
+        if checks.positive(self.relaxation, "relaxation") > 2:
+            raise ValueError(f"relaxation must be at most 2, got {self.relaxation}")
+
+    def _start(self, form: Form) -> Stepper:
+        self._require_plain(form)
+        require(form.f, "f", self, "prox")
+        require(form.g, "g", self, "prox")
+        if self.relaxation == 2 and not has(form.g, "strong_convexity"):
+            require(form.f, "f or g", "Peaceman–Rachford (relaxation=2)", "strong_convexity")
+        return _Run(form, self.step or 1 / form.natural_stiffness, self.relaxation)
+
+
+class _Run(Run):
+    def __init__(self, form: Form, step: float, relaxation: float) -> None:
+        super().__init__(form)
+        self.length, self.relaxation, self.floor = step, relaxation, 0.0
+        self.v = form.x0 - step * form.first_y
+
+    def step(self) -> Report:
+        v = self.v
+        self.x = x = self.form.f.prox(v, self.length)
+        self.z = z = self.form.g.prox(2 * x - v, self.length)
+        self.v = v + self.relaxation * (z - x)
+        self.duals = [(2 * x - v - z) / self.length, (x - v) / self.length]
+        self.floor = self.floor or FLOOR * norm(z - x)
+        return residual_report(norm(z - x), max(min(norm(x), norm(v - x)), self.floor), x)
+
+    def certify(self) -> Certificate:
+        return self.form.certify(self.x, self.z, self.duals)

@@ -1,0 +1,113 @@
+"""The proximal point method, and its dual twin, the augmented Lagrangian method."""
+
+from dataclasses import dataclass
+
+from sparsecode.core import checks
+from sparsecode.core.arrays import Array, norm, ratio
+from sparsecode.core.loop import Certificate, Measure, Report, Stepper
+from sparsecode.functions.protocol import has, require
+from sparsecode.functions.quadratics import Zero
+from sparsecode.methods._form import FLOOR, Form, General, Run, residual_report
+from sparsecode.methods._inner import Subproblem, descend
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProximalPoint(General):
+    """x ← prox(x) of the whole objective. With a g, f must be smooth, and a prox is an inner run.
+
+    `tol` (default 1e-6) bounds the length of a step relative to the first.
+
+    Parameters
+    ----------
+    step : float, optional
+        Any positive step converges. By default it follows from the problem's scale.
+    """
+
+    step: float | None = None
+
+    def __post_init__(self) -> None:
+        checks.optional_positive(self, "step")
+
+    def _start(self, form: Form) -> Stepper:
+        self._require_plain(form)
+        alone = isinstance(form.g, Zero) and has(form.f, "prox")
+        if not alone:
+            require(form.f, "f, in a sum with g,", self, "gradient", "lipschitz")
+            require(form.g, "g", self, "prox")
+        return _PointRun(form, self.step or 10 / form.natural_stiffness, alone)
+
+
+class _PointRun(Run):
+    def __init__(self, form: Form, step: float, alone: bool) -> None:
+        super().__init__(form)
+        self.x, self.length, self.alone, self.first = form.x0, step, alone, 0.0
+
+    def _prox(self, v: Array) -> Array:
+        f, g, step = self.form.f, self.form.g, self.length
+        if self.alone:
+            return f.prox(v, step)
+        return descend(
+            lambda x: f.gradient(x) + (x - v) / step, g.prox, f.lipschitz + 1 / step, v, 1e-6
+        )
+
+    def step(self) -> Report:
+        before, self.x = self.x, self._prox(self.x)
+        residual = norm(self.x - before) / self.length
+        self.first = self.first or residual
+        return residual_report(residual, self.first, self.x)
+
+    def certify(self) -> Certificate:
+        return self.form.certify(self.x, self.x, [0 * self.x])
+
+
+@dataclass(frozen=True, kw_only=True)
+class AugmentedLagrangian(General):
+    """The method of multipliers: minimise the augmented Lagrangian in all variables, then step y.
+
+    Unless that minimisation is a prox or a linear solve, it is an inner run of the fast proximal
+    gradient method. `tol` (default 1e-6) bounds the constraint's residual and the change in x.
+
+    Parameters
+    ----------
+    rho : float, optional
+        The penalty. By default it follows from the problem's scale.
+    inner_tol : float
+        The factor by which each inner run shrinks its error.
+    """
+
+    rho: float | None = None
+    inner_tol: float = 1e-3
+
+    def __post_init__(self) -> None:
+        checks.optional_positive(self, "rho")
+        checks.positive(self.inner_tol, "inner_tol", below=1)
+
+    def _start(self, form: Form) -> Stepper:
+        return _MultiplierRun(form.stacked(), self.rho or 3 * form.natural_rho, self.inner_tol)
+
+
+class _MultiplierRun(Run):
+    gap_period = 1
+
+    def __init__(self, form: Form, rho: float, inner_tol: float) -> None:
+        super().__init__(form)
+        self.x, self.y, self.rho, self.floor = form.x0, form.first_y, rho, 0.0
+        self.inner = Subproblem(form.f, form.A, reduction=inner_tol)
+
+    def step(self) -> Report:
+        form, before = self.form, self.x
+        h = form.A.apply_adjoint(self.rho * form.offset - self.y)
+        self.x = self.inner.solve(self.rho, h, before)
+        residual = form.residual(form.A.apply(self.x), None)
+        self.y = self.y + self.rho * residual
+        self.floor = self.floor or FLOOR * norm(self.x - before)
+        size = max(norm(self.x), self.floor)
+        missed = Measure(
+            norm(residual), norm(form.offset + 0 * residual) or form.A.norm * size, residual.size
+        )
+        moved = Measure(norm(self.x - before), size, self.x.size)
+        record = {"primal_residual": ratio(*missed[:2]), "change": ratio(*moved[:2])}
+        return Report(record, (missed, moved))
+
+    def certify(self) -> Certificate:
+        return self.form.certify(self.x, None, [self.y])

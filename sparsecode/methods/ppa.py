@@ -1,0 +1,125 @@
+"""The relaxed multi-parameterised proximal point algorithm of Bai, Guo and Chang."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from sparsecode.core import checks
+from sparsecode.core.arrays import norm, ratio
+from sparsecode.core.loop import Certificate, Measure, Report, Stepper
+from sparsecode.functions.protocol import require
+from sparsecode.methods._form import FLOOR, Form, General, Run
+from sparsecode.methods._inner import Subproblem
+
+
+@dataclass(frozen=True)
+class RelaxedPPA(General):
+    """RM-PPA (Algorithm 2.1) for f(x) under Ax = b, at two products with A an iteration.
+
+    It stops by eq. 22: `tol` (default 1e-4) bounds the relative change of the iterates, recorded
+    as ``change``, and ‖Ax − b‖ / ‖b‖, recorded as ``primal_residual``.
+
+    Parameters
+    ----------
+    theta : float
+        Any real number; it mixes the old and the new residual in the multiplier's step.
+    r, s : float, optional
+        The proximal weights of x and of the multiplier; r · s must exceed ‖AᵀA‖. By default r
+        follows from the problem's scale, and s = 1.01 ‖AᵀA‖ / r.
+    sigma : float
+        The relaxation, between 0 and 2.
+    rho : float
+        At most 1. Below 1 the x-step gains the term (1 − ρ)‖A(x − x_k)‖² / (2s), and is an
+        inner solve instead of a prox.
+    ergodic : bool
+        Return the average of the iterates, whose error is O(1/k), in place of the last.
+    """
+
+    theta: float = 0.5
+    r: float | None = None
+    s: float | None = None
+    sigma: float = 1.4
+    rho: float = 1.0
+    ergodic: bool = False
+
+    def __post_init__(self) -> None:
+        checks.real(self.theta, "theta")
+        checks.optional_positive(self, "r", "s")
+        checks.positive(self.sigma, "sigma", below=2)
+        checks.flag(self.ergodic, "ergodic")
+        if checks.real(self.rho, "rho") > 1:
+            raise ValueError(f"rho must be at most 1, got {self.rho}")
+
+    @classmethod
+    def m_ppa(cls, **settings: Any) -> Self:
+        """M-PPA: no relaxation step."""
+        return cls(sigma=1.0, **settings)
+
+    @classmethod
+    def c_ppa(cls, sigma: float = 1.8, **settings: Any) -> Self:
+        """The customised PPA: θ = 0, relaxed."""
+        return cls(theta=0.0, sigma=sigma, **settings)
+
+    @classmethod
+    def p_ppa(cls, t: float = -1.0, **settings: Any) -> Self:
+        """The parameterised PPA: θ = t + 1, not relaxed."""
+        return cls(theta=t + 1, sigma=1.0, **settings)
+
+    @classmethod
+    def linearised_alm(cls, **settings: Any) -> Self:
+        """The linearised augmented Lagrangian method: θ = 1, not relaxed."""
+        return cls(theta=1.0, sigma=1.0, **settings)
+
+    def _start(self, form: Form) -> Stepper:
+        form = form.stacked()
+        require(form.f, "f and g", self, "prox")
+        least = form.A.norm**2 or 1.0
+        r = self.r or (1.01 * least / self.s if self.s else form.natural_stiffness)
+        s = self.s or 1.01 * least / r
+        if r * s <= least:
+            raise ValueError(f"r · s must exceed ‖AᵀA‖ = {least:.6g}, got {r * s:.6g}")
+        return _Run(self, form, r, s)
+
+
+class _Run(Run):
+    tol = 1e-4
+
+    def __init__(self, method: RelaxedPPA, form: Form, r: float, s: float) -> None:
+        super().__init__(form)
+        self.method, self.r, self.s = method, r, s
+        self.x, self.y, self.error = form.x0, form.first_y, form.residual(form.ax0, None)
+        self.size = norm(form.offset + 0 * self.error)
+        self.inner = Subproblem(form.f, form.A, G=r, reduction=1e-3)
+        self.count, self.mean_x, self.mean_y, self.floor = 0, self.x, self.y, 0.0
+        # Eq. 22 compares x with the multiplier. Unless the user chose their units, match them.
+        self.unit = 1.0 if method.r or method.s else (r / s) ** 0.5
+
+    def step(self) -> Report:
+        form, theta, sigma, s = self.form, self.method.theta, self.method.sigma, self.s
+        x, y, error = self.x, self.y, self.error
+        multiplier, extra = y + (2 - theta) / s * error, (1 - self.method.rho) / s
+        if extra:
+            h = self.r * x - form.A.apply_adjoint(multiplier - extra * (error + form.offset))
+            new_x = self.inner.solve(extra, h, x)
+        else:
+            new_x = form.f.prox(x - form.A.apply_adjoint(multiplier) / self.r, 1 / self.r)
+        new_error = form.residual(form.A.apply(new_x), None)
+        new_y = y + (theta * new_error + (1 - theta) * error) / s
+        self.x, self.y = x + sigma * (new_x - x), y + sigma * (new_y - y)
+        self.error = error + sigma * (new_error - error)
+
+        self.count = self.count + 1 if self.method.ergodic else 1
+        if self.count == 1:
+            self.mean_x, self.mean_y = new_x, new_y
+        else:
+            self.mean_x = self.mean_x + (new_x - self.mean_x) / self.count
+            self.mean_y = self.mean_y + (new_y - self.mean_y) / self.count
+        change = max(self.unit * norm(self.x - x), norm(self.y - y))
+        self.floor = self.floor or FLOOR * change
+        size = max(self.unit * norm(x), norm(y), self.floor)
+        moved = Measure(change, size, x.size)
+        missed = Measure(norm(self.error), self.size or form.A.norm * size / self.unit, error.size)
+        record = {"change": ratio(*moved[:2]), "primal_residual": ratio(*missed[:2])}
+        return Report(record, (moved, missed))
+
+    def certify(self) -> Certificate:
+        return self.form.certify(self.mean_x, None, [self.mean_y])

@@ -1,0 +1,95 @@
+"""A line-search quasi-Newton method on the forward–backward or Douglas–Rachford envelope."""
+
+from collections import deque
+from dataclasses import dataclass
+
+from sparsecode.core import checks
+from sparsecode.core.arrays import Array, inner, norm
+from sparsecode.core.loop import Certificate, Report, Stepper
+from sparsecode.functions.protocol import require
+from sparsecode.methods._form import FLOOR, Form, General, Run, residual_report
+from sparsecode.methods._split_steps import Step, douglas_rachford, forward_backward
+
+_ENVELOPES = {"forward_backward": forward_backward, "douglas_rachford": douglas_rachford}
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuasiNewton(General):
+    """L-BFGS on the splitting's fixed-point residual, for f(x) + g(x) with a smooth f.
+
+    A line search on the envelope backs off towards the plain splitting step, so the method
+    converges whenever that does. `tol` is as for `ProximalGradient`.
+
+    Parameters
+    ----------
+    envelope : {"forward_backward", "douglas_rachford"}
+    gamma : float, optional
+        The splitting's step, below 1/L; by default 0.95/L.
+    memory : int
+        How many past steps shape the direction.
+    """
+
+    envelope: str = "forward_backward"
+    gamma: float | None = None
+    memory: int = 20
+
+    def __post_init__(self) -> None:
+        checks.choice(self.envelope, "envelope", _ENVELOPES)
+        checks.optional_positive(self, "gamma")
+        checks.count(self.memory, "memory")
+
+    def _start(self, form: Form) -> Stepper:
+        self._require_plain(form)
+        needs = "gradient" if self.envelope == "forward_backward" else "prox"
+        require(form.f, "f", self, "gradient", "lipschitz", needs)
+        require(form.g, "g", self, "prox")
+        slope = form.f.lipschitz or form.natural_stiffness
+        if self.gamma is not None and self.gamma * form.f.lipschitz >= 1:
+            raise ValueError(f"gamma must be below 1/L = {1 / slope:.6g}, got {self.gamma}")
+        return _Run(self, form, self.gamma or 0.95 / slope)
+
+
+class _Run(Run):
+    def __init__(self, method: QuasiNewton, form: Form, gamma: float) -> None:
+        super().__init__(form)
+        self.gamma, self.split = gamma, _ENVELOPES[method.envelope]
+        self.decrease = 0.1 * (1 - gamma * form.f.lipschitz) / gamma
+        self.pairs: deque[tuple[Array, Array, float]] = deque(maxlen=method.memory)
+        self.now = self._evaluate(form.x0)
+        self.floor = FLOOR * norm(self.now.residual) / gamma
+
+    def _evaluate(self, point: Array) -> Step:
+        return self.split(self.form.f, self.form.g, self.gamma, point)
+
+    def _direction(self, residual: Array) -> Array:
+        """The inverse Jacobian's estimate times the residual, by the two-loop recursion."""
+        shares = []
+        for move, change, curvature in reversed(self.pairs):
+            shares.append(inner(move, residual) / curvature)
+            residual = residual - shares[-1] * change
+        if self.pairs:
+            _, change, curvature = self.pairs[-1]
+            residual = residual * (curvature / inner(change, change))
+        for (move, change, curvature), share in zip(self.pairs, reversed(shares), strict=True):
+            residual = residual + (share - inner(change, residual) / curvature) * move
+        return residual
+
+    def step(self) -> Report:
+        now = self.now
+        plain, bold = now.point - now.residual, now.point - self._direction(now.residual)
+        # Near the solution the envelope's fall drowns in rounding, which must not veto a step.
+        wanted = now.value - self.decrease * norm(now.residual) ** 2 + 1e-14 * abs(now.value)
+        for share in (1.0, 0.4, 0.1, 0.02, 0.0):
+            self.now = new = self._evaluate(plain + share * (bold - plain))
+            if new.value <= wanted:
+                break
+        move, change = new.point - now.point, new.residual - now.residual
+        if (curvature := inner(move, change)) > 1e-12 * norm(move) * norm(change):
+            self.pairs.append((move, change, curvature))
+        scale = max(norm(new.gradient), self.floor)
+        report = residual_report(norm(new.residual) / self.gamma, scale, new.point)
+        return report._replace(record=report.record | {"envelope": new.value})
+
+    def certify(self) -> Certificate:
+        now = self.now
+        return self.form.certify(now.z, now.z, [now.residual / self.gamma - now.gradient])
