@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
 import skimage
 from skimage.transform import downscale_local_mean
 
@@ -57,3 +58,33 @@ def wide(seed=0, shape=(512, 4096), n_nonzero=64):
 
 def lasso_objective(D, S, lam):
     return lambda X: 0.5 * np.sum((D @ X - S) ** 2) + lam * np.abs(X).sum()
+
+
+def spikes(shape=(3000, 10000), count=180, seed=0, orthonormal=False):
+    """The matrix, the signal, and noise of 0.01."""
+    rng = np.random.default_rng(seed)
+    A, x = rng.standard_normal(shape), np.zeros(shape[1])
+    if orthonormal:
+        A = scipy.linalg.solve_triangular(np.linalg.cholesky(A @ A.T), A, lower=True)
+    A /= np.linalg.norm(A, axis=1, keepdims=True)
+    x[rng.choice(len(x), count, replace=False)] = rng.choice([-1, 1], count)
+    return A, x, 0.01 * rng.standard_normal(len(A))
+
+
+def fourier_samples(image):
+    """The map from wavelet coefficients to 30% of the spectrum, most of it low, and its data."""
+    radius = np.hypot(*np.meshgrid(*map(np.fft.fftfreq, image.shape), indexing="ij"))
+    rank = np.random.default_rng(0).random(image.shape) * radius**2
+    sampling = sc.operators.Fourier(rank <= np.quantile(rank, 0.3))
+    return sampling @ sc.operators.Wavelet(image.shape), sampling @ image.ravel()
+
+
+def plateaus(n, seed=0):
+    rng = np.random.default_rng(seed)
+    jumps = np.zeros(n)
+    jumps[rng.choice(n, n // 500, replace=False)] = 1
+    return rng.standard_normal(n)[jumps.cumsum().astype(int)] + 0.3 * rng.standard_normal(n)
+
+
+def sine(n):
+    return np.sin(6 * np.pi * np.arange(n) / n)

@@ -96,7 +96,11 @@ class Rounds(Stepper):
         self.open = np.flatnonzero(self.still_open(slice(None)))
         known = self.model.summarise(self.x, self.scores)
         record = {"objective": known.objective, "gap": known.gap or 0.0}
-        return Report(record, (Measure(known.open_gap),), not len(self.open) or known.infeasible)
+        return Report(
+            record,
+            (Measure(max(known.open_gap, known.violation)),),
+            not len(self.open) or known.infeasible,
+        )
 
     def still_open(self, which: slice) -> Array:
         _, objective, bound, violation, infeasible = (part[which] for part in self.scores)

@@ -13,12 +13,18 @@ from sparsecode.core.arrays import Array
 from sparsecode.core.result import Result
 from sparsecode.dense.debias import refit
 from sparsecode.dense.problem import DenseProblem, as_columns, as_rows
-from sparsecode.methods.active_set import ActiveSet
-from sparsecode.methods.admm import ADMM
+from sparsecode.methods import (
+    ADMM,
+    ActiveSet,
+    DouglasRachford,
+    LinearisedADMM,
+    ProximalGradient,
+    QuasiNewton,
+)
 
 
 class _Lasso(DenseProblem):
-    _methods = ActiveSet, ADMM
+    _methods = (ActiveSet, ADMM, LinearisedADMM, ProximalGradient, QuasiNewton, DouglasRachford)
 
     def __init__(
         self,
@@ -92,7 +98,8 @@ class BPDN(_Lasso):
     radius : float, optional
         Replace the ℓ1 term by the constraint ‖x‖₁ ≤ radius; give no `lam` then.
     method : str or method
-        "auto", or a method from `sparsecode.methods` or its name, such as "admm".
+        "auto", `ActiveSet`, `ADMM` or `LinearisedADMM`; without `sigma` also `ProximalGradient`,
+        `QuasiNewton` or `DouglasRachford`. Give an instance, or a name such as "admm".
 
     Examples
     --------

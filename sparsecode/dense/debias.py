@@ -5,7 +5,8 @@ import scipy.optimize
 
 from sparsecode.coding.model import Model
 from sparsecode.core.arrays import Array, double
-from sparsecode.dense.frame import ColumnFrame, MatrixFrame
+from sparsecode.dense.column_frame import ColumnFrame
+from sparsecode.dense.frame import MatrixFrame
 
 
 def refit(model: Model, support: Array) -> Array:

@@ -1,6 +1,5 @@
 """A dictionary stored as a dense matrix."""
 
-from abc import abstractmethod
 from functools import cached_property
 from typing import Any
 
@@ -13,20 +12,11 @@ from sparsecode.core.arrays import Array, double, epsilon, inner, ratios, row_do
 from sparsecode.core.linalg import conjugated, product
 from sparsecode.core.threads import blas_for, parallel_map, split
 from sparsecode.dense._basis import Atoms, padded
+from sparsecode.dense.column_frame import ColumnFrame
 from sparsecode.functions._shrink import solve_secular
 
 _STENCIL_ENTRIES = 1 << 17  # Beyond this the matrix leaves the L2 cache, and BLAS does better.
 _LARGEST_GRAM = 8192
-
-
-class ColumnFrame(Frame):
-    """A frame of M atoms that can be read one by one."""
-
-    dtype: np.dtype[Any]
-
-    @abstractmethod
-    def columns(self, atoms: Array) -> Array:
-        """Some atoms, one in each row."""
 
 
 class MatrixFrame(ColumnFrame):
@@ -126,7 +116,7 @@ class MatrixFrame(ColumnFrame):
         wide = len(vectors) == self.n_samples
         return power, vectors if wide else self.matrix @ (vectors / np.sqrt(power))
 
-    def resolve(self, e: Array, shift: float, guess: Array | None = None) -> Array:
+    def _resolve(self, e: Array, shift: float, guess: Array | None) -> Array:
         power, basis = self._spectrum
         outside = 0.0 if len(power) == self.n_samples else 1 / shift
         gain = 1 / (power + shift) - outside
@@ -148,7 +138,30 @@ class MatrixFrame(ColumnFrame):
     def can_project(self) -> bool:
         return True
 
-    def project(self, e: Array, sigma: Array) -> tuple[Array, Array]:
+    def _inverse_gram(self, dtype: np.dtype[Any]) -> Array | None:
+        """(DDᴴ)⁻¹ if the rows are clearly independent. It is far cheaper than the eigenpairs."""
+        if self.n_samples > self.code_shape[1]:
+            return None
+        matrix = self.cast(dtype)
+        names = "potrf", "pocon", "potri"
+        factor, condition, invert = scipy.linalg.get_lapack_funcs(names, [matrix])
+        with blas_for(len(matrix)):
+            gram = (matrix @ conjugated(matrix).T).T  # LAPACK's order, and so the conjugate.
+            size = np.abs(gram).sum(0).max()
+            upper, failed = factor(gram, overwrite_a=True)
+            if failed or condition(upper, size)[0] < epsilon(dtype) ** 0.5:
+                return None
+            upper = invert(upper, overwrite_c=True)[0]
+        inverse = upper + conjugated(upper).T
+        inverse.flat[:: len(inverse) + 1] /= 2
+        return inverse
+
+    def _project(self, e: Array, sigma: Array) -> tuple[Array, Array]:
+        if not sigma.any():
+            if ("inverse", e.dtype) not in self._cache:
+                self._cache["inverse", e.dtype] = self._inverse_gram(e.dtype)
+            if (inverse := self._cache["inverse", e.dtype]) is not None:
+                return _times(e, inverse), e
         power, rotated = self._spectrum[0], self._rotate(e)
         energy = np.abs(double(rotated)) ** 2
         unreachable = 0 if len(power) == self.n_samples else row_dots(e, e) - energy.sum(1)

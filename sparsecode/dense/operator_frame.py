@@ -8,9 +8,11 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, epsilon, inner, norm, ratios, row_dots
+from sparsecode.core.arrays import Array, inner
+from sparsecode.core.linalg import conjugate_gradients
 from sparsecode.core.operators import Linear
-from sparsecode.dense.frame import ColumnFrame, MatrixFrame
+from sparsecode.dense.column_frame import ColumnFrame
+from sparsecode.dense.frame import MatrixFrame
 
 _COPIED_BYTES = 1 << 22
 
@@ -33,51 +35,17 @@ class OperatorFrame(ColumnFrame):
         return np.array([self.operator.apply(unit) for unit in units])
 
     @cached_property
-    def _probe(self) -> tuple[Array, Array]:
-        """Random signs r, and Dᴴr."""
-        r = np.random.default_rng(0).choice([-1.0, 1.0], (2, self.n_samples))
-        r = r.astype(np.result_type(r, self.dtype))
-        return r, self.adjoint(r)
-
-    @cached_property
     def energy(self) -> float:  # type: ignore[override]
         r, c = self._probe
         return inner(c, c) / (len(r) * self.code_shape[1])
 
-    @cached_property
-    def tight(self) -> float | None:
-        """The number a, if DDᴴ = aI."""
-        r, c = self._probe
-        gain = inner(c, c) / inner(r, r)
-        error = norm(self.forward(c) - gain * r)
-        return gain if error < 100 * epsilon(self.dtype) * gain * norm(r) else None
-
-    def resolve(self, e: Array, shift: float, guess: Array | None = None) -> Array:
-        """By conjugate gradients, until the guess's error has shrunk a hundredfold."""
-        if self.tight:
-            return e / (self.tight + shift)
-        r = np.zeros_like(e) if guess is None else guess.copy()
-        error = e - self.forward(self.adjoint(r)) - shift * r
-        direction, squared = error, row_dots(error, error)
-        enough = 1e-4 * squared
-        for _ in range(100):
-            if (squared <= enough).all():
-                break
-            image = self.forward(self.adjoint(direction)) + shift * direction
-            length = ratios(squared, row_dots(direction, image))[:, None]
-            r += length * direction
-            error = error - length * image
-            squared, before = row_dots(error, error), squared
-            direction = error + ratios(squared, before)[:, None] * direction
-        return r
+    def _resolve(self, e: Array, shift: float, guess: Array | None) -> Array:
+        # A rough solve is enough: the guess improves, and so the error vanishes, as ADMM converges.
+        first = np.zeros_like(e) if guess is None else guess
+        return conjugate_gradients(lambda r: self.normal(r) + shift * r, e, first, 1e-2, 100)
 
     def can_project(self) -> bool:
         return self.tight is not None
-
-    def project(self, e: Array, sigma: Array) -> tuple[Array, Array]:
-        lengths = np.sqrt(row_dots(e, e))
-        fitted = ratios(np.maximum(lengths - sigma, 0), lengths).astype(lengths.dtype)[:, None] * e
-        return fitted / self.tight, fitted
 
 
 def _rows(columns: Array, like: Array) -> Array:

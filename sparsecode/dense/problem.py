@@ -11,9 +11,9 @@ from sparsecode.coding.model import Model
 from sparsecode.coding.terms import Terms
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
-from sparsecode.core.loop import Certificate, Stepper
+from sparsecode.core.loop import Certificate, Controls, Stepper
 from sparsecode.core.problem import Present, Problem, Start
-from sparsecode.dense.frame import ColumnFrame
+from sparsecode.dense.column_frame import ColumnFrame
 from sparsecode.dense.operator_frame import as_frame
 from sparsecode.dense.runs import begin_run
 from sparsecode.methods._choice import choose
@@ -76,7 +76,9 @@ class DenseProblem(Problem):
         data = terms.data_term(as_rows(values), None if known is None else as_rows(known), batch)
         return Model(frame, data, terms.sparsity_term(weights, n_atoms, batch)), batch
 
-    def _begin(self, signal: Any, observed: Any, warm_start: Any) -> tuple[Stepper, Present]:
+    def _begin(
+        self, signal: Any, observed: Any, warm_start: Any, controls: Controls
+    ) -> tuple[Stepper, Present]:
         model, batch = self._model(signal, observed)
 
         def present(known: Certificate) -> Certificate:
@@ -88,7 +90,7 @@ class DenseProblem(Problem):
             shapes = (model.code_shape[2], *batch), (model.frame.n_samples, *batch)
             x, dual, rho = Start.read(warm_start, *shapes, model.signal.dtype)
             start = Start(as_rows(x)[:, None], None if dual is None else as_rows(dual), rho)
-        return begin_run(model, self._method, start), present
+        return begin_run(model, self._method, start, batch, controls), present
 
 
 def down_columns(values: Any, ndim: int) -> Any:

@@ -4,35 +4,44 @@ from typing import Any
 
 import numpy as np
 
+from sparsecode.coding.fidelity import Ball
 from sparsecode.coding.model import Model
 from sparsecode.coding.splitting import admm_run
-from sparsecode.core.loop import Direct, Stepper
+from sparsecode.core.arrays import epsilon
+from sparsecode.core.loop import Controls, Direct, Stepper
 from sparsecode.core.problem import Start
 from sparsecode.dense.active_set import BatchRounds, Rounds, unsupported
 from sparsecode.dense.finish import Finished, Relay
 from sparsecode.dense.frame import MatrixFrame
+from sparsecode.dense.parts import as_form
 from sparsecode.dense.working_set import WorkingSetRounds
 from sparsecode.methods.active_set import ActiveSet
 from sparsecode.methods.admm import ADMM
 
 
-def begin_run(model: Model, method: Any, start: Start | None) -> Stepper:
+def begin_run(
+    model: Model, method: Any, start: Start | None, batch: tuple[int, ...], controls: Controls
+) -> Stepper:
     if method == "auto":
-        return _fastest(model, start)
+        precise = controls.gap_tol is not None or (controls.tol is not None and controls.tol < 1e-4)
+        return _fastest(model, start, precise)
     obstacle = unsupported(model)
     if isinstance(method, ActiveSet):
         if obstacle:
             raise ValueError(f"method ActiveSet cannot handle {obstacle}; use method='admm'")
         return _active_set(model, start, method.working_set)
+    if not isinstance(method, ADMM) or method.metric is not None:
+        zero = model.zero_solution()
+        return Direct(zero) if zero else method._start(as_form(model, start, batch))
     if method.finish and obstacle:
         raise ValueError(f"ADMM's finish cannot handle {obstacle}; use ADMM(finish=False)")
     run = _admm(model, method, start)
     return Finished(run, model, _active_set) if method.finish else run
 
 
-def _admm(model: Model, method: ADMM, start: Start | None) -> Stepper:
+def _admm(model: Model, method: ADMM, start: Start | None, hurry: bool = False) -> Stepper:
     zero = model.zero_solution()
-    return Direct(zero) if zero else admm_run(model, method, start)
+    return Direct(zero) if zero else admm_run(model, method, start, hurry)
 
 
 def _active_set(model: Model, start: Start | None, working_set: bool | None = None) -> Rounds:
@@ -46,12 +55,14 @@ def _active_set(model: Model, start: Start | None, working_set: bool | None = No
     return (WorkingSetRounds if working_set else BatchRounds)(model, start)
 
 
-def _fastest(model: Model, start: Start | None) -> Stepper:
+def _fastest(model: Model, start: Start | None, precise: bool) -> Stepper:
     """An active set wherever it applies and the support stays small; otherwise ADMM."""
 
     def iterative(start: Start | None) -> Stepper:
-        run = _admm(model, ADMM(), start)
-        run.tol, run.max_iter = max(1e-6, 100 * run.rounding), 10_000
+        large = model.code_shape[2] >= 5000
+        tol = 1e-4 if large else max(1e-6, 100 * epsilon(model.signal.dtype))
+        run = _admm(model, ADMM(), start, hurry=large and not precise)
+        run.tol, run.max_iter = tol, 10_000
         return run
 
     limit = _largest_support(model)
@@ -64,5 +75,6 @@ def _fastest(model: Model, start: Start | None) -> Stepper:
 def _largest_support(model: Model) -> int:
     """Where pivots, which cost the support's square, and the copies of its atoms get too dear."""
     if isinstance(model.frame, MatrixFrame):
-        return 1000
+        exact = isinstance(model.fidelity, Ball) and not model.fidelity.sigma.any()
+        return 600 if exact else 1000  # Under an equality, such a support tends to become full.
     return min(500, 500_000 // max(model.frame.n_samples, model.code_shape[2] // 4))

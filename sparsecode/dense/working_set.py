@@ -16,9 +16,10 @@ from sparsecode.dense.active_set import (
     largest_useful_lam,
     sample_weights,
 )
-from sparsecode.dense.frame import ColumnFrame
+from sparsecode.dense.column_frame import ColumnFrame
 
 _LEAST_GROWTH = 64
+_NEAR = 0.9  # The share of λ from which an atom is worth bringing in.
 _DESCENT = 0.2  # A search for λ goes no lower than this share of the worst correlation.
 
 
@@ -33,8 +34,10 @@ class WorkingSet:
         self.values = self.root * double(model.signal)
         self.form, self.bound = form_and_bounds(model)
         self.lam = np.array([self.regulariser.lam if self.form == PENALTY else np.inf])
+        self.settled = self.form == PENALTY
         self.chosen, self.x = np.zeros(0, np.intp), np.zeros(0)
         self.rows, self.gram = padded(np.zeros((0, n_samples))), np.zeros((0, 0))
+        self.store = self.rows
         self.basis, self.resume = Basis.empty(n_samples, 1, 1), not x.any()
         if not self.resume:
             self._replace(self.chosen, np.flatnonzero(x))
@@ -65,6 +68,7 @@ class WorkingSet:
         budget = min(budget, max(int(WORK_PER_CALL / len(self.chosen) ** 2), 20))
         goal = Goal(self.form, self.regulariser.nonneg, budget, True, self.resume)
         code_signals(Atoms(self.rows, self.rows, padded(self.gram), l2), goal, signals, self.basis)
+        self.settled = self.form == PENALTY or self.lam[0] > floor[0]
         self.resume, self.theta = True, self.root * theta
         self.c = self.frame.adjoint(self.theta)[:, 0]
         return bool(abs(self.lam - lam) > 1e-9 * self.lam) or self.basis.size[0] != size
@@ -76,23 +80,30 @@ class WorkingSet:
         urgency = ratios(self.regulariser.pull(self.c[0]), weights)
         inside, urgency[self.chosen] = urgency[self.chosen], 0
         inside[active] = np.inf
-        candidates = np.flatnonzero(urgency > 0.9 * (floor + lam) / 2)
+        # Once a search has met its bound, more atoms can only raise λ.
+        candidates = np.flatnonzero(urgency > (_NEAR * lam if self.settled else floor))
         most = max(_LEAST_GROWTH, len(active))
         if len(candidates) > most:
             candidates = candidates[np.argpartition(-urgency[candidates], most)[:most]]
-        elif urgency.max() <= lam and floor == lam:
+        elif urgency.max() <= lam and self.settled:
             return
         kept = np.arange(len(self.chosen))
-        if len(kept) > 2 * most:
+        if len(kept) > 3 * most:
             kept = np.sort(np.argsort(-inside)[: len(active) + most // 2])
         self._replace(kept, np.sort(candidates))
+
+    def _make_room(self, kept: Array, extra: int) -> Array:
+        """The kept rows and `extra` more. Spare rows cost nothing until they are touched."""
+        size = len(kept) + extra
+        if size > len(self.store) or len(kept) < len(self.rows):
+            self.store = np.zeros((4 * size, self.rows.shape[1]))
+            np.take(self.rows, kept, 0, self.store[: len(kept)], mode="clip")
+        return self.store[:size]
 
     def _replace(self, kept: Array, new: Array) -> None:
         """Keep some of the chosen atoms, the active ones among them, and add others."""
         n_samples, old = self.values.shape[1], len(kept)
-        rows = np.empty((old + len(new), self.rows.shape[1]))
-        rows[old:, n_samples:] = 0
-        np.take(self.rows, kept, 0, rows[:old], mode="clip")
+        rows = self._make_room(kept, len(new))
         gram = np.empty((len(rows),) * 2)
         gram[:old, :old] = self.gram.take(kept, 0).take(kept, 1)
         if len(new):
