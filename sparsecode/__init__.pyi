@@ -1,4 +1,8 @@
+from . import envelopes as envelopes
+from . import functions as functions
 from . import methods as methods
+from . import metric as metric
+from . import operators as operators
 from . import penalties as penalties
 from .conv.bpdn import ConvBPDN as ConvBPDN
 from .core.loop import Iteration as Iteration
@@ -7,6 +11,7 @@ from .core.result import Result as Result
 from .core.result import Status as Status
 from .core.threads import get_num_threads as get_num_threads
 from .core.threads import set_num_threads as set_num_threads
+from .dense.basis_pursuit import BasisPursuit as BasisPursuit
 from .dense.bpdn import BPDN as BPDN
 from .dense.bpdn import MMVBPDN as MMVBPDN
 from .dense.omp import omp as omp
@@ -19,5 +24,12 @@ from .imaging.encoding import encode as encode
 from .imaging.patches import assemble_patches as assemble_patches
 from .imaging.patches import extract_patches as extract_patches
 from .imaging.tikhonov import tikhonov_split as tikhonov_split
+from .methods.inequalities import InequalityConstrained as InequalityConstrained
+from .methods.problems import Composite as Composite
+from .methods.problems import EqualityConstrained as EqualityConstrained
+from .methods.problems import TwoBlock as TwoBlock
+from .tv.one_d import TV1D as TV1D
+from .tv.one_d import plateaus as plateaus
+from .tv.two_d import TV2D as TV2D
 
 __version__: str

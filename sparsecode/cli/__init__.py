@@ -10,10 +10,12 @@ import click
 
 from sparsecode import __version__
 from sparsecode.cli.images import denoise, encode
+from sparsecode.cli.recover import recover
+from sparsecode.cli.restore import tv
 
 
 @click.group(
-    commands=[denoise, encode],
+    commands=[denoise, encode, recover, tv],
     context_settings={"help_option_names": ["-h", "--help"]},
     invoke_without_command=True,
 )

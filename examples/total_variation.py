@@ -1,0 +1,36 @@
+"""A noisy step signal, and a photograph with salt-and-pepper noise. Draws into out/."""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import skimage.data
+
+import sparsecode as sc
+
+rng = np.random.default_rng(0)
+figure = plt.figure(figsize=(11, 7), layout="constrained")
+top, bottom = figure.subfigures(2, height_ratios=[1, 1.4])
+
+steps = np.repeat([0, 2, -1, 1, 3, 0.5], [150, 100, 250, 80, 220, 200])
+noisy = steps + rng.normal(0, 0.4, len(steps))
+result = sc.TV1D(lam=6).solve(noisy)
+ax = top.subplots()
+ax.plot(noisy, ".", color="silver", markersize=3, label="noisy")
+ax.plot(result.x, label=f"TV1D: {len(sc.plateaus(result))} plateaus")
+ax.legend()
+
+image = skimage.data.camera()[60:316, 130:386] / 255
+speckled = np.where(rng.random(image.shape) < 0.25, rng.integers(0, 2, image.shape), image)
+panels = {
+    "a quarter of the pixels hit": speckled,
+    "ℓ2 fidelity": sc.TV2D(0.35).solve(speckled).x,
+    "ℓ1 fidelity": sc.TV2D(0.7, fidelity="l1").solve(speckled, tol=1e-3).x,
+}
+for ax, (title, x) in zip(bottom.subplots(1, 3), panels.items(), strict=True):
+    ax.imshow(x, cmap="gray", vmin=0, vmax=1)
+    ax.set_title(f"{title}: {-10 * np.log10(np.mean((x - image) ** 2)):.1f} dB")
+    ax.set_axis_off()
+
+Path("out").mkdir(exist_ok=True)
+figure.savefig("out/total_variation.png")

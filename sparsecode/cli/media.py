@@ -1,0 +1,95 @@
+"""An input file as a list of images or signals to work on, and the way back to a file."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import click
+import numpy as np
+
+from sparsecode.cli.options import Common
+from sparsecode.core.arrays import Array, cast
+from sparsecode.io.files import FileError, check_writable
+from sparsecode.io.picture_writing import losses, write_picture
+from sparsecode.io.pictures import Picture, is_picture, read_picture
+from sparsecode.io.signals import Signals, check_suffix, read_signals, write_signals
+
+
+@dataclass(frozen=True)
+class Media:
+    """`items` are a picture's pages, the one image in an array, or the columns of signals."""
+
+    path: str
+    source: Picture | Signals
+    items: list[Array]
+    channel_axis: int | None = None
+
+    @classmethod
+    def read(cls, path: str, common: Common) -> "Media":
+        if is_picture(path):
+            if common.columns is not None:
+                raise FileError(path, "is an image, so --columns does not apply")
+            picture = read_picture(path, common.max_size)
+            return cls(path, picture, picture.pages, picture.channel_axis)
+        signals = read_signals(path, common.reading)
+        values = signals.values
+        if not isinstance(values, np.ndarray) or values.dtype.kind == "c":
+            raise FileError(path, "must hold a dense array of real numbers")
+        if values.ndim == 3 and values.shape[-1] in (1, 3):
+            return cls(path, signals, [values], -1)
+        if values.ndim > 2:
+            raise FileError(path, f"holds shape {values.shape}, which is no signal and no image")
+        if values.ndim == 2 and not signals.sampled:
+            return cls(path, signals, [values])
+        if signals.table and len(values) == 1 and values.size > 1 and signals.table.header:
+            raise FileError(path, "has one sample in each column; signals must run downwards")
+        return cls(
+            path, signals, [values[0]] if len(values) == 1 else list(np.atleast_2d(values.T))
+        )
+
+    @property
+    def is_image(self) -> bool:
+        return self.items[0].ndim > 1
+
+    def check_target(self, path: str) -> None:
+        """Fail before the work if the result cannot be written, and say what would be lost."""
+        if isinstance(self.source, Signals):
+            check_suffix(path, self.source)
+            return
+        for loss in losses(path, self.source):
+            warnings.warn(f"{path}: this format {loss}", stacklevel=2)
+
+    def write(self, path: str, items: list[Array]) -> None:
+        source = self.source
+        if isinstance(source, Picture):
+            write_picture(
+                path, source.with_pages([cast(page, source.pixels.dtype) for page in items])
+            )
+        else:
+            write_signals(path, np.stack(items, axis=-1).reshape(source.values.shape), source)
+
+
+def pair_up(paths: Sequence[str], suffix: str | None = None) -> list[tuple[str, str]]:
+    """IN OUT, or several inputs and a folder, as pairs whose outputs can all be written."""
+    if len(paths) < 2:
+        raise click.UsageError("give an input and an output, or several inputs and a folder")
+    *sources, target = paths
+    if Path(target).is_dir():
+        names = [Path(source).stem + (suffix or Path(source).suffix) for source in sources]
+        pairs = [
+            (source, str(Path(target, name))) for source, name in zip(sources, names, strict=True)
+        ]
+        for source, output in pairs:
+            if names.count(Path(output).name) > 1:
+                raise FileError(output, "two inputs would both be written here")
+            if Path(source).resolve() == Path(output).resolve():
+                raise FileError(output, "would replace its input; name the file itself to do that")
+    elif len(sources) > 1 or target.endswith(("/", "\\")):
+        raise FileError(target, "must be an existing folder, to hold the outputs")
+    else:
+        pairs = [(sources[0], target)]
+    for source, output in pairs:
+        Path(source).stat()
+        check_writable(output)
+    return pairs

@@ -1,0 +1,84 @@
+"""Options that several commands share."""
+
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from sparsecode.io.files import DEFAULT_LIMIT, FileError
+
+if TYPE_CHECKING:
+    from sparsecode.io.signals import Options
+
+NON_NEGATIVE = click.FloatRange(min=0)
+_DELIMITERS = {",": ",", ";": ";", "|": "|", "tab": "\t", "space": " "}
+
+
+@dataclass(frozen=True)
+class Common:
+    quiet: bool
+    max_size: int
+    columns: str | None
+    variable: str | None
+    delimiter: str | None
+    decimal: str | None
+
+    @property
+    def progress(self) -> bool:
+        return not self.quiet and sys.stderr.isatty()
+
+    @property
+    def reading(self) -> "Options":
+        from sparsecode.io.signals import Options
+
+        delimiter = self.delimiter and _DELIMITERS[self.delimiter]
+        return Options(self.columns, self.variable, delimiter, self.decimal, self.max_size)
+
+    def say(self, message: str) -> None:
+        if not self.quiet:
+            click.echo(message)
+
+
+def common_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the shared options, and pass them as one `Common`."""
+
+    @click.option(
+        "--columns", help="Columns to use, by name or by number from 1, as in a,b or 2,3."
+    )
+    @click.option("--variable", help="The array to take from a .npz or .mat file that has several.")
+    @click.option(
+        "--delimiter",
+        type=click.Choice(list(_DELIMITERS)),
+        metavar="MARK",
+        help="A table's delimiter: , ; | tab or space.",
+    )
+    @click.option("--decimal", type=click.Choice([".", ","]), help="A table's decimal mark.")
+    @click.option(
+        "--max-size",
+        type=click.IntRange(min=1),
+        default=DEFAULT_LIMIT,
+        metavar="N",
+        help=f"Refuse a file of more values than this.  [default: {DEFAULT_LIMIT:,}]",
+    )
+    @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
+    @functools.wraps(command)
+    def with_common(**arguments: Any) -> None:
+        common = Common(**{name: arguments.pop(name) for name in Common.__annotations__})
+        command(common, **arguments)
+
+    return with_common
+
+
+@contextmanager
+def about(path: str) -> Iterator[None]:
+    """Put the file's name in front of a solver's complaint about its contents."""
+    try:
+        yield
+    except FileError:
+        raise
+    except (ValueError, TypeError) as error:
+        raise FileError(path, str(error)) from error

@@ -1,0 +1,1 @@
+"""Total variation. Internal; import from `sparsecode`."""

@@ -1,0 +1,65 @@
+"""What 1-D and 2-D total variation share."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from sparsecode.core import checks
+from sparsecode.core.arrays import Array, double, ratio
+from sparsecode.core.loop import Certificate, Measure, Report
+from sparsecode.methods.gradient import DualProximalGradient, GradientRun
+
+
+def read_samples(values: Array, observed: Any) -> tuple[Array, Array | None, tuple[float, float]]:
+    """The checked signal, its weights, and the range of its observed samples."""
+    known = None
+    if observed is not None:
+        values, known = checks.samples(values, observed)
+    seen = values if known is None else values[known > 0]
+    box = float(seen.min()), float(seen.max())
+    if not 1e-100 < max(-box[0], box[1]) < 1e100:
+        checks.finite(values, "signal")
+    return (values if known is None else np.where(known > 0, values, box[0])), known, box
+
+
+def spread_of(y: Array, known: Array | None) -> float:
+    """The standard deviation of the observed samples."""
+    return float(double(y if known is None else y[np.broadcast_to(known, y.shape) > 0]).std())
+
+
+def natural_rho(y: Array, known: Array | None, lam: float) -> float:
+    """The dual variable is about λ, and the differences that survive are a part of y's spread."""
+    return min(ratio(20 * lam, spread_of(y, known)), float(y.shape[-1]) ** 2)
+
+
+class DualRun(GradientRun):
+    """The dual proximal gradient method with a fused step, stopping on the duality gap."""
+
+    stops_on_gap = True
+    max_iter = 100_000
+
+    def __init__(self, method: DualProximalGradient, slope: float) -> None:
+        super().__init__(method)
+        self.length = method._step_for(slope)
+
+    def prepare(self, tol: float, max_iter: int) -> None:
+        self.target, self.n_iter = tol, 0
+
+    @abstractmethod
+    def evaluate(self) -> Certificate:
+        """The current point's certificate."""
+
+    def certify(self) -> Certificate:
+        """Also plan the next one: the gap falls a little faster than 1/k², so aim just short."""
+        known = self.evaluate()
+        growth = min(ratio(known.open_gap, self.target) ** 0.4, 2.0)
+        self.gap_period = max(int((growth - 1) * self.n_iter), self.n_iter // 20, 4)
+        return known
+
+    def report(self, sums: list[Array]) -> tuple[Report, bool]:
+        self.n_iter += 1
+        uphill, moved, size = np.sum(sums, axis=0)
+        change = Measure(math.sqrt(moved), math.sqrt(size))
+        return Report({"residual": ratio(change.value, change.scale)}, (change,)), uphill > 0

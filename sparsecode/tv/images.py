@@ -1,0 +1,211 @@
+"""The 2-D total-variation model, and its two kinds of run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from sparsecode.core.arrays import Array, aligned_zeros, double, epsilon, ratio, ratios
+from sparsecode.core.jit import Kernel
+from sparsecode.core.loop import Certificate, Report, Stepper
+from sparsecode.core.threads import get_num_threads, parallel_map, split
+from sparsecode.functions import Zero
+from sparsecode.functions._shrink import group_norms, shrink_groups
+from sparsecode.methods import ADMM, DualProximalGradient
+from sparsecode.methods._blocks import Blocks, ExactBlock
+from sparsecode.methods._driver import AdmmRun
+from sparsecode.methods._form import Form
+from sparsecode.tv import _image_kernels as kernels
+from sparsecode.tv._gap import image_gap
+from sparsecode.tv.common import DualRun, natural_rho, spread_of
+
+
+def differences(x: Array) -> Array:
+    out = np.zeros((2, *x.shape))
+    np.subtract(x[..., 1:, :], x[..., :-1, :], out=out[0, ..., :-1, :])
+    np.subtract(x[..., 1:], x[..., :-1], out=out[1, ..., :-1])
+    return out
+
+
+def differences_adjoint(u: Array) -> Array:
+    out = -u[0] - u[1]
+    out[..., 1:, :] += u[0, ..., :-1, :]
+    out[..., 1:] += u[1, ..., :-1]
+    return out
+
+
+@dataclass(frozen=True)
+class Images:
+    """Images (B, C, H, W) with the terms of the model."""
+
+    y: Array
+    known: Array | None
+    box: tuple[float, float]
+    lam: float
+    isotropic: bool
+    absolute: bool
+
+    @property
+    def simple(self) -> bool:
+        """Whether the misfit is a plain sum of squares."""
+        return self.known is None and not self.absolute
+
+    @property
+    def groups(self) -> tuple[int, ...]:
+        """The axes of the dual variable that one norm spans."""
+        return (0, 2) if self.isotropic else ()
+
+    def each(self, kernel: Kernel, *arguments: Any) -> list[Any]:
+        count, channels, height, width = self.y.shape
+        return parallel_map(
+            lambda part: kernel(part.start, part.stop, *arguments),
+            split(count * height, 60 * channels * width),
+        )
+
+    def certify(self, x: Array, u: Array) -> Certificate:
+        """For an x in the box and a u that is feasible but for rounding."""
+        terms = self.known, self.lam, self.isotropic, self.absolute, self.box
+        objective, gap = np.sum(self.each(image_gap, self.y, *terms, x, u), axis=0)
+        return Certificate(x, u, float(objective), float(objective - gap))
+
+    def feasible(self, u: Array) -> Array:
+        u = double(u) - shrink_groups(double(u), self.lam, self.groups)
+        u[0, ..., -1, :] = u[1, ..., -1] = 0
+        return u
+
+    @cached_property
+    def _curvature(self) -> Array:
+        down, across = (2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in self.y.shape[2:])
+        return down[:, None] + across
+
+    def smooth(self, target: Array, shift: float) -> Array:
+        """(DᵀD + shift · I)⁻¹ target, which the cosine transform diagonalises."""
+        options: dict[str, Any] = {
+            "axes": (2, 3),
+            "workers": get_num_threads(),
+            "overwrite_x": True,
+        }
+        spectrum = scipy.fft.dctn(target, **options)
+        spectrum /= np.where(self._curvature + shift > 0, self._curvature + shift, np.inf)
+        return scipy.fft.idctn(spectrum, **options)
+
+    def known_solution(self) -> Certificate | None:
+        """The input, if nothing pulls on it; the mean, if λ is large enough to flatten it."""
+        if not self.lam or self.box[0] == self.box[1]:
+            return self.certify(self.y.copy(), np.zeros((2, *self.y.shape)))
+        if (
+            self.absolute
+            or self.lam < 0.1 * (self.box[1] - self.box[0]) * min(self.y.shape[2:]) ** 0.5
+        ):
+            return None
+        known = np.ones(self.y.shape) if self.known is None else self.known
+        sums = [each.sum((2, 3), keepdims=True) for each in (known * self.y, known)]
+        mean = ratios(*sums).clip(*self.box)
+        u = differences(self.smooth(known * (self.y - mean), 0.0))
+        if group_norms(u, self.groups).max() > self.lam:
+            return None
+        return self.certify(np.broadcast_to(mean, self.y.shape).astype(self.y.dtype, order="C"), u)
+
+
+class DualImages(DualRun):
+    tol = 1e-4
+
+    def __init__(self, method: DualProximalGradient, images: Images, u: Array | None) -> None:
+        if not images.simple:
+            raise ValueError(
+                "DualProximalGradient needs a strongly convex, unweighted misfit, which excludes "
+                "observed and fidelity='l1'; use method='admm'"
+            )
+        super().__init__(method, slope=8)
+        self.images, self.first = images, u
+
+    def prepare(self, tol: float, max_iter: int) -> None:
+        """The step is bound by memory, so it runs in float32 whenever the tolerance allows.
+
+        It works in units of λ. The solution and its certificate keep the data's precision.
+        """
+        super().prepare(tol, max_iter)
+        images, (low, high) = self.images, self.images.box
+        coarse = tol >= 1e-5 and 1e-3 < (high - low) / images.lam < 1e3
+        dtype = np.float32 if coarse else np.float64
+        self.rounding, self.y = epsilon(dtype), aligned_zeros(images.y.shape, dtype)
+        np.multiply(np.subtract(images.y, low, dtype=float), 1 / images.lam, out=self.y)
+        self.u, self.before, self.spare = (
+            aligned_zeros((2, *self.y.shape), dtype) for _ in range(3)
+        )
+        if self.first is not None:
+            self.u[...] = self.before[...] = self.first / images.lam
+
+    def advance(self, factor: float) -> tuple[Report, bool]:
+        numbers, buffers = np.array([factor, self.length]), (self.u, self.before, self.spare)
+        sums = self.images.each(kernels.dual_step, self.y, self.images.isotropic, numbers, *buffers)
+        self.u, self.before, self.spare = self.spare, self.u, self.before
+        return self.report(sums)
+
+    def evaluate(self) -> Certificate:
+        images = self.images
+        u = np.multiply(self.u, images.lam * (1 - 2 * self.rounding), dtype=float)
+        x = np.empty_like(images.y)
+        images.each(kernels.primal, images.y, images.box, u, x)
+        return images.certify(x, u)
+
+
+class _Splitting:
+    """A, the x-step and g for ADMM, with z = Dx; or z = (Dx, βx) if the misfit is not simple.
+
+    In the second form f is zero: the degenerate case, for which `Blocks` has a dual residual.
+    """
+
+    def __init__(self, images: Images) -> None:
+        self.images, self.y = images, double(images.y)
+        self.beta = 0.0 if images.simple else 1.0
+        self.norm = (8 + self.beta**2) ** 0.5
+
+    def apply(self, x: Array) -> Array:
+        return np.concatenate([differences(x), [self.beta * x]]) if self.beta else differences(x)
+
+    def apply_adjoint(self, u: Array) -> Array:
+        return differences_adjoint(u) + self.beta * u[2] if self.beta else differences_adjoint(u)
+
+    def update(self, rho: float, x: Array, ax: Array, target: Array) -> tuple[Array, Array, float]:
+        if self.beta:
+            x = self.images.smooth(self.apply_adjoint(target), self.beta**2)
+        else:
+            x = self.images.smooth(self.apply_adjoint(target) + self.y / rho, 1 / rho)
+        return x, self.apply(x), 0.0
+
+    def prox(self, v: Array, step: float) -> Array:
+        images = self.images
+        z = shrink_groups(v[:2], step * images.lam, images.groups)
+        if not self.beta:
+            return z
+        error = v[2] / self.beta - self.y
+        pull = step / self.beta**2 * (1.0 if images.known is None else images.known)
+        error = error - np.clip(error, -pull, pull) if images.absolute else error / (1 + pull)
+        return np.concatenate([z, [self.beta * (self.y + error)]])
+
+    def certify(self, x: Array, _: Array | None, duals: Sequence[Array]) -> Certificate:
+        x = x.clip(*self.images.box).astype(self.images.y.dtype, order="C")
+        return self.images.certify(x, self.images.feasible(duals[0][:2]))
+
+
+def admm_run(method: ADMM, images: Images, x: Array, u: Array | None, rho: float | None) -> Stepper:
+    parts, natural = _Splitting(images), natural_rho(images.y, images.known, images.lam)
+    if images.absolute:
+        natural = ratio(10 * min(images.lam, 10), spread_of(images.y, images.known))
+    if parts.beta and u is not None:
+        u = np.concatenate([u, [-differences_adjoint(u) / parts.beta]])
+    form = Form(
+        f=Zero() if parts.beta else None,
+        g=parts,
+        A=parts,
+        x0=double(x),
+        y0=u,
+        lam=images.lam,
+        stiffness=natural * parts.norm**2,
+        certifier=parts.certify,
+    )
+    return AdmmRun(method, Blocks(form, parts, ExactBlock(parts, form.B)), rho)
