@@ -230,16 +230,13 @@ class TwoBlocks(Coding):
         self.u = self.shift * self.r
 
     def _ideal_shift(self, rho: float) -> float:
-        fidelity = self.model.fidelity
+        """By trial: a penalty below the squares' curvature, or else a part of DDᴴ's mean."""
+        fidelity, frame = self.model.fidelity, self.frame
         if type(fidelity) is Squares:
-            seen = 1.0 if fidelity.weights is None else float(fidelity.weights.mean())
-            return rho / (_TUNE[0] * seen)
-        return (
-            _TUNE[1]
-            * (self.frame.energy or 1.0)
-            * math.prod(self.frame.code_shape)
-            / self.frame.n_samples
-        )
+            return rho / (
+                0.3 * (1.0 if fidelity.weights is None else float(fidelity.weights.mean()))
+            )
+        return 0.03 * (frame.energy or 1.0) * math.prod(frame.code_shape) / frame.n_samples
 
     def step(self, rho: float, rescale: float, relaxation: float) -> Norms:
         fidelity, shift = self.model.fidelity, self._ideal_shift(rho)
@@ -254,9 +251,6 @@ class TwoBlocks(Coding):
         extra[2:4] = 0  # The residual's size says nothing about the size of the solution.
         objective = fidelity.value(self.signal - self.dz).sum() + sums.regulariser
         return self._norms(np.array(sums[:5]) + extra, objective)
-
-
-_TUNE = [1.0, 0.1]
 
 
 def admm_run(model: Model, method: ADMM, start: Start | None, hurry: bool = False) -> AdmmRun:
@@ -275,4 +269,7 @@ def admm_run(model: Model, method: ADMM, start: Start | None, hurry: bool = Fals
         splitting = Projection(model, start, screening=False, hurry=hurry)
     else:
         splitting = TwoBlocks(model, start, method.screening)
-    return AdmmRun(method, splitting, start.rho if start else None)
+    run = AdmmRun(method, splitting, start.rho if start else None)
+    if isinstance(splitting, TwoBlocks):
+        run.max_iter = 5000
+    return run

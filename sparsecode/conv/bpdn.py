@@ -13,6 +13,7 @@ from sparsecode.conv.frame import ConvFrame
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
 from sparsecode.core.loop import Certificate, Controls, Direct, Stepper
+from sparsecode.core.memory import require_memory
 from sparsecode.core.problem import Present, Problem, Start
 from sparsecode.methods._choice import choose
 from sparsecode.methods.admm import ADMM
@@ -110,6 +111,7 @@ class ConvBPDN(Problem):
     def _begin(
         self, signal: Any, observed: Any, warm_start: Any, controls: Controls
     ) -> tuple[Stepper, Present]:
+        self._check_memory(signal)
         model, grid = self._model(signal, observed)
         x_shape = (*grid, self._filters.shape[-1])
 
@@ -125,6 +127,16 @@ class ConvBPDN(Problem):
         if zero := model.zero_solution():
             return Direct(zero), present
         return admm_run(model, self._method, start), present
+
+    def _check_memory(self, signal: Any) -> None:
+        values, (*_, channels, n_atoms) = np.asanyarray(signal), self._filters.shape
+        copies = 2.5 if self._terms.weights is None and not self._terms.joint else 10
+        size = np.dtype(checks.float_type(values.dtype)).itemsize
+        require_memory(
+            size * values.size * (copies * n_atoms / channels + 12),
+            "call sc.encode, sc.extract_features or sc.denoise, which work in tiles, "
+            "or solve fewer signals at once",
+        )
 
     def _model(self, signal: Any, observed: Any) -> tuple[Model, tuple[int, ...]]:
         """The problem on flat signals, and the shape of the codes without their last axis."""

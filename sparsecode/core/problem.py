@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
+from sparsecode.core.lazy import is_lazy
 from sparsecode.core.loop import Callback, Certificate, Controls, Stepper, run
 from sparsecode.core.result import Result
 from sparsecode.core.threads import quiet_blas
@@ -48,6 +49,12 @@ class Problem(ABC):
         self, signal: Any, observed: Any, warm_start: Any, controls: Controls
     ) -> tuple[Stepper, Present]:
         """Check the arguments; return a fresh stepper and the map to the user's shapes."""
+
+    def _solve_lazily(self, signal: Any, observed: Any, warm_start: Any, controls: Controls) -> Any:
+        raise TypeError(
+            f"signal is a Dask array, which {type(self).__name__} cannot split; compute it first, "
+            "or use MMVBPDN, sc.encode or sc.denoise"
+        )
 
     def solve(
         self,
@@ -95,6 +102,8 @@ class Problem(ABC):
             If the run ends short of its tolerance, unless the callback stopped it.
         """
         controls = Controls(tol, abs_tol, gap_tol, max_iter, callback, progress)
+        if is_lazy(signal):
+            return self._solve_lazily(signal, observed, warm_start, controls)
         with quiet_blas():
             stepper, present = self._begin(signal, observed, warm_start, controls)
             return run(stepper, controls, present)

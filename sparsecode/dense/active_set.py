@@ -8,7 +8,7 @@ from sparsecode.core.arrays import Array, double, epsilon, plain, ratios, row_do
 from sparsecode.core.loop import Certificate, Measure, Report, Stepper
 from sparsecode.core.problem import Start
 from sparsecode.core.threads import parallel_map, split
-from sparsecode.dense._basis import Basis, padded
+from sparsecode.dense._basis import Atoms, Basis, padded
 from sparsecode.dense._pivoting import (
     NORM_BOUND,
     PENALTY,
@@ -112,56 +112,61 @@ class Rounds(Stepper):
         return self.model.summarise(self.x, self.scores)
 
 
+def pivot(model: Model, atoms: Atoms, x: Array, lam: Array, warm: bool, budget: int) -> Array:
+    """Run the kernel on all the model's signals, in place on x and lam, and return θ.
+
+    Under a bound, a λ of infinity stands for a search that has not begun.
+    """
+    frame, regulariser = model.frame, model.regulariser
+    assert isinstance(frame, MatrixFrame)
+    values, (n_samples, n_atoms) = plain(model.signal, np.float64), frame.matrix.shape
+    known = sample_weights(model.fidelity.weights, n_samples)
+    c = frame.adjoint(model.fidelity.weigh(values - frame.forward(x) if warm else values))[:, 0]
+    if warm and regulariser.l2:
+        c -= regulariser.l2 * x[:, 0]
+    (form, bounds), floor = form_and_bounds(model), lam
+    if form != PENALTY:
+        np.copyto(lam, 0.5 * largest_useful_lam(model, c), where=np.isinf(lam))
+        floor = 1e-12 * np.sqrt(frame.energy * row_dots(values, values))
+        floor /= regulariser.weights.max() or 1.0
+    norms, theta = padded(frame.squared_norms(known) + regulariser.l2), np.empty(values.shape)
+    signals = Signals(
+        values, known, regulariser.weight_rows, norms, c, x[:, 0], theta, lam, floor, bounds
+    )
+    goal = Goal(form, regulariser.nonneg, budget, warm or form != PENALTY, False)
+    code_signals(atoms, goal, signals, Basis.empty(n_samples, n_atoms, _capacity(model)))
+    return theta
+
+
+def _capacity(model: Model) -> int:
+    n_atoms = model.code_shape[2]
+    return n_atoms if model.regulariser.l2 else min(model.frame.n_samples, n_atoms)
+
+
 class BatchRounds(Rounds):
     """Each signal against the whole dictionary, in chunks on the thread pool."""
 
     def __init__(self, model: Model, start: Start | None) -> None:
         super().__init__(model, start)
         assert isinstance(model.frame, MatrixFrame)
-        self.frame, l2 = model.frame, model.regulariser.l2
-        n_samples, n_atoms = self.frame.matrix.shape
-        self.capacity = n_atoms if l2 else min(n_samples, n_atoms)
-        self.atoms = self.frame.atoms(len(model.signal), model.fidelity.weights is not None, l2)
-        self.lam = np.full(len(model.signal), model.regulariser.lam)
+        count, regulariser = len(model.signal), model.regulariser
+        self.atoms = model.frame.atoms(count, model.fidelity.weights is not None, regulariser.l2)
+        searching = form_and_bounds(model)[0] != PENALTY
+        self.lam = np.full(count, np.inf if searching else regulariser.lam)
 
     def advance(self) -> None:
-        n_atoms = self.x.shape[-1]
-        most = min(CHUNK_ENTRIES // n_atoms, 5 * WORK_PER_CALL // self._work(self.capacity**2))
-        tasks = split(len(self.open), self._work(100), most=max(int(most), 1))
-        everything = len(self.open) == len(self.x)
-        parallel_map(lambda part: self._solve(part if everything else self.open[part]), tasks)
-
-    def _work(self, rows: float) -> float:
-        return rows * (self.x.shape[-1] + self.capacity)
-
-    def _solve(self, which: slice | Array) -> None:
-        model, (n_samples, n_atoms) = self.model.take(which), self.frame.matrix.shape
-        values, regulariser = plain(model.signal, np.float64), model.regulariser
-        known = sample_weights(model.fidelity.weights, n_samples)
-        x = double(self.x[which])
-        residual = values - self.frame.forward(x) if self.warm else values
-        c = self.frame.adjoint(model.fidelity.weigh(residual))[:, 0]
-        if self.warm and regulariser.l2:
-            c -= regulariser.l2 * x[:, 0]
-        form, bounds = form_and_bounds(model)
-        lam = floor = np.array(self.lam[which])
-        if form != PENALTY:
-            fresh = np.isinf(self.scores.objective[which])
-            lam = np.where(fresh, 0.5 * largest_useful_lam(model, c), lam)
-            floor = (
-                1e-12
-                * np.sqrt(self.frame.energy * row_dots(values, values))
-                / regulariser.weights.max()
-            )
-        norms = padded(self.frame.squared_norms(known) + regulariser.l2)
-        theta = np.empty(values.shape)
-        signals = Signals(
-            values, known, regulariser.weight_rows, norms, c, x[:, 0], theta, lam, floor, bounds
+        n_atoms, capacity = self.x.shape[-1], _capacity(self.model)
+        pivots = int(5 * WORK_PER_CALL / (capacity * (n_atoms + capacity)))
+        most = max(min(CHUNK_ENTRIES // n_atoms, pivots // capacity), 1)
+        budget, everything = min(self.budget, max(pivots, 20)), len(self.open) == len(self.x)
+        parallel_map(
+            lambda part: self._solve(part if everything else self.open[part], budget),
+            split(len(self.open), 100 * (n_atoms + capacity), most=most),
         )
-        budget = min(self.budget, max(int(5 * WORK_PER_CALL // self._work(self.capacity)), 20))
-        goal = Goal(form, regulariser.nonneg, budget, self.warm or form != PENALTY, False)
-        code_signals(self.atoms, goal, signals, Basis.empty(n_samples, n_atoms, self.capacity))
-        moved = np.abs(lam - self.lam[which]) > 1e-9 * lam
-        self.lam[which] = lam
+
+    def _solve(self, which: slice | Array, budget: int) -> None:
+        model, x, lam = self.model.take(which), double(self.x[which]), np.array(self.lam[which])
+        theta = pivot(model, self.atoms, x, lam, self.warm, budget)
+        moved, self.lam[which] = np.abs(lam - self.lam[which]) > 1e-9 * lam, lam
         x = x.astype(self.x.dtype, copy=False)
         self.record(which, x, model.score(x, theta), moved)

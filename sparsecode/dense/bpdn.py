@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from sparsecode.coding.terms import Terms
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
+from sparsecode.core.loop import Controls
 from sparsecode.core.result import Result
+from sparsecode.dense.chunks import solve_by_chunks
 from sparsecode.dense.debias import refit
 from sparsecode.dense.problem import DenseProblem, as_columns, as_rows
 from sparsecode.methods import (
@@ -118,6 +120,8 @@ class MMVBPDN(_Lasso):
     (N,) or (N, K). `sigma` and `radius` bound each column, and may have shape (K,).
     `joint` adds that multiple of Σ_m ‖X[m, :]‖₂, which makes the columns share a support.
 
+    Given a Dask array, `solve` codes each chunk of columns on its own and returns a `LazyResult`.
+
     Examples
     --------
     >>> import numpy as np, sparsecode as sc
@@ -127,3 +131,6 @@ class MMVBPDN(_Lasso):
     """
 
     _signal_ndims = (2,)
+
+    def _solve_lazily(self, signal: Any, observed: Any, warm_start: Any, controls: Controls) -> Any:
+        return solve_by_chunks(self, signal, observed, warm_start, controls)

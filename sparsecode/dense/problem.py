@@ -11,12 +11,15 @@ from sparsecode.coding.model import Model
 from sparsecode.coding.terms import Terms
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
+from sparsecode.core.lazy import is_lazy
 from sparsecode.core.loop import Certificate, Controls, Stepper
+from sparsecode.core.memory import require_memory
 from sparsecode.core.problem import Present, Problem, Start
 from sparsecode.dense.column_frame import ColumnFrame
 from sparsecode.dense.operator_frame import as_frame
 from sparsecode.dense.runs import begin_run
 from sparsecode.methods._choice import choose
+from sparsecode.methods.active_set import ActiveSet
 
 
 def read_columns(
@@ -80,6 +83,14 @@ class DenseProblem(Problem):
         self, signal: Any, observed: Any, warm_start: Any, controls: Controls
     ) -> tuple[Stepper, Present]:
         model, batch = self._model(signal, observed)
+        copies = 1.2 if self._method == "auto" or isinstance(self._method, ActiveSet) else 6
+        require_memory(
+            copies
+            * model.signal.itemsize
+            * len(model.signal)
+            * (model.code_shape[2] + model.frame.n_samples),
+            "solve fewer columns at once, or give MMVBPDN a Dask array",
+        )
 
         def present(known: Certificate) -> Certificate:
             dual = as_columns(np.asarray(known.dual), batch)
@@ -95,4 +106,8 @@ class DenseProblem(Problem):
 
 def down_columns(values: Any, ndim: int) -> Any:
     """Let a vector of weights apply to every column, where NumPy would lay it along the rows."""
-    return np.asarray(values)[:, None] if ndim == 2 and np.ndim(values) == 1 else values
+    return (
+        (values if is_lazy(values) else np.asarray(values))[:, None]
+        if ndim == 2 and np.ndim(values) == 1
+        else values
+    )

@@ -1,0 +1,63 @@
+"""The memory budget."""
+
+import numbers
+import os
+import re
+from pathlib import Path
+
+import psutil
+
+_VARIABLE = "SPARSECODE_MEMORY"
+_TILE_BUDGET = 10**9
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+_chosen: int | None = None
+
+
+def parse_size(value: object, name: str) -> int:
+    """Bytes, from a number or from text such as "500 MB"."""
+    size = 0.0
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        size = float(value)
+    elif found := re.fullmatch(r"(\d+\.?\d*) *([kmgt]?)(i?)b?", str(value).strip().lower()):
+        unit = 1024 ** list(_UNITS).index(found[2]) if found[3] else _UNITS[found[2]]
+        size = float(found[1]) * unit
+    if not 1 <= size < float("inf"):
+        raise ValueError(f"{name} must be a number of bytes or a size such as '2GB', got {value!r}")
+    return int(size)
+
+
+def set_memory_limit(limit: int | str | None) -> None:
+    """Set the working memory of one call, in bytes or as text such as "2GB".
+
+    Whole-image functions choose their tiles by it, and a direct `solve` that needs more refuses.
+    None restores the default: the environment variable ``SPARSECODE_MEMORY``, or else 1 GB for
+    tiles and all the free memory for a direct solve.
+    """
+    global _chosen
+    _chosen = None if limit is None else parse_size(limit, "limit")
+
+
+def _limit() -> int | None:
+    text = os.environ.get(_VARIABLE)
+    return _chosen or (parse_size(text, _VARIABLE) if text else None)
+
+
+def tile_budget(memory: int | str | None) -> int:
+    return (_limit() or _TILE_BUDGET) if memory is None else parse_size(memory, "memory")
+
+
+def _free() -> int:
+    container = Path("/sys/fs/cgroup/memory.max")
+    text = container.read_text().strip() if os.access(container, os.R_OK) else ""
+    free = psutil.virtual_memory().available
+    return min(free, int(text)) if text.isdecimal() else free
+
+
+def require_memory(needed: float, instead: str) -> None:
+    """Refuse a solve before it allocates."""
+    limit = _limit() or (_free() if needed > 1e8 else None)
+    if limit is not None and needed > limit:
+        raise MemoryError(
+            f"this solve needs about {needed / 1e9:.3g} GB, and {limit / 1e9:.3g} GB is "
+            f"{'allowed' if _limit() else 'free'}; {instead}"
+        )

@@ -1,0 +1,1 @@
+"""Dictionary learning. Internal; import from `sparsecode`."""

@@ -1,0 +1,84 @@
+"""The statistics of sparse codes, and the update of the atoms from them.
+
+Atoms are (h, w, C, M), on a circular grid (H, W). A matrix is the case h = w = 1 with C = N, and
+1-D filters are the case h = H = 1. The misfit is a quadratic in the atoms, with the coefficients
+
+    products (M, 2h − 1, 2w − 1, M):  Σ_p x_m[p] · x_n[p + shift]
+    targets  (M, h, w, C):            Σ_p x_m[p] · s[p + tap]
+
+whose size does not depend on the amount of data.
+"""
+
+import numpy as np
+
+from sparsecode.core.arrays import Array
+from sparsecode.core.jit import kernel
+from sparsecode.core.simd import greater, item, lanes, load_first, lowest_bit, magnitude, splat
+
+
+@kernel
+def accumulate(x: Array, signal: Array, products: Array, targets: Array) -> int:
+    """Add the statistics of codes (H, W, M) for a signal (H, W, C); count the non-zeros."""
+    height, width, n_atoms = x.shape
+    _, h, w, channels = targets.shape
+    starts, flat = np.zeros(height * width + 1, np.intp), x.reshape(-1, n_atoms)
+    atoms, count = np.empty(np.count_nonzero(flat), np.uintp), 0
+    for p in range(len(flat)):
+        for first in range(0, n_atoms, lanes(x)):
+            bits = greater(
+                magnitude(load_first(x, p * n_atoms + first, n_atoms - first)), splat(x, 0)
+            )
+            while bits:
+                atoms[count] = first + lowest_bit(bits)
+                bits, count = bits & (bits - 1), count + 1
+        starts[p + 1] = count
+    for p in range(len(flat)):
+        top, left = divmod(p, width)
+        for i in range(1 - h, h if starts[p + 1] > starts[p] else 1 - h):
+            row = (top + i) % height
+            for j in range(1 - w, w):
+                column = left + j + (width if left + j < 0 else -width if left + j >= width else 0)
+                q = row * width + column
+                for k in range(starts[p], starts[p + 1]):
+                    m = atoms[k]
+                    value = np.float64(flat[p, m])
+                    for other in range(starts[q], starts[q + 1]):
+                        n = atoms[other]
+                        products[m, i + h - 1, j + w - 1, n] += value * flat[q, n]
+                    if i >= 0 and j >= 0:
+                        for c in range(channels):
+                            targets[m, i, j, c] += value * signal[row, column, c]
+    return count
+
+
+@kernel
+def update_atoms(
+    products: Array, targets: Array, slopes: Array, nonneg: bool, atoms: Array
+) -> None:
+    """One projected gradient step of length 1 / slope on each atom in turn, on the unit sphere.
+
+    Here atoms are (C, h, w, M), and `products` has its shifts reversed, so that each sum runs
+    over contiguous memory. For a matrix the step is the exact minimiser.
+    """
+    channels, h, w, n_atoms = atoms.shape
+    new = np.empty((channels, h, w))
+    for m in range(n_atoms):
+        if slopes[m] == 0:
+            continue
+        for c in range(channels):
+            for i in range(h):
+                for j in range(w):
+                    fitted = 0.0
+                    for k in range(h):
+                        line = (
+                            (m * (2 * h - 1) + h - 1 - i + k) * (2 * w - 1) + w - 1 - j
+                        ) * n_atoms
+                        plane = (c * h + k) * w * n_atoms
+                        for n in range(w * n_atoms):
+                            fitted += item(products, line + n) * item(atoms, plane + n)
+                    value = atoms[c, i, j, m] + (targets[m, i, j, c] - fitted) / slopes[m]
+                    new[c, i, j] = max(value, 0.0) if nonneg else value
+        length = np.sqrt(np.sum(new * new))
+        if length > 0:
+            for c, i, j in np.ndindex(channels, h, w):
+                atoms[c, i, j, m] = new[c, i, j] / length

@@ -1,0 +1,107 @@
+"""What coding a piece of data tells the learner. Pieces add up, on threads or across machines."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsecode.coding.fidelity import Squares
+from sparsecode.coding.model import Model
+from sparsecode.coding.regulariser import Regulariser
+from sparsecode.coding.splitting import admm_run
+from sparsecode.conv.frame import ConvFrame
+from sparsecode.core.arrays import Array, plain, ratios, row_dots
+from sparsecode.core.loop import Controls, run
+from sparsecode.dense.active_set import pivot
+from sparsecode.dense.frame import MatrixFrame
+from sparsecode.learn._kernels import accumulate
+from sparsecode.methods import ADMM
+
+_SPARES = 16  # Badly fitted windows kept to replace dead atoms.
+_ROUGH = Controls(tol=2e-2, max_iter=60)  # Exact convolutional codes would teach no more.
+
+
+class Piece(NamedTuple):
+    """A signal (H, W, C), zero where it is unobserved. For a matrix, each of W is one signal."""
+
+    values: Array
+    known: Array | None
+
+
+@dataclass(frozen=True)
+class Statistics:
+    products: Array
+    targets: Array
+    objective: float
+    size: int  # The number of positions.
+    n_nonzero: int
+    spares: Array  # (count, h, w, C), the worst fitted first.
+
+    def __add__(self, other: "Statistics") -> "Statistics":
+        return Statistics(
+            self.products + other.products,
+            self.targets + other.targets,
+            self.objective + other.objective,
+            self.size + other.size,
+            self.n_nonzero + other.n_nonzero,
+            _largest(np.concatenate([self.spares, other.spares])),
+        )
+
+
+def _largest(windows: Array) -> Array:
+    return windows[np.argsort(-row_dots(windows, windows), kind="stable")[:_SPARES]]
+
+
+def windows_at(values: Array, corners: Array, extent: tuple[int, ...]) -> Array:
+    """The circular windows (count, h, w, C) with these flat top-left corners."""
+    top, left = np.divmod(corners[:, None, None], values.shape[1])
+    i, j = np.indices(extent)
+    return values[(top + i) % len(values), (left + j) % values.shape[1]]
+
+
+def _code_columns(model: Model) -> tuple[Array, Array]:
+    """Exact codes and W times their residual. The learner has no use for a certificate."""
+    assert isinstance(model.frame, MatrixFrame)
+    x, count = np.zeros(model.code_shape), len(model.signal)
+    atoms = model.frame.atoms(count, model.fidelity.weights is not None)
+    return x, pivot(model, atoms, x, np.full(count, model.regulariser.lam), False, 4 * x.shape[2])
+
+
+def _code_image(model: Model) -> tuple[Array, Array]:
+    x = run(admm_run(model, ADMM(), None), _ROUGH, warn=False).x
+    return x, model.fidelity.weigh(model.signal - model.frame.forward(x))
+
+
+def gather(piece: Piece, atoms: Array, lam: float, convolutional: bool) -> Statistics:
+    """Code one piece with atoms (h, w, C, M)."""
+    (height, width, channels), (h, w, _, n_atoms) = piece.values.shape, atoms.shape
+    flat = (1, -1) if convolutional else (width, channels)
+    known = None if piece.known is None else piece.known.reshape(flat)
+    frame = ConvFrame(atoms, (height, width)) if convolutional else MatrixFrame(atoms[0, 0])
+    data, sparsity = (
+        Squares(piece.values.reshape(flat), known),
+        Regulariser(lam, np.ones((1, 1, n_atoms))),
+    )
+    x, residual = (_code_image if convolutional else _code_columns)(Model(frame, data, sparsity))
+    objective = float(np.sum(0.5 * data.dual_lengths(residual) ** 2 + sparsity.value(x)))
+    signal = data.signal
+    if known is not None:
+        # Filling in what the codes predict majorises the weighted misfit by an unweighted one.
+        residual = ratios(residual, known.max())
+        signal = (frame.forward(x) + residual).astype(signal.dtype)
+    products, targets = (
+        np.zeros((n_atoms, 2 * h - 1, 2 * w - 1, n_atoms)),
+        np.zeros((n_atoms, h, w, channels)),
+    )
+    count = accumulate(
+        x.reshape(height, width, n_atoms),
+        plain(signal).reshape(piece.values.shape),
+        products,
+        targets,
+    )
+
+    residual = residual.reshape(piece.values.shape)
+    errors = row_dots(residual.reshape(-1, channels), residual.reshape(-1, channels))
+    worst = np.argsort(-errors)[: _SPARES * h * w : h * w] - (h // 2 * width + w // 2)
+    spares = _largest(windows_at(residual, worst, (h, w)))
+    return Statistics(products, targets, objective, height * width, count, spares)

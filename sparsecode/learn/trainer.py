@@ -1,0 +1,229 @@
+"""The loop that learns both matrices and filters: code, add up statistics, update the atoms."""
+
+import json
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import partial, reduce
+from itertools import islice
+from operator import add
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sparsecode.core import checks
+from sparsecode.core.arrays import Array, ratios, row_dots
+from sparsecode.core.lazy import compute, is_lazy, later
+from sparsecode.core.loop import progress_bar
+from sparsecode.core.threads import get_num_threads, parallel_map, quiet_blas
+from sparsecode.dictionaries.stored import Dictionary
+from sparsecode.io.archive import load_archive, save_archive
+from sparsecode.io.files import DEFAULT_LIMIT, FileError, PathLike, check_writable, reading
+from sparsecode.learn._kernels import update_atoms
+from sparsecode.learn.statistics import Piece, Statistics, gather, windows_at
+
+_FORMAT, _VERSION = "sparsecode-checkpoint", 1
+_SAVE_EVERY = 10.0  # Seconds.
+_FORGETTING = 16  # Round t multiplies the older statistics by (1 − 1/t) to this power.
+_HISTORY = "objective", "density", "replaced"
+
+Batches = Callable[[int], Iterator[Sequence[Any]]]  # The pieces of each round, from a given one on.
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """The outcome of learning.
+
+    Attributes
+    ----------
+    dictionary : Dictionary
+        The atoms, of unit norm. It is an array, and has a `save` method.
+    history : dict of str to ndarray
+        For each round, on that round's data: ``objective`` for each signal, or for each
+        position of a convolutional signal; the codes' ``density``; and how many dead atoms
+        were ``replaced``.
+    """
+
+    dictionary: Dictionary = field(repr=False)
+    history: dict[str, Array] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a checkpoint must agree with."""
+
+    extent: tuple[int, int]
+    n_atoms: int
+    lam: float
+    convolutional: bool
+    nonneg: bool
+    seed: int | None
+    batch_size: int | None  # None if every round sees all the data, and so needs no memory.
+
+    def random(self, *keys: int) -> np.random.Generator:
+        """Random numbers that depend on the seed and the keys alone, so that a run can resume."""
+        return np.random.default_rng(None if self.seed is None else [self.seed, *keys])
+
+
+@dataclass(frozen=True)
+class _State:
+    atoms: Array  # (h, w, C, M)
+    products: Array | float
+    targets: Array | float
+    history: Array  # (rounds, 3)
+
+
+def _normalised(windows: Array, plan: Plan, rng: np.random.Generator) -> Array:
+    """Windows (count, h, w, C) as atoms (h, w, C, count). A little noise parts equal ones."""
+    windows = windows.astype(np.float64)
+    sizes = np.sqrt(row_dots(windows, windows) / windows[0].size)[:, None, None, None]
+    windows = windows + np.where(sizes > 0, 0.05 * sizes, 1) * rng.standard_normal(windows.shape)
+    windows = np.abs(windows) if plan.nonneg else windows
+    return np.ascontiguousarray(np.moveaxis(windows, 0, -1) / np.sqrt(row_dots(windows, windows)))
+
+
+def _first_atoms(pieces: Sequence[Piece], plan: Plan) -> Array:
+    """Windows of the data, the larger ones more likely."""
+    rng, each = plan.random(), 4 * plan.n_atoms // len(pieces) + 1
+    windows = np.concatenate(
+        [
+            windows_at(values, rng.integers(values[..., 0].size, size=each), plan.extent)
+            for values, _ in pieces
+        ]
+    )
+    urgency = np.sqrt(row_dots(windows.astype(float), windows.astype(float))) / rng.exponential(
+        size=len(windows)
+    )
+    chosen = windows[np.argsort(-urgency)[: plan.n_atoms]]
+    if plan.convolutional:  # A filter that starts in the middle of its window is not cut off later.
+        chosen = chosen * np.outer(*(np.hanning(n + 4)[2:-2] for n in plan.extent))[..., None]
+    return _normalised(chosen, plan, rng)
+
+
+def _advance(state: _State, seen: Statistics, plan: Plan) -> _State:
+    number = len(state.history) + 1
+    kept = 0.0 if plan.batch_size is None else (1 - 1 / number) ** _FORGETTING
+    products, targets = kept * state.products + seen.products, kept * state.targets + seen.targets
+    own = products[np.arange(plan.n_atoms), :, :, np.arange(plan.n_atoms)]
+    slopes = np.abs(np.fft.rfft2(own, [2 * n for n in own.shape[1:]])).max((1, 2))
+    planes, reversed_shifts = np.moveaxis(state.atoms, 2, 0).copy(), products[:, ::-1, ::-1].copy()
+    for _ in range(3 if plan.convolutional else 1 + 2 * (plan.batch_size is None)):
+        update_atoms(reversed_shifts, targets, slopes, plan.nonneg, planes)
+    atoms = np.moveaxis(planes, 0, 2).copy()
+
+    flat = atoms.reshape(-1, plan.n_atoms)
+    twins = (np.abs(np.triu(flat.T @ flat, 1)) > 0.995).any(0)
+    dead = np.flatnonzero(twins | (slopes <= 1e-4 * np.median(slopes)))[: len(seen.spares)]
+    if len(dead):
+        atoms[..., dead] = _normalised(seen.spares[: len(dead)], plan, plan.random(number, 1))
+        products[dead] = products[..., dead] = targets[dead] = 0
+    density = seen.n_nonzero / (seen.size * plan.n_atoms)
+    history = np.vstack([state.history, [seen.objective / seen.size, density, len(dead)]])
+    return _State(atoms, products, targets, history)
+
+
+def _total(*parts: Statistics) -> Statistics:
+    return reduce(add, parts)
+
+
+def _checked(values: Array, known: Array | None) -> Piece:
+    """A lazy piece's samples can only be checked once they exist."""
+    return Piece(*checks.samples(checks.numeric(values, "the data"), known, "the data"))
+
+
+def _gather_checked(plan: Plan, atoms: Array, values: Array, known: Array | None) -> Statistics:
+    return gather(_checked(values, known), atoms, plan.lam, plan.convolutional)
+
+
+def _statistics(pieces: Sequence[Piece], atoms: Array, plan: Plan) -> Statistics:
+    """A few pieces at a time, so that memory does not grow with their number; or all, on Dask."""
+    if is_lazy(pieces[0].values):
+        sums = [later(partial(_gather_checked, plan, atoms), *piece) for piece in pieces]
+        while len(sums) > 1:  # Statistics meet on the workers, and only their total comes back.
+            sums = [later(_total, *sums[first : first + 8]) for first in range(0, len(sums), 8)]
+        return compute(*sums)[0]
+
+    def some(first: int) -> Statistics:
+        group = pieces[first : first + get_num_threads()]
+        return reduce(
+            add,
+            parallel_map(lambda piece: gather(piece, atoms, plan.lam, plan.convolutional), group),
+        )
+
+    return reduce(add, map(some, range(0, len(pieces), get_num_threads())))
+
+
+def _resume(path: PathLike, plan: Plan) -> _State:
+    stored = load_archive(path, _FORMAT, _VERSION, DEFAULT_LIMIT)
+    with reading(path, "checkpoint"):
+        before, now = json.loads(str(stored["plan"])), json.loads(json.dumps(asdict(plan)))
+        for name in now:
+            if before[name] != now[name]:
+                cause = f"was made with {name}={before[name]}, not {now[name]}; delete it first"
+                raise FileError(path, cause)
+        return _State(*(stored[name] for name in ("atoms", "products", "targets", "history")))
+
+
+def train(
+    plan: Plan,
+    batches: Batches,
+    n_iter: int | None,
+    init: Array | None,
+    checkpoint: PathLike | None,
+    progress: bool,
+) -> tuple[Array, dict[str, Array]]:
+    """The atoms (h, w, C, M) and the history, after `n_iter` rounds or the end of the batches."""
+    state = None
+    if checkpoint is not None:
+        check_writable(checkpoint)
+        state = _resume(checkpoint, plan) if Path(checkpoint).exists() else None
+    done, saved_at = 0 if state is None else len(state.history), time.monotonic()
+    left = None if n_iter is None else max(checks.count(n_iter, "n_iter") - done, 0)
+
+    def save() -> None:
+        if checkpoint is not None and state is not None and len(state.history) > done:
+            save_archive(
+                checkpoint, _FORMAT, _VERSION, plan=json.dumps(asdict(plan)), **vars(state)
+            )
+
+    try:
+        with quiet_blas(), progress_bar(progress, left, "round") as advance:
+            for pieces in islice(batches(done), left):
+                if state is None:
+                    state = _State(_start_from(init, pieces, plan), 0.0, 0.0, np.zeros((0, 3)))
+                _check_channels(pieces[0], state.atoms)
+                state = _advance(state, _statistics(pieces, state.atoms, plan), plan)
+                if time.monotonic() - saved_at > _SAVE_EVERY:
+                    save()
+                    saved_at = time.monotonic()
+                advance()
+    finally:
+        save()
+    if state is None:
+        raise ValueError("there is nothing to learn from: the iterable is empty")
+    return state.atoms, dict(zip(_HISTORY, state.history.T, strict=True))
+
+
+def _start_from(init: Array | None, pieces: Sequence[Piece], plan: Plan) -> Array:
+    if init is None:
+        return _first_atoms(
+            [
+                _checked(*compute(*piece)) if is_lazy(piece.values) else piece
+                for piece in pieces[:8]
+            ],
+            plan,
+        )
+    shape = (*plan.extent, pieces[0].values.shape[-1], plan.n_atoms)
+    if init.size != np.prod(shape) or init.shape[-1] != plan.n_atoms:
+        raise ValueError(f"init must have the shape of the dictionary to learn, got {init.shape}")
+    atoms = (np.abs(init) if plan.nonneg else init).astype(np.float64).reshape(shape)
+    return ratios(atoms, np.sqrt((atoms**2).sum((0, 1, 2))))
+
+
+def _check_channels(piece: Piece, atoms: Array) -> None:
+    if piece.values.shape[-1] != atoms.shape[2]:
+        raise ValueError(
+            f"every batch must have {atoms.shape[2]} rows or channels, like the first, "
+            f"got {piece.values.shape[-1]}"
+        )

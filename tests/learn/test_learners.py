@@ -1,0 +1,201 @@
+import itertools
+import tracemalloc
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import sparsecode as sc
+from sparsecode.learn._kernels import accumulate, update_atoms
+from tests.reference import convolution_matrix, gaussian, soft
+
+
+def unit(atoms):
+    return atoms / np.linalg.norm(atoms.reshape(-1, atoms.shape[-1]), axis=0)
+
+
+def planted_columns(rng, count=3000, nonneg=False):
+    D = unit(np.abs(soft(gaussian(rng, 24, 20), 0.8)) if nonneg else gaussian(rng, 24, 20))
+    return D, D @ (gaussian(rng, 20, count) * (rng.random((20, count)) < 0.1))
+
+
+def planted_images(rng, extent, sizes, channels=()):
+    """Filters that fade towards their edges, so that a slightly shifted copy loses little."""
+    fade = np.ones(())
+    for n in extent:
+        fade = np.multiply.outer(fade, np.hanning(n + 2)[1:-1])
+    filters = unit(
+        gaussian(rng, *extent, *channels, 3) * fade.reshape(*extent, *[1] * (len(channels) + 1))
+    )
+    problem = sc.ConvBPDN(filters, 1, channel_axis=-1 if channels else None)
+    codes = [rng.choice([-2, 0, 2], (*size, 3), p=[0.002, 0.996, 0.002]) for size in sizes]
+    return filters, [problem.reconstruct(x) for x in codes]
+
+
+def best_matches(found, true, ndim):
+    """For each true atom, its largest correlation with any shift of any found one."""
+    axes, grid = range(ndim), [2 * n for n in true.shape[:ndim]]
+    a, b = (
+        np.fft.fftn(np.reshape(x, (*x.shape[:ndim], -1, x.shape[-1])), grid, axes)
+        for x in (found, true)
+    )
+    lags = np.abs(np.fft.ifftn(np.einsum("...cm,...cn->...mn", a, b.conj()), axes=axes))
+    return lags.reshape(-1, true.shape[-1]).max(0)
+
+
+def test_the_kernels_take_a_gradient_step_on_the_true_misfit(rng):
+    x, s, d = (
+        soft(gaussian(rng, 5, 7, 3), 1),
+        gaussian(rng, 5, 7, 2),
+        unit(gaussian(rng, 3, 4, 2, 3)),
+    )
+    products, targets = np.zeros((3, 5, 7, 3)), np.zeros((3, 3, 4, 2))
+    accumulate(x, s, products, targets)
+    planes = np.moveaxis(d, 2, 0).copy()
+    update_atoms(products[:, ::-1, ::-1].copy(), targets, np.array([0, 50.0, 0]), False, planes)
+
+    X = np.array(
+        [convolution_matrix(e.reshape(d.shape), (5, 7)) @ x.ravel() for e in np.eye(d.size)]
+    ).T
+    expected = unit(d + (X.T @ (s.ravel() - X @ d.ravel())).reshape(d.shape) / 50)
+    assert_allclose(np.moveaxis(planes, 0, 2), np.where([0, 1, 0], expected, d))
+
+
+@pytest.mark.parametrize("how", ["batch", "minibatch", "online", "missing", "nonneg"])
+def test_planted_atoms_are_recovered(how, rng):
+    D, S = planted_columns(rng, nonneg=how == "nonneg")
+    known = rng.random(S.shape) < 0.75
+    data = {"online": itertools.cycle(np.hsplit(S, 6)), "missing": np.where(known, S, np.nan)}.get(
+        how, S
+    )
+    options = {
+        "batch": {"batch_size": None},
+        "missing": {"observed": known},
+        "nonneg": {"nonneg_atoms": True},
+    }
+    learned = sc.learn_dictionary(data, 24, 0.15, n_iter=100, **options.get(how, {}))
+
+    assert np.abs(learned.dictionary.T @ D).max(0).min() > 0.97
+    assert_allclose(np.linalg.norm(learned.dictionary, axis=0), 1)
+    assert (learned.dictionary.min() >= 0) == (how == "nonneg")
+    assert learned.history["objective"][-5:].mean() < 0.9 * learned.history["objective"][0]
+
+
+def test_batch_learning_never_goes_uphill(rng):
+    history = sc.learn_dictionary(
+        gaussian(rng, 10, 700), 15, 0.5, n_iter=20, batch_size=None
+    ).history
+
+    assert np.all(np.diff(history["objective"]) < 0)
+
+
+@pytest.mark.parametrize(
+    ("extent", "sizes", "channels", "how"),
+    [
+        ((12,), [(3000,), (5000,)], (), "tiles"),
+        ((5, 5), [(50, 60), (70, 45)], (), "batch"),
+        ((5, 5), [(50, 60), (70, 45)], (3,), "online"),
+        ((5, 5), [(60, 60), (60, 60)], (), "missing"),
+    ],
+)
+def test_planted_filters_are_recovered(extent, sizes, channels, how, rng):
+    filters, images = planted_images(rng, extent, sizes, channels)
+    options = {
+        "batch_size": None if how == "batch" else 2,
+        "channel_axis": -1 if channels else None,
+    }
+    if how == "missing":
+        options["observed"] = rng.random(sizes[0]) < 0.8
+        images = np.where(options["observed"], images, np.nan)
+    data = itertools.cycle(images) if how == "online" else images
+    learned = sc.learn_filters(
+        data, [n + 2 for n in extent], 8, 0.3, n_iter=60, **options
+    ).dictionary
+
+    assert learned.shape == (*(n + 2 for n in extent), *channels, 8)
+    padded = np.pad(filters, [(0, 2)] * len(extent) + [(0, 0)] * (len(channels) + 1))
+    assert best_matches(learned, padded, len(extent)).min() > 0.93
+
+
+def test_the_seed_fixes_the_result_on_any_number_of_threads(rng, threads):
+    S = planted_columns(rng)[1].astype(np.float32)
+    first = sc.learn_dictionary(S, 8, 0.1, n_iter=5).dictionary
+    threads(1)
+
+    assert first.dtype == np.float32
+    assert_allclose(sc.learn_dictionary(S, 8, 0.1, n_iter=5).dictionary, first, atol=1e-6)
+    assert not np.allclose(sc.learn_dictionary(S, 8, 0.1, n_iter=5, seed=1).dictionary, first)
+
+
+def test_dead_and_duplicate_atoms_are_replaced(rng):
+    S = np.vstack([gaussian(rng, 4, 500), np.zeros((2, 500))])
+    learned = sc.learn_dictionary(S, 4, 0.2, n_iter=10, init=np.eye(6)[:, [0, 0, 4, 5]])
+
+    assert learned.history["replaced"][0] == 3
+    assert np.linalg.matrix_rank(learned.dictionary[:4], 0.1) == 4
+
+
+@pytest.mark.parametrize("online", [False, True])
+def test_an_interrupted_run_goes_on_to_the_same_result(online, rng, tmp_path):
+    images, path = list(gaussian(rng, 8, 20, 21)), tmp_path / "state.npz"
+
+    def failing():
+        yield from images[:3]
+        raise KeyboardInterrupt
+
+    def learn(data, **options):
+        return sc.learn_filters(data, (3, 3), 4, 1.0, **{"n_iter": 8} | options)
+
+    if online:
+        with pytest.raises(KeyboardInterrupt):
+            learn(failing(), checkpoint=path)
+    else:
+        learn(images, checkpoint=path, n_iter=3)
+    assert len(np.load(path)["history"]) == 3
+    resumed, whole = (
+        learn(iter(images) if online else images, **extra) for extra in ({"checkpoint": path}, {})
+    )
+
+    assert_array_equal(resumed.dictionary, whole.dictionary)
+    assert_array_equal(resumed.history["objective"], whole.history["objective"])
+    with pytest.raises(ValueError, match="seed=0, not 1"):
+        learn(images, checkpoint=path, seed=1)
+
+
+@pytest.mark.parametrize("online", [False, True])
+def test_memory_does_not_grow_with_the_number_of_images(online, rng, threads):
+    threads(1)
+    images = gaussian(rng, 40, 48, 48).astype(np.float32)
+
+    def peak(count):
+        tracemalloc.start()
+        options = {} if online else {"n_iter": 1, "batch_size": None}
+        learned = sc.learn_filters(
+            iter(images[:count]) if online else images[:count], (4, 4), 16, 1, **options
+        )
+        used = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert learned.dictionary.dtype == np.float32
+        return used
+
+    peak(2)
+    assert peak(40) < 1.3 * peak(4)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: sc.learn_dictionary(np.ones(5), 3, 0.1), "S must have 2"),
+        (lambda: sc.learn_dictionary(np.full((3, 3), np.nan), 3, 0.1), "S must be finite"),
+        (lambda: sc.learn_dictionary(np.eye(3), 0, 0.1), "n_atoms"),
+        (lambda: sc.learn_dictionary(np.eye(3), 3, 0), "lam"),
+        (lambda: sc.learn_dictionary(iter([]), 3, 0.1), "empty"),
+        (lambda: sc.learn_dictionary([np.eye(3), np.eye(4)], 3, 0.1), "3 rows"),
+        (lambda: sc.learn_dictionary(np.eye(3), 3, 0.1, init=np.eye(2)), "init"),
+        (lambda: sc.learn_filters([np.eye(3)], (4, 4), 2, 0.1), "must fit"),
+        (lambda: sc.learn_filters([np.ones((9, 9, 3))], (4, 4), 2, 0.1), "images must have 2"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
