@@ -8,7 +8,7 @@ import re
 from importlib.metadata import version
 from pathlib import Path
 
-NAMES = ["conv", "dense", "recovery", "tv", "splitting"]
+NAMES = ["conv", "dense", "recovery", "tv", "splitting", "learning", "restoration", "scale"]
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 
 

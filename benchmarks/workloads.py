@@ -1,7 +1,5 @@
 """The inputs of the benchmarks."""
 
-from functools import cache
-
 import numpy as np
 import scipy.fft
 import scipy.linalg
@@ -42,11 +40,8 @@ def patches(names=("camera", "astronaut")):
     return np.asfortranarray(S - S.mean(0))
 
 
-@cache
 def patch_dictionary():
-    import spams
-
-    return spams.trainDL(patches(), K=128, lambda1=0.1, iter=300, verbose=False)
+    return np.asfortranarray(sc.load_dictionary("patch-64x128"), float)
 
 
 def wide(seed=0, shape=(512, 4096), n_nonzero=64):

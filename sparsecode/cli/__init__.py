@@ -9,13 +9,13 @@ from typing import Any
 import click
 
 from sparsecode import __version__
-from sparsecode.cli.images import denoise, encode
+from sparsecode.cli.coding import encode, learn
 from sparsecode.cli.recover import recover
-from sparsecode.cli.restore import tv
+from sparsecode.cli.restore import denoise, inpaint, tv
 
 
 @click.group(
-    commands=[denoise, encode, recover, tv],
+    commands=[denoise, inpaint, encode, learn, recover, tv],
     context_settings={"help_option_names": ["-h", "--help"]},
     invoke_without_command=True,
 )
@@ -27,6 +27,7 @@ def cli(context: click.Context) -> None:
     \b
     Examples:
       sparsecode denoise noisy.png clean.png
+      sparsecode inpaint scratched.png mask.png mended.png
       sparsecode encode photo.png codes.npz
     """
     if context.invoked_subcommand is None:

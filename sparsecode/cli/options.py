@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from sparsecode.cli.cluster import Cluster
+from sparsecode.core.memory import parse_size
 from sparsecode.io.files import DEFAULT_LIMIT, FileError
 
 if TYPE_CHECKING:
@@ -80,5 +82,18 @@ def about(path: str) -> Iterator[None]:
         yield
     except FileError:
         raise
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, MemoryError) as error:
         raise FileError(path, str(error)) from error
+
+
+def cluster_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the options for large inputs, and pass them as one `Cluster`."""
+
+    @click.option("--memory", metavar="SIZE", help="The working memory for one tile, such as 2GB.")
+    @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address.")
+    @functools.wraps(command)
+    def with_cluster(memory: str | None, scheduler: str | None, **arguments: Any) -> None:
+        size = None if memory is None else parse_size(memory, "--memory")
+        command(cluster=Cluster(scheduler, size), **arguments)
+
+    return with_cluster

@@ -8,6 +8,7 @@ import numpy as np
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, plain
 from sparsecode.core.loop import Certificate, Controls, Direct, Stepper
+from sparsecode.core.memory import require_memory
 from sparsecode.core.problem import Present, Problem, Start
 from sparsecode.methods import ADMM, DualProximalGradient
 from sparsecode.methods._choice import choose
@@ -68,6 +69,14 @@ class TV2D(Problem):
         if axis is not None:
             axis = checks.axis(axis, "channel_axis", values.ndim) - values.ndim
             observed = checks.over_channels(observed, values.shape, axis)
+        copies = (
+            10
+            if observed is None and not self._terms[2] and not isinstance(self._method, ADMM)
+            else 50
+        )
+        require_memory(
+            8 * copies * values.size, "call sc.denoise(method='tv'), which works in tiles"
+        )
         values, known, box = read_samples(values, observed)
 
         def planes(array: Array) -> Array:

@@ -1,0 +1,155 @@
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import imageio.v3 as iio
+import numpy as np
+import pytest
+import skimage.data
+from numpy.testing import assert_allclose, assert_array_equal
+
+import sparsecode as sc
+from sparsecode.cli import cli, run
+
+PHOTO = skimage.data.camera()[100:140, 200:250]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    iio.imwrite("in.png", PHOTO)
+    Path("in.csv").write_text("time,v\n0,0\n1,0\n2,\n3,4\n4,4\n")
+
+
+def succeed(line):
+    assert run(shlex.split(line)) == 0
+
+
+def test_help_has_examples_and_does_not_load_numba(capsys):
+    program = (
+        "import sys; from sparsecode.cli import run\n"
+        "run(['--version']); run(['denoise', '--help']); print('numba' in sys.modules)"
+    )
+    lines = subprocess.check_output([sys.executable, "-c", program], text=True).splitlines()
+    assert (lines[0], lines[-1]) == (f"sparsecode {sc.__version__}", "False")
+    for name in cli.commands:
+        succeed(f"{name} --help")
+        assert f"  sparsecode {name} " in capsys.readouterr().out
+
+
+def test_denoise_keeps_alpha_and_takes_several_inputs(capsys):
+    rgba = np.dstack([skimage.data.astronaut()[:40, :50], PHOTO])
+    iio.imwrite("rgba.png", rgba)
+    Path("out").mkdir()
+    succeed("denoise in.png rgba.png out --sigma 9 --quiet")
+
+    assert capsys.readouterr() == ("", "")
+    assert_array_equal(iio.imread("out/in.png"), sc.denoise(PHOTO, 9))
+    assert_array_equal(
+        iio.imread("out/rgba.png"),
+        np.dstack([sc.denoise(rgba[..., :3], 9, channel_axis=-1), PHOTO]),
+    )
+    succeed("denoise rgba.png out.jpg --figure pair.png")
+    assert "cannot hold transparency" in capsys.readouterr().err
+    assert iio.imread("pair.png").shape[1] == 1000
+
+
+@pytest.mark.parametrize("style", ["0/1", "0/255", "bits", "rgb", "transparent", "inverted", "npy"])
+def test_every_kind_of_mask(style, rng):
+    missing = rng.random(PHOTO.shape) < 0.2
+    white = np.uint8(255) * missing
+    masks = {
+        "0/1": white // 255,
+        "bits": missing,
+        "rgb": np.dstack([white, 0 * white, 0 * white]),
+        "transparent": np.dstack([PHOTO, ~white]),
+        "inverted": ~white,
+    }
+    np.save("mask.npy", missing) if style == "npy" else iio.imwrite(
+        "mask.png", masks.get(style, white)
+    )
+    succeed(
+        f"inpaint in.png mask.{'npy' if style == 'npy' else 'png'} out.png"
+        + " --invert" * (style == "inverted")
+    )
+
+    assert_array_equal(iio.imread("out.png"), sc.inpaint(PHOTO, missing))
+
+
+def test_tv_on_a_table_and_an_image(capsys):
+    succeed("tv in.csv out.csv --lam 1 --plateaus -q")
+    succeed("tv in.png out.png --lam 10 -q")
+    succeed("inpaint in.csv - filled.csv -q")
+
+    assert capsys.readouterr().out == "0\t2\t0.5\n2\t5\t3.5\n"
+    assert Path("out.csv").read_text() == "time,v\n0,0.5\n1,0.5\n2,3.5\n3,3.5\n4,3.5\n"
+    assert_array_equal(iio.imread("out.png"), sc.TV2D(10).solve(PHOTO).x.round())
+    assert 0 < np.loadtxt("filled.csv", delimiter=",", skiprows=1)[2, 1] < 4
+
+
+@pytest.mark.parametrize("kind", ["conv", "patch"])
+def test_learn_then_encode_at_the_learned_lam(kind, capsys):
+    succeed(
+        f"learn in.png in.png -o d.npz --kind {kind} --size 4 --atoms 12 --lam 0.2 --rounds 5 -q"
+    )
+    succeed("encode in.png codes.npz --dictionary d.npz")
+    printed = re.fullmatch(
+        r"codes.npz: sparsity .*%.* PSNR (.*) dB, gap .*, time .* s\n", capsys.readouterr().out
+    )
+    codes = sc.load_codes("codes.npz")
+
+    assert (codes.lam, codes.filters.shape) == (0.2 * 255, (4, 4, 1, 12))
+    assert float(printed[1]) == pytest.approx(
+        10 * np.log10(255**2 / np.mean((codes.reconstruct() - PHOTO) ** 2)), abs=0.01
+    )
+
+
+def test_recover(rng, capsys):
+    A, x = rng.standard_normal((20, 40)), 3 * np.eye(40)[7]
+    np.savetxt("A.csv", A, delimiter=",")
+    np.save("b.npy", A @ x)
+    np.save("tall.npy", A[:, :3])
+    succeed("recover A.csv b.npy x.txt")
+
+    assert_allclose(np.loadtxt("x.txt"), x, atol=1e-10)
+    assert run(["recover", "tall.npy", "b.npy", "y.npy"]) == 1
+    assert "raise --sigma" in capsys.readouterr().err
+    succeed("recover tall.npy b.npy y.npy --sigma 100")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("denoise nothing.png out.png", "nothing.png: No such file"),
+        ("denoise text.png out.png", "text.png: not a PNG"),
+        ("denoise in.png no/out.png", "no/out.png: cannot be written"),
+        ("denoise in.png out.xyz", "out.xyz: the name"),
+        ("denoise in.png in.png out.png", "existing folder"),
+        ("denoise in.png .", "would replace its input"),
+        ("denoise in.png", "an input and an output"),
+        ("denoise in.png out.png --sigma -1", "--sigma"),
+        ("denoise in.png out.png --max-size 10", "in.png: holds 2,000 values"),
+        ("denoise in.png out.png --memory lots", "--memory"),
+        ("denoise in.png out.png --dictionary nope", "nope: is no file"),
+        ("inpaint in.png in.csv out.png", "in.csv: has shape"),
+        ("inpaint in.png in.png out.png", "in.png: is not a mask"),
+        ("tv in.csv out.csv", "--lam"),
+        ("tv in.csv out.wav --lam 1", "out.wav"),
+        ("encode in.png out.png", "must end in .npz"),
+        ("learn in.png in.csv -o d.npz", "in.csv: must be"),
+        ("recover in.png in.csv x.npy", "in.png"),
+        ("frobnicate", "No such command"),
+    ],
+)
+def test_bad_input_gives_one_line_and_harms_nothing(line, message, capsys):
+    Path("text.png").write_text("hello")
+    Path("out.png").write_text("precious")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+
+    assert run(shlex.split(line)) in (1, 2)
+    errors = capsys.readouterr().err.splitlines()
+    assert len(errors) == 1
+    assert message in errors[0]
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before

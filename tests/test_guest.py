@@ -1,0 +1,189 @@
+"""Safe inside other people's programs."""
+
+import gc
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import sparsecode as sc
+from tests.reference import first_iterations, planted
+
+_rng = np.random.default_rng(0)
+D, S = planted(_rng, 32, 64, 3000)
+IMAGE = _rng.standard_normal((100, 130))
+
+
+def jobs():
+    """Each is large enough to use the thread pool, and its problem is shared by every call."""
+    conv, exact = sc.ConvBPDN(sc.dct_filters(), 2.0), sc.MMVBPDN(D, 0.1)
+    admm, lines, image = sc.MMVBPDN(D, 0.1, method="admm"), sc.TV1D(3), sc.TV2D(0.5)
+    return [
+        lambda: first_iterations(conv, IMAGE, 8).x,
+        lambda: first_iterations(conv, IMAGE[:50], 8).x,
+        lambda: exact.solve(S).x,
+        lambda: first_iterations(admm, S, 8).x,
+        lambda: lines.solve(np.tile(S.ravel(), 3)).x,
+        lambda: first_iterations(image, S, 8).x,
+    ]
+
+
+def python(program, **environment):
+    command = [sys.executable, "-c", program]
+    return subprocess.Popen(
+        command, env=os.environ | environment, stdout=subprocess.PIPE, text=True
+    )
+
+
+def output(process):
+    printed = process.communicate(timeout=200)[0]
+    assert process.returncode == 0
+    return printed.strip()
+
+
+def test_many_threads_get_the_serial_answers():
+    expected = [job() for job in jobs()]
+    with ThreadPoolExecutor(8) as pool:
+        found = list(pool.map(lambda job: job(), jobs() * 4))
+
+    for answer, reference in zip(found, expected * 4, strict=True):
+        assert_allclose(answer, reference, atol=1e-12)
+
+
+def test_the_number_of_threads_changes_only_rounding(threads):
+    answers = []
+    for count in (1, 5):
+        threads(count)
+        answers.append([job() for job in jobs()] + [sc.denoise(IMAGE, 0.7)])
+
+    for one, many in zip(*answers, strict=True):
+        assert_allclose(many, one, atol=1e-10)
+
+
+def test_fork_after_a_solve_spawn_and_joblib(tmp_path):
+    (script := tmp_path / "script.py").write_text(
+        "import multiprocessing, joblib, numpy as np, sparsecode as sc\n"
+        "def solve(_=None):\n"
+        "    image = np.random.default_rng(0).standard_normal((100, 130))\n"
+        "    return sc.ConvBPDN(sc.dct_filters(), 2.0).solve(image).objective\n"
+        "if __name__ == '__main__':\n"
+        "    found = [solve()]\n"
+        "    for way in ('fork', 'spawn'):\n"
+        "        with multiprocessing.get_context(way).Pool(2) as pool:\n"
+        "            found += pool.map(solve, range(2))\n"
+        "    found += joblib.Parallel(2)(joblib.delayed(solve)() for _ in range(2))\n"
+        "    print(len(found), len(set(found)))\n"
+    )
+    environment = os.environ | {"SPARSECODE_NUM_THREADS": "2"}
+
+    assert (
+        output(
+            subprocess.Popen(
+                [sys.executable, script], env=environment, stdout=subprocess.PIPE, text=True
+            )
+        )
+        == "7 1"
+    )
+
+
+SMALL = "import sparsecode as s; print(s.functions.L1().prox([3, -0.5], 1).tolist(), s.__file__)"
+
+
+def test_several_processes_can_fill_a_cold_cache(tmp_path):
+    racing = [python(SMALL, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(3)]
+    printed = [*map(output, racing), output(python(SMALL, NUMBA_CACHE_DIR=str(tmp_path)))]
+
+    assert all(line.startswith("[2.0, 0.0]") for line in printed)
+    assert list(tmp_path.rglob("*.nbi"))
+
+
+def test_an_installation_with_nowhere_to_write(tmp_path):
+    """Files stand where the caches would go, which stops even a superuser."""
+    package = shutil.copytree(
+        Path(sc.__file__).parent,
+        tmp_path / "sparsecode",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    for folder in [package, *filter(Path.is_dir, list(package.rglob("*")))]:
+        (folder / "__pycache__").touch()
+    nowhere = str(package / "__pycache__" / "home")
+    program = f"import sys; sys.path.insert(0, {str(tmp_path)!r})\n{SMALL}"
+    printed = output(python(program, HOME=nowhere, XDG_CACHE_HOME=nowhere, NUMBA_CACHE_DIR=nowhere))
+
+    assert printed == f"[2.0, 0.0] {package / '__init__.py'}"
+
+
+@pytest.mark.parametrize(
+    ("problem", "shape"),
+    [
+        ("sc.ConvBPDN(sc.dct_filters(), 0.1)", (300, 300)),
+        ("sc.MMVBPDN(rng.standard_normal((200, 400)), 0.01)", (200, 20_000)),
+        ("sc.TV2D(5.0)", (1000, 1000)),
+    ],
+)
+def test_ctrl_c_ends_a_solve_that_would_not_end_and_leaves_the_problem_usable(problem, shape):
+    process = python(
+        "import signal, numpy as np, sparsecode as sc\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        f"rng = np.random.default_rng(0); problem, data = {problem}, rng.standard_normal({shape})\n"
+        "before = problem.solve(data[:, :20], tol=0.1).objective\n"
+        "try:\n"
+        "    print('running', flush=True); problem.solve(data, tol=0, max_iter=10**9)\n"
+        "except KeyboardInterrupt:\n"
+        "    print(problem.solve(data[:, :20], tol=0.1).objective == before)\n"
+    )
+    assert process.stdout.readline() == "running\n"
+    time.sleep(0.5)
+    process.send_signal(signal.SIGINT)
+
+    assert output(process) == "True"
+
+
+def test_global_settings_are_left_as_they_were():
+    def state():
+        legacy = np.random.get_state()  # noqa: NPY002
+        return (
+            [each["num_threads"] for each in threadpool_info()],
+            np.geterr(),
+            legacy[1].tolist(),
+            legacy[2],
+        )
+
+    jobs()[2]()
+    with threadpool_limits(2, "blas"), np.errstate(over="raise"):
+        before = state()
+        with ThreadPoolExecutor(3) as pool:
+            list(pool.map(lambda job: job(), jobs()))
+        sc.learn_dictionary(S, 4, 0.1, n_iter=2, seed=None)
+        with pytest.raises(ZeroDivisionError):
+            sc.MMVBPDN(D, 0.1).solve(S, callback=lambda _: 1 / 0)
+
+        assert state() == before
+
+
+def test_a_thousand_solves_do_not_grow_memory():
+    conv, dense, image = (
+        sc.ConvBPDN(sc.dct_filters((3, 3)), 1.0),
+        sc.MMVBPDN(D, 0.1),
+        IMAGE[:40, :40],
+    )
+
+    def resident_after(count):
+        for _ in range(count):
+            first_iterations(conv, image, 2)
+            dense.solve(S[:, :100])
+        gc.collect()
+        return psutil.Process().memory_info().rss
+
+    before = resident_after(50)
+    assert resident_after(1000) - before < 10e6  # One leaked result each would be 200 MB.
