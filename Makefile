@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench clean
 
 demo: .venv/has-plot
 	$(BIN)/python examples/demo.py
@@ -13,6 +13,12 @@ lint: .venv/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/has-docs
+	$(BIN)/python -m mkdocs build --strict
+
+clean:
+	find sparsecode -name __pycache__ -prune -exec rm -r {} +
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -121,9 +121,11 @@ def masked():
             .squeeze()
         )
     )
-    ours = timed(lambda: sc.ConvBPDN(bank, 0.05).solve(image, observed=known).x)
+    ours = timed(lambda: sc.ConvBPDN(bank, 0.05).solve(image, observed=known, tol=5e-4).x)
     objective = coding_objective(bank[:, :, None], image[..., None], known[..., None])
-    return at_same_objective("256², half the pixels observed", ours, "SPORCO", peer, 15, objective)
+    return at_same_objective(
+        "256², half the pixels observed, `tol=5e-4`", ours, "SPORCO", peer, 15, objective
+    )
 
 
 def colour():

@@ -18,7 +18,8 @@ from sparsecode.core.simd import SHORT
 from sparsecode.core.threads import parallel_map, split
 
 _MARGIN = 0.85  # The share of the threshold from which a coefficient is a candidate.
-_LONGEST_WAIT = 16
+_SETTLED_MARGIN = 1.07  # Raises that share once the support moves slowly.
+_LONGEST_WAIT = 24
 _CROWDED = 0.15  # With more candidates than this share, the fused sweep is cheaper.
 
 
@@ -102,7 +103,8 @@ class ScreenedSweep:
         """Choose candidates by the new q; `before` is the old q, from which newcomers start."""
         stencil, n_atoms = self.stencil, self.weights.shape[1]
         geometry, source = stencil.geometry(len(self.q)), stencil.wrap(self.q)
-        test = self.weights, _MARGIN * threshold, self.regulariser.nonneg
+        margin = _MARGIN * (_SETTLED_MARGIN if self.wait >= 16 else 1)
+        test = self.weights, margin * threshold, self.regulariser.nonneg
 
         def work(part: slice) -> tuple[Array, int]:
             tile, found, room = stencil.tile(), -1, (part.stop - part.start) * n_atoms // 16

@@ -42,4 +42,4 @@ def compute(*values: Any) -> tuple[Any, ...]:
         return values
     import dask
 
-    return dask.compute(*values)
+    return dask.delayed(tuple)(values).compute()  # dask.compute can reorder mixed collections.

@@ -226,7 +226,7 @@ def _code(atoms: Atoms, goal: Goal, signals: Signals, b: int, basis: Basis, r: A
         count_share(i, -1.0, basis)
     lam, bound, budget = signals.lam[b], signals.bound[b], goal.budget
     noise = 1e-29 * weighted_dot(signal, signal, known)
-    low, high, predicted = 0.0, np.inf, False
+    first, low, high, predicted = lam, 0.0, np.inf, False
     for _ in range(200):
         changed = _settle(weights, lam, basis)
         while budget > 0:
@@ -236,7 +236,8 @@ def _code(atoms: Atoms, goal: Goal, signals: Signals, b: int, basis: Basis, r: A
             _enter(atoms, known, weights, lam, p, basis)
             budget, changed = budget - 1, True
         find_residual(atoms, basis, signal, r)
-        if goal.polish:
+        maybe_last = goal.form != RESIDUAL_BOUND or bound == 0 or (predicted and not changed)
+        if goal.polish and (maybe_last or lam <= 1e-6 * first):
             _polish(atoms, known, weights, lam, basis, r)
         signals.lam[b] = lam
         if goal.form == PENALTY or (predicted and not changed):

@@ -21,8 +21,8 @@ from sparsecode.dense.problem import DenseProblem, down_columns
 class LazyResult:
     """A `Result` that is yet to be computed.
 
-    `x` and `dual` are Dask arrays, and the other attributes are `dask.delayed` values. Compute
-    what you need in one call of `dask.compute`, so that each chunk is solved once.
+    `x` and `dual` are Dask arrays, and the other attributes are `dask.delayed` values. Each
+    computation solves the chunks again, so ask for all that you need at once, or use `compute`.
     """
 
     x: Any

@@ -51,7 +51,7 @@ def _active_set(model: Model, start: Start | None, working_set: bool | None = No
             raise ValueError("working_set=False needs a dense dictionary")
         working_set = True
     elif working_set is None:
-        working_set = model.frame.matrix.size > 100_000 and n_atoms > 100 * n_signals
+        working_set = model.frame.matrix.size > 100_000 and n_atoms > max(100 * n_signals, 800)
     return (WorkingSetRounds if working_set else BatchRounds)(model, start)
 
 

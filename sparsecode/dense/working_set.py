@@ -8,7 +8,7 @@ from sparsecode.core.linalg import product
 from sparsecode.core.problem import Start
 from sparsecode.core.threads import parallel_map
 from sparsecode.dense._basis import Atoms, Basis, padded
-from sparsecode.dense._pivoting import PENALTY, Goal, Signals, code_signals
+from sparsecode.dense._pivoting import NORM_BOUND, PENALTY, Goal, Signals, code_signals
 from sparsecode.dense.active_set import (
     WORK_PER_CALL,
     Rounds,
@@ -20,7 +20,7 @@ from sparsecode.dense.column_frame import ColumnFrame
 
 _LEAST_GROWTH = 64
 _NEAR = 0.9  # The share of λ from which an atom is worth bringing in.
-_DESCENT = 0.2  # A search for λ goes no lower than this share of the worst correlation.
+_DESCENT = 0.1  # A search for λ goes no lower than this share of the worst correlation.
 
 
 class WorkingSet:
@@ -58,7 +58,10 @@ class WorkingSet:
         if not len(self.chosen):
             return False
         l2, ones = self.regulariser.l2, np.ones_like(self.values)
-        c = product(self.rows[:, : ones.size], self._residual().T).T - l2 * self.x
+        c = self.c.take(self.chosen, 1) - l2 * self.x
+        if self.form == NORM_BOUND or (self.form != PENALTY and self.bound[0] == 0):
+            # After an exact fit, θ is no longer the residual.
+            c = product(self.rows[:, : ones.size], self._residual().T).T
         weights = self.regulariser.weight_rows.take(self.chosen, 1)
         norms = padded(self.gram.diagonal()[None] + l2)
         theta = np.empty_like(self.values)
@@ -82,7 +85,7 @@ class WorkingSet:
         inside[active] = np.inf
         # Once a search has met its bound, more atoms can only raise λ.
         candidates = np.flatnonzero(urgency > (_NEAR * lam if self.settled else floor))
-        most = max(_LEAST_GROWTH, len(active))
+        most = max(_LEAST_GROWTH, min(self.values.size // 25, 120), len(active))
         if len(candidates) > most:
             candidates = candidates[np.argpartition(-urgency[candidates], most)[:most]]
         elif urgency.max() <= lam and self.settled:

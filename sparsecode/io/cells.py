@@ -2,10 +2,11 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"}
-_CLEAN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_CLEAN = str.maketrans({"−": "-", "–": "-", "’": "'"})
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.ASCII)
 _COMPLEX = re.compile(r"\(?[+-]?[\d.][\d.e+-]*[ij]\)?")
 _GROUPED = {
@@ -15,7 +16,7 @@ _GROUPED = {
 
 
 def tidy(cell: str) -> str:
-    return cell.translate(_CLEAN).strip().lower()
+    return unicodedata.normalize("NFKC", cell).translate(_CLEAN).strip().lower()
 
 
 def number(cell: str, decimal: str) -> complex | float | None:

@@ -171,7 +171,11 @@ def _table_columns(table: Table, wanted: str | None, matrix: bool) -> list[int]:
     if wanted is not None:
         return _pick(table.path, wanted, width, table.header)
     names = [cells.tidy(name) for name in table.header or []]
-    columns = [j for j in table.numeric if not (names and j < 2 and _TIME.fullmatch(names[j]))]
+    columns = [
+        j
+        for j in table.numeric
+        if not (names and (names[j] or not j) and _TIME.fullmatch(names[j]))
+    ]
     if not matrix and columns[:1] == [0] and len(columns) > 1 and _is_clock(table):
         columns = columns[1:]
         message = "took column 1 for time and left it alone; --columns overrides that"

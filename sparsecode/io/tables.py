@@ -105,11 +105,10 @@ def read_table(path: PathLike, limit: int, delimiter: str | None, decimal: str |
         delimiter = delimiter or _find_delimiter(path, lines, decimal)
         rows = _split(lines, delimiter)
     width, numeric = _find_columns(path, rows)
-    first = next((i for i, (_, row) in enumerate(rows) if _is_data(row, numeric)), len(rows))
-    first += first < len(rows) and rows[first][1] == ["", *map(str, range(width - 1))]
+    first = _find_data(path, rows, width, numeric)
     above = [row for _, row in rows[:first] if _is_filled(row)]
     data = _data_rows(path, rows[first:], width)
-    header = (above[-1] + [""] * width)[:width] if above and len(above[-1]) >= width else None
+    header = _find_header(above, width)
     check_size(path, len(data) * width, limit)
     return Table(path, above, header, data, numeric, delimiter, decimal, encoding)
 
@@ -131,9 +130,8 @@ def _decode(path: PathLike, data: bytes) -> tuple[str, str]:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%", "//")) and not line.lstrip().lower().startswith(
-        "#n/a"
-    )
+    """A spreadsheet's error value, such as #N/A or #DIV/0!, is a cell and no comment."""
+    return bool(re.match(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//|```)", line))
 
 
 def _find_delimiter(path: PathLike, lines: list[str], decimal: str | None) -> str:
@@ -168,7 +166,7 @@ def _find_delimiter(path: PathLike, lines: list[str], decimal: str | None) -> st
 def _split(lines: list[str], delimiter: str) -> list[Row]:
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
-    plain = (line.replace('"', "") if _is_comment(line) else line for line in lines)
+    plain = (line.replace('"', "") if _is_comment(line) else line.rstrip(" ") for line in lines)
     reader = csv.reader(
         (line + "\n" for line in plain), delimiter=delimiter, skipinitialspace=True, strict=False
     )
@@ -199,6 +197,34 @@ def _find_columns(path: PathLike, rows: list[Row]) -> tuple[int, list[int]]:
     return width, numeric
 
 
+def _find_data(path: PathLike, rows: list[Row], width: int, numeric: list[int]) -> int:
+    """The index of the first row of data."""
+    titled = False
+    for index, (line, row) in enumerate(rows):
+        if row == ["", *map(str, range(width - 1))]:  # The header that pandas writes.
+            return index + 1
+        if _is_data(row, numeric):
+            return index
+        if len(row) < width or _is_comment(row[0]):
+            continue
+        numbers = 2 * sum(cells.is_number(row[j]) for j in numeric) >= len(numeric)
+        if numbers and titled and any(map(cells.is_number, row[:1] + row[2:])):
+            return index  # Under a header, this is data with a bad cell, which is then reported.
+        if numbers and all(cell.strip() for cell in row) and (width > 2 or cells.is_number(row[0])):
+            warnings.warn(f"{path}: took line {line} for a header, numbers and all", stacklevel=2)
+        titled = titled or all(row[j].strip() for j in numeric)
+    return len(rows)
+
+
+def _find_header(above: list[list[str]], width: int) -> list[str] | None:
+    """The last row above the data, or the one before it if the last holds units."""
+    full = [row[:width] for row in above[-2:] if len(row) >= width]
+    if not above or len(above[-1]) < width:
+        return None
+    units = any(re.fullmatch(r"-|m?s|m?V|\[.*\]|\(.*\)", cell.strip()) for cell in full[-1])
+    return full[0] if units and all(full[0][1:]) else full[-1]
+
+
 def _is_data(row: list[str], numeric: list[int]) -> bool:
     """Whether this is the first row of data. One that merely starts like a number counts, so
     that a typing error there is reported and not taken for a header."""
@@ -207,6 +233,8 @@ def _is_data(row: list[str], numeric: list[int]) -> bool:
     chosen = [row[j] for j in numeric]
     if all(cell.strip() == "" for cell in chosen) and len(row) > 1 and not row[0][:1].isdigit():
         return False  # A title, padded to the table's width.
+    if all(cell.strip() == "-" for cell in chosen):
+        return False  # A row of units.
     typo = re.compile(r"\s*[-+]?\d*[.,]\d\S*\s*")
     return all(cells.is_missing(c) or cells.is_number(c) or typo.fullmatch(c) for c in chosen)
 

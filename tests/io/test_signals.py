@@ -25,6 +25,7 @@ SAME = {
     "dates": b"2024-01-01,1.5\n2024-01-02,-2.25\n2024-01-03 10:00,\n2024-01-04,1234.5",
     "spaces": b"  t   v\n  0   1.5\n  1  -2.25\n  2   nan\n  3   1234.5\n",
     "one column of decimal commas": b'v\n1,5\n-2,25\n""\n1234,5\n',
+    "units, wide digits, time last": "v,time\n-,s\n１.５,0\n-2.25,1\n,2\n1234.5,3\n  \n".encode(),
     "pandas": b",0\n0,1.5\n1,-2.25\n2,\n3,1234.5\n",
 }
 
@@ -52,6 +53,7 @@ def test_every_style_of_table_gives_the_same_values_and_round_trips(style, tmp_p
         (b"1.5x\n2.5\n3.5\n", "line 1"),
         (b"a,b\n1.5,2\n3.5\n4.5,6\n", "line 3 has 1 cells"),
         (b"a;b\n5;1,5\n3;2.5\n4;3,5\n", "line 3"),
+        (b"t,a,b\n0,#DIV/0!,1\n1,2,3\n2,3,4\n3,4,5\n", "line 2, column 2"),
         (b"only words\n", "no numbers"),
         (b"", "empty"),
         (b"\x80\x04\x95\x01\x02\x03", "not a text table"),
