@@ -34,6 +34,7 @@ plugins:
             docstring_style: numpy
             docstring_options: {warnings: false}
             filters: ["!^_"]
+            heading_level: 3
             inherited_members: true
             merge_init_into_class: true
             show_bases: false

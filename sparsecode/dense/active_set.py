@@ -157,7 +157,8 @@ class BatchRounds(Rounds):
     def advance(self) -> None:
         n_atoms, capacity = self.x.shape[-1], _capacity(self.model)
         pivots = int(5 * WORK_PER_CALL / (capacity * (n_atoms + capacity)))
-        most = max(min(CHUNK_ENTRIES // n_atoms, pivots // capacity), 1)
+        each = capacity * max(2, capacity // 16)  # Large supports also see many more exchanges.
+        most = max(min(CHUNK_ENTRIES // n_atoms, pivots // each), 1)
         budget, everything = min(self.budget, max(pivots, 20)), len(self.open) == len(self.x)
         parallel_map(
             lambda part: self._solve(part if everything else self.open[part], budget),

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 
 from sparsecode.conv.bpdn import ConvBPDN
 from sparsecode.core import checks
@@ -39,11 +40,32 @@ _GROUPINGS = {
         Grouping((4, 4), 70, 4, (31, 32)),
     ],
 }
-_STRIDES = 12  # A multiple of all the strides above.
+_STRIDES = 48  # A multiple of all the strides above, at every scale.
 _FEEDBACK = 0.3, 0.2  # How much of the noisy image each low-rank pass sees again.
 
 
-def _by_patches(atoms: Array, best: bool, noisy: Array, sigma: float) -> Array:
+def _by_patches(atoms: Array, best: bool, noisy: Array, sigma: float, halvings: int = 2) -> Array:
+    """Patches cannot see noise that is wider than they are; a half-size image has that band."""
+    clean, axes = _at_one_scale(atoms, best, noisy, sigma), [1] if len(noisy) == 1 else [0, 1]
+    if not halvings or any(noisy.shape[axis] < 4 * atoms.shape[axis] for axis in axes):
+        return clean
+    coarse = _by_patches(
+        atoms, False, _halved(noisy, axes), sigma / 2 ** (len(axes) / 2), halvings - 1
+    )
+    correction = coarse - _halved(clean, axes)
+    for axis in axes:
+        correction = scipy.ndimage.gaussian_filter1d(correction.repeat(2, axis), 2.0, axis)
+    return clean + correction[: len(clean), : clean.shape[1]]
+
+
+def _halved(image: Array, axes: list[int]) -> Array:
+    for axis in axes:
+        first = np.arange(0, image.shape[axis], 2)
+        image = (image.take(first, axis) + image.take(first + 1, axis, mode="clip")) / 2
+    return image
+
+
+def _at_one_scale(atoms: Array, best: bool, noisy: Array, sigma: float) -> Array:
     kind = "signal" if len(noisy) == 1 else "grey" if noisy.shape[2] == 1 else "colour"
     first, *later = _GROUPINGS[kind]
     pilot = by_channel(lambda part: pursue_patches(part, atoms, sigma), noisy, atoms)
@@ -152,6 +174,6 @@ def denoise(
         raise ValueError("dictionary does not apply to method='tv'")
     given = None if sigma is None else checks.at_least(sigma, "sigma")
     survey = call(partial(_survey, given), *sample_windows(pixels))
-    tiling = Tiling.plan(pixels, each, 36 if canvas.ndim == 2 else 1200, _STRIDES, memory)
+    tiling = Tiling.plan(pixels, each, 48 if canvas.ndim == 2 else 1200, _STRIDES, memory)
     clean = tiling.map(partial(_denoise_window, work), pixels, shared=[survey], progress=progress)
     return canvas.restore(clean)

@@ -29,7 +29,7 @@ def test_tiles_cover_the_image_within_the_budget(height, width, multiple, margin
 def test_tiled_denoising_and_inpainting_show_no_seam(rng):
     noisy, gaps = PHOTO + rng.normal(0, 0.1, PHOTO.shape), rng.random(PHOTO.shape) < 0.5
     for function, arguments, memory in (
-        (sc.denoise, (noisy,), "3MB"),
+        (sc.denoise, (noisy,), "5MB"),
         (sc.inpaint, (PHOTO, gaps), "60MB"),
     ):
         whole, tiled = function(*arguments), function(*arguments, memory=memory)
