@@ -59,7 +59,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
             return 130
         except OSError as error:
             _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
-        except (ValueError, TypeError, MemoryError, ImportError) as error:
+        except (ValueError, TypeError, MemoryError, ImportError, FloatingPointError) as error:
             _say("error", str(error) or "not enough memory")
     return 1
 

@@ -13,6 +13,8 @@ from sparsecode.io.files import FileError, check_writable
 if TYPE_CHECKING:
     from sparsecode.cli.cluster import Cluster
 
+_FORMS = {(1, None): "a signal", (2, None): "a grey image", (2, -1): "a colour image"}
+
 
 @click.command()
 @click.argument("paths", nargs=-1, required=True, metavar="IN... OUT.npz")
@@ -42,7 +44,7 @@ def encode(
     import numpy as np
 
     import sparsecode as sc
-    from sparsecode.cli.media import Media, pair_up
+    from sparsecode.cli.media import Media, pair_up, refuse_replacing
     from sparsecode.imaging.canvas import white_of
 
     filters = (
@@ -50,6 +52,7 @@ def encode(
     )
     for source, target in pair_up(paths, ".npz"):
         _require_npz(target)
+        refuse_replacing(target, source, dictionary or source)
         media = Media.read(source, common)
         if len(media.items) > 1:
             raise FileError(source, f"holds {len(media.items)} pages or signals; encode takes one")
@@ -135,21 +138,21 @@ def learn(
     import numpy as np
 
     import sparsecode as sc
-    from sparsecode.cli.media import Media
+    from sparsecode.cli.media import Media, refuse_replacing
     from sparsecode.imaging.canvas import white_of
     from sparsecode.imaging.patchwise import centred
 
     check_writable(output)
     _require_npz(output)
+    refuse_replacing(output, *sources)
     examples, forms = [], []
     for source in sources:
         media = Media.read(source, common)
         axis, ndim = media.channel_axis, 1 + media.is_image
         forms.append((ndim, axis))
         if forms[-1] != forms[0]:
-            raise FileError(
-                source, f"must be a signal, a grey or a colour image, as {sources[0]} is"
-            )
+            found, wanted = _FORMS[forms[-1]], _FORMS[forms[0]]
+            raise FileError(source, f"is {found}, but {sources[0]} is {wanted}")
         for item in media.items:
             values = (item / white_of(item.dtype)).astype(np.float32)
             with about(source):

@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsecode.cli.options import Common
 from sparsecode.core.arrays import Array, cast, ratios
+from sparsecode.imaging.canvas import white_of
 from sparsecode.io.files import FileError, check_writable
 from sparsecode.io.picture_writing import losses, write_picture
 from sparsecode.io.pictures import Picture, is_picture, read_picture
@@ -56,9 +57,22 @@ class Media:
         """Fail before the work if the result cannot be written, and say what would be lost."""
         if isinstance(self.source, Signals):
             check_suffix(path, self.source)
+            if lost := ", ".join(self.source.losses(path)):
+                if Path(path).resolve() == Path(self.path).resolve():
+                    raise FileError(path, f"replacing it would lose {lost}; name another file")
+                warnings.warn(f"{path}: will not hold {lost} of {self.path}", stacklevel=2)
             return
         for loss in losses(path, self.source):
             warnings.warn(f"{path}: this format {loss}", stacklevel=2)
+
+    def opaque(self, where: Array) -> "Media":
+        """The same, without transparency in these pixels."""
+        source = self.source
+        if not isinstance(source, Picture) or source.alpha is None:
+            return self
+        solid = cast(np.asarray(white_of(source.alpha.dtype)), source.alpha.dtype)
+        alpha = np.where(where[..., None], solid, source.alpha)
+        return replace(self, source=replace(source, alpha=alpha))
 
     def write(self, path: str, items: list[Array]) -> None:
         source = self.source
@@ -70,13 +84,24 @@ class Media:
             write_signals(path, np.stack(items, axis=-1).reshape(source.values.shape), source)
 
 
+def _writable_suffix(source: str) -> str:
+    suffix = Path(source).suffix
+    return ".png" if suffix.lower() in (".bmp", ".gif", ".webp") else suffix
+
+
+def refuse_replacing(target: str, *sources: str) -> None:
+    """For outputs of another nature than their inputs, which could not stand in for them."""
+    if any(Path(source).resolve() == Path(target).resolve() for source in sources):
+        raise FileError(target, "is also an input, which would be lost; name another file")
+
+
 def pair_up(paths: Sequence[str], suffix: str | None = None) -> list[tuple[str, str]]:
     """IN OUT, or several inputs and a folder, as pairs whose outputs can all be written."""
     if len(paths) < 2:
         raise click.UsageError("give an input and an output, or several inputs and a folder")
     *sources, target = paths
     if Path(target).is_dir():
-        names = [Path(source).stem + (suffix or Path(source).suffix) for source in sources]
+        names = [Path(source).stem + (suffix or _writable_suffix(source)) for source in sources]
         pairs = [
             (source, str(Path(target, name))) for source, name in zip(sources, names, strict=True)
         ]
@@ -110,9 +135,23 @@ def read_mask(path: str, media: Media, common: Common, invert: bool) -> Array:
     if values.shape[1:] != shape or len(values) not in (1, len(media.items)):
         raise FileError(path, f"has shape {values.shape[1:]}, but {media.path} has {shape}")
     levels = ratios(values, values.max())
-    if not np.isfinite(values).all() or np.mean((levels > 0.25) & (levels < 0.75)) > 0.2:
+    if not np.isfinite(values).all() or (_is_grey(levels) and not _is_labels(values)):
         raise FileError(path, "is not a mask: it must be black and white, or 0 and 1")
-    missing = np.broadcast_to((levels > 0.5) != invert, (len(media.items), *shape))
+    marked = values > 0 if _is_labels(values) else levels > 0.5
+    missing = np.broadcast_to(marked != invert, (len(media.items), *shape))
     if missing.all():
         raise FileError(path, "marks every sample as missing; white means missing, see --invert")
+    if not missing.any():
+        warnings.warn(f"{path}: marks no sample as missing", stacklevel=2)
     return missing
+
+
+def _is_labels(values: Array) -> bool:
+    """Whether regions are numbered 1, 2, … on a ground of 0."""
+    return values.min() == 0 and values.max() <= 16 and not (values % 1).any()
+
+
+def _is_grey(levels: Array) -> bool:
+    """Whether there are more shades than soft edges or JPEG would explain."""
+    middle, faint = (np.mean(abs(levels - 0.5) < reach) for reach in (0.25, 0.45))
+    return bool(middle > 0.2 or faint > 0.5)

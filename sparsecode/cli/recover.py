@@ -41,11 +41,15 @@ def recover(
     import numpy as np
 
     import sparsecode as sc
+    from sparsecode.cli.media import refuse_replacing
     from sparsecode.io.signals import Signals, check_suffix, read_signals, write_signals
 
     check_writable(target)
     check_suffix(target)
-    for_matrix = replace(common.reading, columns=None, variable=matrix_variable)
+    refuse_replacing(target, matrix, measurements)
+    for_matrix = replace(
+        common.reading, columns=None, variable=matrix_variable, flag="--matrix-variable"
+    )
     A = read_signals(matrix, for_matrix, matrix=True).values
     b = read_signals(measurements, common.reading).values
     with about(matrix):

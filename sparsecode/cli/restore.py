@@ -24,7 +24,11 @@ _dictionary = click.option(
 
 
 def _restore(
-    common: Common, paths: Sequence[str], figure: str | None, work: "Callable[[Media, int], Array]"
+    common: Common,
+    paths: Sequence[str],
+    figure: str | None,
+    work: "Callable[[Media, int], Array]",
+    prepare: "Callable[[Media], Media]" = lambda media: media,
 ) -> None:
     """Apply `work` to each item of each input. Outputs are checked before any work is done."""
     from sparsecode.cli.media import Media, pair_up
@@ -39,7 +43,7 @@ def _restore(
         if any(Path(figure).resolve() == Path(path).resolve() for path in pairs[0]):
             raise FileError(figure, "--figure must differ from the input and the output")
     for source, target in pairs:
-        media = Media.read(source, common)
+        media = prepare(Media.read(source, common))
         media.check_target(target)
         with about(source):
             items = [work(media, index) for index in range(len(media.items))]
@@ -145,7 +149,12 @@ def inpaint(
             missing |= marked if media.channel_axis is None else marked[..., None]
         return cluster.run(sc.inpaint, [item, missing], media, **options)
 
-    _restore(common, [*sources, target], figure, work)
+    def prepare(media: "Media") -> "Media":
+        """An image that is its own mask has its transparent holes closed."""
+        own = Path(mask).resolve() == Path(media.path).resolve()
+        return media.opaque(read_mask(mask, media, common, invert)) if own else media
+
+    _restore(common, [*sources, target], figure, work, prepare)
 
 
 @click.command()
@@ -202,6 +211,8 @@ def tv(
         if fidelity != "l2":
             raise ValueError("--fidelity l1 needs an image, and this is a signal")
         x = sc.TV1D(lam).solve(item, **options).x
+        if plateaus and len(media.items) > 1:
+            click.echo(f"# signal {index + 1}")
         for run in sc.plateaus(x) if plateaus else []:
             click.echo("{}\t{}\t{:.10g}".format(*run))
         return x

@@ -16,7 +16,7 @@ from sparsecode.coding.frame import Frame
 from sparsecode.coding.model import Model
 from sparsecode.coding.screening import ScreenedSweep
 from sparsecode.coding.sweeps import FusedSweep, PlainSweep, Sums, on_reals, square_sums
-from sparsecode.core.arrays import Array, aligned_zeros, double, epsilon, norm, ratio
+from sparsecode.core.arrays import Array, aligned_zeros, double, epsilon, norm
 from sparsecode.core.checks import peak
 from sparsecode.core.jit import kernel
 from sparsecode.core.linalg import product
@@ -93,7 +93,7 @@ def natural_rho(model: Model) -> float:
     code_size = norm(double(model.signal).ravel("K")) / math.sqrt(
         energy * math.prod(model.code_shape)
     )
-    return float(0.5 * ratio(threshold, code_size) + regulariser.l2) or 1e-3 * energy
+    return float(0.5 * threshold / (code_size or 1.0) + regulariser.l2) or 1e-3 * energy
 
 
 class Coding(Splitting):

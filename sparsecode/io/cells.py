@@ -62,6 +62,12 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
     return "," if delimiter == ";" else None
 
 
+def may_be_grouped(cells: Iterable[str]) -> bool:
+    """Whether there are points, and each could separate thousands."""
+    dotted = [tidy(cell) for cell in cells if "." in cell]
+    return bool(dotted) and all("," not in c and _GROUPED[","].fullmatch(c) for c in dotted)
+
+
 def as_text(cell: str) -> str:
     """Text that a spreadsheet will not run as a formula."""
     risky = cell.lstrip().startswith(("=", "+", "-", "@")) and not (

@@ -31,7 +31,9 @@ def losses(path: PathLike, picture: Picture) -> list[str]:
     if dtype not in (stored, bool):
         values = "[0, 1]" if dtype.kind == "f" else f"[0, {np.iinfo(dtype).max}]"
         bits = 8 * stored.itemsize
-        lost.append(f"cannot hold {dtype} pixels, so {values} is stored in {bits} bits; use .tif")
+        lost.append(
+            f"cannot hold {dtype} pixels, so they are clipped to {values} in {bits} bits; use .tif"
+        )
     if picture.alpha is not None and suffix in _JPEG:
         lost.append("cannot hold transparency, so the alpha channel is dropped; use .png")
     return lost

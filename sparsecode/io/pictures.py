@@ -49,6 +49,7 @@ def is_picture(path: PathLike) -> bool:
 def read_picture(path: PathLike, limit: int) -> Picture:
     with reading(path, "image"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Decoders grumble about metadata that we do not use.
+        warnings.filterwarnings("always", module=__name__)
         if signature(path)[:2] in (b"II", b"MM"):
             return _read_tiff(path, limit)
         with _open(path) as image:
@@ -116,6 +117,9 @@ def _read_tiff(path: PathLike, limit: int) -> Picture:
         expected = max((series.size for series in tiff.series[:1]), default=1)
         if sum(page.size for page in pages) < expected or _ends_early(tiff):
             raise FileError(path, "the TIFF file is truncated, or stores its pages in an odd way")
+        if len(tiff.series[0].axes.strip("YXS")) > 1:
+            message = f"its axes {tiff.series[0].axes} become one list of {len(pages)} pages"
+            warnings.warn(f"{path}: {message}", stacklevel=2)
         read = [_read_tiff_page(path, page) for page in pages]
     if len({(page.pixels.shape, page.pixels.dtype, page.alpha is None) for page in read}) > 1:
         raise FileError(path, "its pages differ in size or type; save them as separate files")

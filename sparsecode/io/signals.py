@@ -14,8 +14,8 @@ import scipy.sparse
 from scipy.io import wavfile
 
 from sparsecode.core.arrays import Array, cast
-from sparsecode.io import cells
 from sparsecode.io.archive import read_npy, read_npz
+from sparsecode.io.columns import pick, signal_columns
 from sparsecode.io.files import (
     DEFAULT_LIMIT,
     FileError,
@@ -28,9 +28,7 @@ from sparsecode.io.files import (
 from sparsecode.io.tables import Table, read_table, write_matrix
 
 _TEXT = (".csv", ".tsv", ".txt", ".dat")
-_TIME = re.compile(
-    r"(t|time|timestamp|date|datetime|index|idx|sample|sec|seconds|ms|zeit|temps|tiempo|)([\s_]*[(\[/].*|_m?s)?"
-)
+_NARROW = 8  # An array of fewer columns than this, and many rows, is no image.
 
 
 @dataclass(frozen=True)
@@ -42,6 +40,7 @@ class Options:
     delimiter: str | None = None
     decimal: str | None = None
     limit: int = DEFAULT_LIMIT
+    flag: str = "--variable"  # How the user gives `variable`.
 
 
 @dataclass(frozen=True)
@@ -55,11 +54,22 @@ class Signals:
     packed: bool = False  # 24-bit sound, held in the upper bytes of 32.
     columns: list[int] = field(default_factory=list)  # Those that were picked from `whole`.
     whole: Array | None = None
+    others: list[str] = field(default_factory=list)  # The file's variables that were not read.
 
     @property
     def sampled(self) -> bool:
         """Whether the file says that its columns are signals, where an array could be an image."""
-        return bool(self.columns) or self.rate is not None or 1 in self.values.shape
+        rows, width = self.values.shape
+        narrow = 1 in (rows, width) or width < min(_NARROW, rows / _NARROW)
+        return bool(self.columns) or self.rate is not None or narrow
+
+    def losses(self, path: PathLike) -> list[str]:
+        """What of the file that was read would be missing from one written to `path`."""
+        lost = [f"the variable {name}" for name in self.others]
+        if self.table and Path(path).suffix.lower() not in _TEXT:
+            unused = [j for j in range(len(self.table.rows[0][1])) if j not in self.columns]
+            lost += [f"column {j + 1}" for j in unused]
+        return lost
 
 
 def read_signals(path: PathLike, options: Options, *, matrix: bool = False) -> Signals:
@@ -77,7 +87,7 @@ def read_signals(path: PathLike, options: Options, *, matrix: bool = False) -> S
         signals = _read_wav(path, options.limit)
     else:
         table = read_table(path, options.limit, options.delimiter, options.decimal)
-        columns = _table_columns(table, options.columns, matrix)
+        columns = signal_columns(table, options.columns, matrix)
         return Signals(table.read(columns), table=table, columns=columns)
     values = signals.values
     if values.dtype.kind not in "biufc" or not values.ndim or 0 in values.shape:
@@ -86,17 +96,18 @@ def read_signals(path: PathLike, options: Options, *, matrix: bool = False) -> S
         return signals
     if not isinstance(values, np.ndarray) or values.ndim != 2:
         raise FileError(path, f"--columns needs a dense 2-D array, not shape {values.shape}")
-    columns = _pick(path, options.columns, values.shape[1], None)
+    columns = pick(path, options.columns, values.shape[1], None)
     return replace(signals, values=values[:, columns], columns=columns, whole=values)
 
 
-def _choose_variable(path: PathLike, names: list[str], wanted: str | None) -> str:
+def _choose_variable(path: PathLike, names: list[str], options: Options) -> str:
+    wanted = options.variable
     if wanted in names:
         return wanted
     if len(names) == 1 and wanted is None:
         return names[0]
     found = f"holds the arrays {', '.join(names)}" if names else "holds no array of numbers"
-    raise FileError(path, found + ("; pick one with --variable" if names else ""))
+    raise FileError(path, found + (f"; pick one with {options.flag}" if names else ""))
 
 
 def _read_npz(path: PathLike, options: Options) -> Signals:
@@ -105,8 +116,8 @@ def _read_npz(path: PathLike, options: Options) -> Signals:
         with reading(path, "sparse matrix"):
             return Signals(_sound(scipy.sparse.load_npz(path)))
     names = [name for name, array in arrays.items() if array.ndim and array.dtype.kind in "biufc"]
-    name = _choose_variable(path, names, options.variable)
-    return Signals(arrays[name], name)
+    name = _choose_variable(path, names, options)
+    return Signals(arrays[name], name, others=[other for other in arrays if other != name])
 
 
 def _sound(matrix: Any) -> Any:
@@ -121,17 +132,14 @@ def _read_mat(path: PathLike, options: Options) -> Signals:
         raise FileError(path, "is a version 7.3 .mat file; save it with the option -v7")
     with reading(path, ".mat file"), open(path, "rb") as file:
         kinds = re.compile(r"double|single|logical|sparse|u?int\d+")
-        listed = {
-            name: (shape, kind)
-            for name, shape, kind in scipy.io.whosmat(file)
-            if kinds.fullmatch(kind)
-        }
+        contents = scipy.io.whosmat(file)
+        listed = {name: (shape, kind) for name, shape, kind in contents if kinds.fullmatch(kind)}
         arrays = [
             name
             for name, (shape, _) in listed.items()
             if shape != (1, 1) or name == options.variable
         ]
-        name = _choose_variable(path, arrays or list(listed), options.variable)
+        name = _choose_variable(path, arrays or list(listed), options)
         shape, kind = listed[name]
         check_size(path, sum(shape) if kind == "sparse" else math.prod(shape), options.limit)
         file.seek(0)
@@ -140,6 +148,7 @@ def _read_mat(path: PathLike, options: Options) -> Signals:
         return Signals(
             _sound(values.astype(np.result_type(values, float)) if kind == "double" else values),
             name,
+            others=[other for other, *_ in contents if other != name],
         )
 
 
@@ -148,50 +157,12 @@ def _read_wav(path: PathLike, limit: int) -> Signals:
         check_size(path, Path(path).stat().st_size // 2, limit)
         warnings.simplefilter("ignore")
         warnings.filterwarnings("error", "Reached EOF")
-        rate, values = wavfile.read(path)
+        try:
+            rate, values = wavfile.read(path)
+        except wavfile.WavFileWarning:
+            raise FileError(path, "the WAV file is truncated") from None
     packed = values.dtype == np.int32 and Path(path).stat().st_size < values.nbytes + 44
     return Signals(values, rate=rate, packed=packed)
-
-
-def _pick(path: PathLike, text: str, width: int, header: list[str] | None) -> list[int]:
-    names, columns = [name.strip().casefold() for name in header or []], []
-    for word in (word.strip() for word in text.split(",")):
-        if names.count(word.casefold()) == 1:
-            columns.append(names.index(word.casefold()))
-        elif word.isdecimal() and 1 <= int(word) <= width:
-            columns.append(int(word) - 1)
-        else:
-            known = f" or one of {', '.join(header)}" if header else ""
-            raise FileError(path, f"--columns: {word!r} must be a number from 1 to {width}{known}")
-    return columns
-
-
-def _table_columns(table: Table, wanted: str | None, matrix: bool) -> list[int]:
-    width = len(table.rows[0][1])
-    if wanted is not None:
-        return _pick(table.path, wanted, width, table.header)
-    names = [cells.tidy(name) for name in table.header or []]
-    columns = [
-        j
-        for j in table.numeric
-        if not (names and (names[j] or not j) and _TIME.fullmatch(names[j]))
-    ]
-    if not matrix and columns[:1] == [0] and len(columns) > 1 and _is_clock(table):
-        columns = columns[1:]
-        message = "took column 1 for time and left it alone; --columns overrides that"
-        warnings.warn(f"{table.path}: {message}", stacklevel=2)
-    for j in set(range(width)) - set(table.numeric):
-        text = [row[j].strip() for _, row in table.rows if not cells.is_missing(row[j])]
-        dated = names and _TIME.fullmatch(names[j])
-        if text and not dated and not re.search(r"\d[-/:.]\d+[-/:.]\d|\d:\d\d", text[0]):
-            message = f"column {j + 1} holds text such as {text[0][:20]!r}, and is not used"
-            warnings.warn(f"{table.path}: {message}", stacklevel=2)
-    return columns or table.numeric[-1:]
-
-
-def _is_clock(table: Table) -> bool:
-    steps = np.diff(table.read([0])[:, 0].real)
-    return len(steps) > 1 and steps.min() > 0 and steps.min() > 0.5 * np.median(steps)
 
 
 def check_suffix(path: PathLike, like: Signals | None = None) -> None:

@@ -8,6 +8,7 @@ import imageio.v3 as iio
 import numpy as np
 import pytest
 import skimage.data
+import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sparsecode as sc
@@ -138,7 +139,7 @@ def test_recover(rng, capsys):
         ("tv in.csv out.csv", "--lam"),
         ("tv in.csv out.wav --lam 1", "out.wav"),
         ("encode in.png out.png", "must end in .npz"),
-        ("learn in.png in.csv -o d.npz", "in.csv: must be"),
+        ("learn in.png in.csv -o d.npz", "in.csv: is a signal"),
         ("recover in.png in.csv x.npy", "in.png"),
         ("frobnicate", "No such command"),
     ],
@@ -153,3 +154,76 @@ def test_bad_input_gives_one_line_and_harms_nothing(line, message, capsys):
     assert len(errors) == 1
     assert message in errors[0]
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ("time,T (K)\n0,5\n1,\n2,5\n", "time,T (K)\n0,5\n1,5.0\n2,5\n"),
+        ("T,v\n5,1\n11,\n5,1\n", "T,v\n7.0,1\n7.0,1.0\n7.0,1\n"),
+        ("date,2019\n1 May,1\n2 May,\n3 May,1\n", "date,2019\n1 May,1\n2 May,1.0\n3 May,1\n"),
+        ("id,v\n#1001,1\n#1002,\n#1003,1\n", "id,v\n#1001,1\n#1002,1.0\n#1003,1\n"),
+        ("time,v\nmin,degC\n0,1\n5,\n6,1\n", "time,v\nmin,degC\n0,1\n5,1.0\n6,1\n"),
+        ("month,v\nJan,\nFeb,1.50\nMar,1.50\n", "month,v\nJan,1.5\nFeb,1.50\nMar,1.50\n"),
+        ("# time,v\n1,3\n2,3\n3,3\n", "# time,v\n1,3\n2,3\n3,3\n"),
+        ("nm,v\n700,1\n600,\n500,1\n", "nm,v\n700,1\n600,1.0\n500,1\n"),
+    ],
+)
+def test_a_table_keeps_its_rows_its_header_and_its_time(before, after):
+    Path("in.csv").write_text(before)
+    succeed("tv in.csv out.csv --lam 1000")
+    assert Path("out.csv").read_text() == after
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        ("tv two.npz two.npz --lam 1 --variable x", 1, "would lose the variable y"),
+        ("tv two.npz out.npz --lam 1 --variable x", 0, "will not hold the variable y"),
+        ("tv in.csv out.npy --lam 1", 0, "will not hold column 1"),
+        ("tv points.csv out.csv --lam 1", 0, "for thousands, pass --decimal ,"),
+        ("tv remark.csv out.csv --lam 1", 0, "dropped 1 comments"),
+        ("tv clock.csv out.csv --lam 1", 1, "no column of numbers but the time"),
+        ("tv stack.tif out.tif --lam 1", 0, "one list of 6 pages"),
+        ("encode two.npz two.npz --variable x", 1, "is also an input"),
+        ("recover two.npz in.csv out.csv", 1, "pick one with --matrix-variable"),
+        ("inpaint in.png blank.png out.png", 0, "marks no sample"),
+    ],
+)
+def test_nothing_is_lost_in_silence(line, status, message, capsys):
+    np.savez("two.npz", x=np.arange(9.0), y=np.ones(3))
+    Path("points.csv").write_text("time;v\n0;1.234\n1;987\n2;1.100\n")
+    Path("remark.csv").write_text("v\n1\n# the lamp was changed\n2\n")
+    Path("clock.csv").write_text("time,v\n0,a\n1,b\n")
+    tifffile.imwrite("stack.tif", np.zeros((2, 3, 9, 9), np.uint8), imagej=True)
+    iio.imwrite("blank.png", 0 * PHOTO)
+
+    assert run(shlex.split(line)) == status
+    assert message in capsys.readouterr().err
+    assert np.load("two.npz").files == ["x", "y"]
+
+
+def test_labels_mark_holes_and_an_image_that_is_its_own_mask_turns_opaque():
+    labels = np.zeros_like(PHOTO)
+    labels[5:8, 5:8], labels[20:23, 20:23] = 1, 3
+    iio.imwrite("labels.png", labels)
+    iio.imwrite("holed.png", np.dstack([PHOTO, np.uint8(255) * (labels == 0)]))
+    succeed("inpaint in.png labels.png a.png")
+    succeed("inpaint holed.png holed.png b.png")
+
+    expected = sc.inpaint(PHOTO, labels > 0)
+    assert_array_equal(iio.imread("a.png"), expected)
+    assert_array_equal(iio.imread("b.png"), np.dstack([expected, np.full_like(PHOTO, 255)]))
+
+
+def test_a_long_narrow_array_holds_signals(rng):
+    np.save("in.npy", values := rng.standard_normal((50, 3)))
+    succeed("tv in.npy out.npy --lam 1")
+    assert_allclose(np.load("out.npy")[:, 1], sc.TV1D(1).solve(values[:, 1]).x)
+
+
+@pytest.mark.parametrize("kind", ["conv", "patch"])
+def test_a_blank_image_does_not_stop_learning(kind):
+    iio.imwrite("blank.png", 0 * PHOTO)
+    succeed(f"learn blank.png in.png -o d.npz --kind {kind} --atoms 4 --size 3 --rounds 4")
+    assert_allclose(np.sum(np.asarray(sc.load_dictionary("d.npz")).reshape(-1, 4) ** 2, 0), 1, 1e-5)

@@ -124,5 +124,5 @@ def test_truncated_and_oversized_files_are_refused(suffix, tmp_path):
     with pytest.raises(FileError, match="--max-size"):
         read_signals(path, Options(limit=100))
     path.write_bytes(path.read_bytes()[:700])
-    with pytest.raises(FileError, match="not a readable"):
+    with pytest.raises(FileError, match=r"not a readable|truncated"):
         read_signals(path, Options())
