@@ -98,7 +98,7 @@ class Model:
         objective, bound = float(scores.objective.sum()), float(scores.bound.sum())
         negligible = 0.0
         if bound <= 0 < objective:  # The optimum may be zero, which no relative gap can show.
-            rounding = 1000 * epsilon(self.signal.dtype) * double(self.signal)
+            rounding = max(1000 * epsilon(self.signal.dtype), 1e-11) * double(self.signal)
             negligible = float(self.fidelity.value(rounding).sum())
         return Certificate(
             x,

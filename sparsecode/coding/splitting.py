@@ -111,7 +111,7 @@ class Coding(Splitting):
         penalised = not model.constrained and model.regulariser.radius is None
         self.lam = model.regulariser.lam if penalised else None
         self.curvature = self.frame.energy if penalised else 0.0
-        if model.regulariser.free is not None and model.regulariser.free.all():
+        if model.regulariser.free is not None:
             # Least squares is best served by ρ → 0, where the solve for r loses all accuracy.
             self.least_rho = self.rounding ** (1 / 3) * self.curvature
         self.screening = screening and model.code_shape[1] > 1 and self.sizes[0] >= _LARGE
@@ -172,8 +172,8 @@ class Coding(Splitting):
 
     def _norms(self, squares: Iterable[float], objective: float) -> Norms:
         primal, change, x, z, u = map(math.sqrt, squares)
-        # Where nothing is penalised u is zero, and the misfit's curvature must give the scale.
-        scale = 1e-3 * self.curvature * x / self.rho if self.least_rho else u
+        # Where unpenalised atoms fit all, u is zero, and the misfit's curvature gives the scale.
+        scale = max(u, 1e-3 * self.curvature * x / self.rho) if self.least_rho else u
         return Norms(primal, change, x, z, u, self.dual_slack * scale, float(objective))
 
     def certify(self) -> Certificate:

@@ -72,6 +72,7 @@ class Stepper(ABC):
     max_iter = 1000
     gap_period = 10  # Iterations between certificates, which cost a few iterations each.
     stops_on_gap = False  # Whether `tol` bounds the gap, not the measures of a report.
+    gap_slack = math.inf  # Small measures count only with a gap below this multiple of `tol`.
     constrained = False  # Whether the problem can be infeasible.
     rounding = epsilon(np.float64)
 
@@ -203,6 +204,8 @@ class _Judge:
         if by_gap:
             slack = ratio(self.controls.abs_tol, abs(known.objective))
             optimal = known.open_gap <= self.target + slack
+        elif self.stepper.gap_slack < math.inf and not self.controls.abs_tol:
+            optimal = small and known.open_gap <= self.stepper.gap_slack * self.target
         feasible = known.violation <= max(self.target, self.controls.abs_tol)
         if optimal and feasible and math.isfinite(known.objective):
             return Status.CONVERGED
@@ -277,6 +280,8 @@ def run(
     if warn and status in _ADVICE:
         gap = "" if result.gap is None else f" with a relative gap of {result.gap:.1e}"
         message = f"ended after {n_iter} iterations{gap}: {_ADVICE[status]}"
+        if status is Status.MAX_ITER and known.violation > judge.target:
+            message += f"; x misses the constraints by {known.violation:.1e}: can they be met?"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return result
 

@@ -112,15 +112,18 @@ def _release(slot: int, lam: float, weights: Array, basis: Basis) -> None:
 
 
 @piece
-def _enter(atoms: Atoms, known: Array, weights: Array, lam: float, p: int, basis: Basis) -> None:
-    """Grow atom p until it violates no more."""
+def _enter(
+    atoms: Atoms, known: Array, weights: Array, lam: float, p: int, norm: float, basis: Basis
+) -> None:
+    """Grow atom p, of this squared norm, until it violates no more."""
     sign, x = 1.0 if basis.c[p] > 0 else -1.0, 0.0
     basis.limit[p] = np.inf
     while True:
         k, length = basis.size[0], propose(atoms, known, p, basis)
-        full = (sign * basis.c[p] - lam * weights[p]) / length if length else np.inf
+        curvature = length or max(abs(basis.q[k, p]), 1e-15 * norm)
+        full = (sign * basis.c[p] - lam * weights[p]) / curvature
         slot, distance = _first_to_vanish(basis, sign, full)
-        if distance == np.inf:  # A dependent atom with none to replace: rounding made it look good.
+        if slot < 0 and not length:  # A dependent atom that only rounding made look good.
             return
         x += sign * distance
         add_row(basis.h, k, sign * distance, k, basis.x, 0)
@@ -233,7 +236,7 @@ def _code(atoms: Atoms, goal: Goal, signals: Signals, b: int, basis: Basis, r: A
             p, violation = _worst_violator(basis, norms, goal.nonneg)
             if violation <= noise:
                 break
-            _enter(atoms, known, weights, lam, p, basis)
+            _enter(atoms, known, weights, lam, p, norms[p], basis)
             budget, changed = budget - 1, True
         find_residual(atoms, basis, signal, r)
         maybe_last = goal.form != RESIDUAL_BOUND or bound == 0 or (predicted and not changed)

@@ -1,10 +1,12 @@
 """Runs of the active-set method: rounds over the signals whose gap is still open."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sparsecode.coding.fidelity import Ball
 from sparsecode.coding.model import Model, Scores
-from sparsecode.core.arrays import Array, double, epsilon, plain, ratios, row_dots
+from sparsecode.core.arrays import Array, epsilon, plain, ratios, row_dots
 from sparsecode.core.loop import Certificate, Measure, Report, Stepper
 from sparsecode.core.problem import Start
 from sparsecode.core.threads import parallel_map, split
@@ -71,6 +73,7 @@ class Rounds(Stepper):
         objective, bound, violation = np.full((3, count), np.inf)
         self.scores = Scores(dual, objective, bound, violation, np.zeros(count, bool))
         self.open, self.failures = np.arange(count), np.zeros(count, int)
+        self.least = np.full(count, np.inf)
 
     def prepare(self, tol: float, max_iter: int) -> None:
         self.target, self.budget = tol, max_iter
@@ -81,7 +84,8 @@ class Rounds(Stepper):
 
     def record(self, which: slice | Array, x: Array, scores: Scores, moved: Array | bool) -> None:
         """Keep a round's outcome. Two rounds in a row without progress end a signal's turn."""
-        better = moved | (scores.objective < (1 - 1e-13) * self.scores.objective[which])
+        better = moved | (scores.objective < (1 - 1e-13) * self.least[which])
+        self.least[which] = np.where(better, scores.objective, self.least[which])
         self.failures[which] = np.where(better, 0, self.failures[which] + 1)
         self.x[which] = x
         for whole, part in zip(self.scores, scores, strict=True):
@@ -151,8 +155,8 @@ class BatchRounds(Rounds):
         assert isinstance(model.frame, MatrixFrame)
         count, regulariser = len(model.signal), model.regulariser
         self.atoms = model.frame.atoms(count, model.fidelity.weights is not None, regulariser.l2)
-        searching = form_and_bounds(model)[0] != PENALTY
-        self.lam = np.full(count, np.inf if searching else regulariser.lam)
+        self.searching = form_and_bounds(model)[0] != PENALTY
+        self.lam = np.full(count, np.inf if self.searching else regulariser.lam)
 
     def advance(self) -> None:
         n_atoms, capacity = self.x.shape[-1], _capacity(self.model)
@@ -166,8 +170,37 @@ class BatchRounds(Rounds):
         )
 
     def _solve(self, which: slice | Array, budget: int) -> None:
-        model, x, lam = self.model.take(which), double(self.x[which]), np.array(self.lam[which])
+        model, x, lam = (
+            self.model.take(which),
+            self.x[which].astype(float),
+            np.array(self.lam[which]),
+        )
         theta = pivot(model, self.atoms, x, lam, self.warm, budget)
         moved, self.lam[which] = np.abs(lam - self.lam[which]) > 1e-9 * lam, lam
         x = x.astype(self.x.dtype, copy=False)
-        self.record(which, x, model.score(x, theta), moved)
+        scores = model.score(x, theta)
+        if not self.searching:
+            # Rounding can wreck a round on a nearly singular dictionary.
+            before, at_zero = self.scores.objective[which], model.fidelity.value(model.signal)
+            wrecked = ~(scores.objective <= 1.001 * np.minimum(before, at_zero))
+            if wrecked.any():
+                undone, redone = (
+                    wrecked & (before < np.inf),
+                    np.flatnonzero(wrecked & (before == np.inf)),
+                )
+                x[undone] = self.x[which][undone]
+                if len(redone):
+                    x[redone] = _with_ridge(model.take(redone), budget)
+                scores = model.score(x)
+        self.record(which, x, scores, moved)
+
+
+def _with_ridge(model: Model, budget: int) -> Array:
+    """The solution with just enough of an l2 term to make all atoms independent."""
+    assert isinstance(model.frame, MatrixFrame)
+    l2 = model.regulariser.l2 + 1e-10 * model.frame.energy
+    x, weighted = np.zeros(model.code_shape), model.fidelity.weights is not None
+    ridged = replace(model, regulariser=replace(model.regulariser, l2=l2))
+    lam = np.full(len(x), model.regulariser.lam)
+    pivot(ridged, model.frame.atoms(len(x), weighted, l2), x, lam, False, budget)
+    return x

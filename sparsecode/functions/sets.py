@@ -43,6 +43,7 @@ class AffineSet:
     def __init__(self, A: Any, b: ArrayLike) -> None:
         self._A = Linear(A, "A")
         self.b = double(checks.shaped(b, "b", self._A.shape[:1]))
+        self.shape = self._A.shape[1:]
         dense = isinstance(self._A.matrix, np.ndarray)
         self._inverse = scipy.linalg.pinv(double(self._A.matrix)) if dense else None
         self._nearest = self._shortest(self.b)

@@ -14,7 +14,7 @@ from sparsecode.core.operators import Linear, Scaled
 from sparsecode.core.problem import Start
 from sparsecode.core.result import Result
 from sparsecode.core.threads import quiet_blas
-from sparsecode.functions.protocol import checked, has
+from sparsecode.functions.protocol import checked, has, value_of
 from sparsecode.functions.quadratics import Zero
 from sparsecode.functions.separable import Separable
 from sparsecode.methods._choice import choose
@@ -88,7 +88,17 @@ class Stated(ABC):
             return run(stepper, controls, present)
 
 
+def _check_fit(function: Any, name: str, point: Array) -> None:
+    try:
+        value_of(function, point)
+    except ValueError as error:
+        raise ValueError(f"{name} cannot take a point of shape {point.shape}: {error}") from error
+
+
 def _run(form: Form, method: Any, start: Start) -> Stepper:
+    _check_fit(form.f, "f", form.x0)
+    if form.g is not None:
+        _check_fit(form.g, "g", form.first_z)
     if start.dual is not None and start.dual.shape == form.ax0.shape:
         form = replace(form, y0=start.dual, rho0=start.rho)
     if method != "auto":

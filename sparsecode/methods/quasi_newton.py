@@ -87,7 +87,9 @@ class _Run(Run):
         if (curvature := inner(move, change)) > 1e-12 * norm(move) * norm(change):
             self.pairs.append((move, change, curvature))
         scale = max(norm(new.gradient), self.floor)
-        report = residual_report(norm(new.residual) / self.gamma, scale, new.point)
+        # On an unbounded problem x grows until the step is lost in rounding; that is no solution.
+        residual = max(norm(new.residual), self.rounding * norm(new.point))
+        report = residual_report(residual / self.gamma, scale, new.point)
         return report._replace(record=report.record | {"envelope": new.value})
 
     def certify(self) -> Certificate:

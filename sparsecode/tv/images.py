@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -93,21 +93,36 @@ class Images:
         return scipy.fft.idctn(spectrum, **options)
 
     def known_solution(self) -> Certificate | None:
-        """The input, if nothing pulls on it; the mean, if λ is large enough to flatten it."""
+        """The input, if too little pulls on it; a constant, if λ is large enough to flatten it."""
         if not self.lam or self.box[0] == self.box[1]:
             return self.certify(self.y.copy(), np.zeros((2, *self.y.shape)))
-        if (
-            self.absolute
-            or self.lam < 0.1 * (self.box[1] - self.box[0]) * min(self.y.shape[2:]) ** 0.5
-        ):
+        if self.absolute and self.known is None and self.lam <= 0.25:
+            # With such a λ, |Dᵀu| ≤ 1 for every feasible u.
+            steps = differences(double(self.y))
+            u = self.lam * ratios(steps, group_norms(steps, self.groups))
+            return self.certify(self.y.copy(), u)
+        reach = 1 if self.absolute else self.box[1] - self.box[0]
+        if self.lam < 0.1 * reach * min(self.y.shape[2:]) ** 0.5:
             return None
-        known = np.ones(self.y.shape) if self.known is None else self.known
-        sums = [each.sum((2, 3), keepdims=True) for each in (known * self.y, known)]
-        mean = ratios(*sums).clip(*self.box)
-        u = differences(self.smooth(known * (self.y - mean), 0.0))
+        level, pull = self._flat_fit()
+        u = differences(self.smooth(pull, 0.0))
         if group_norms(u, self.groups).max() > self.lam:
             return None
-        return self.certify(np.broadcast_to(mean, self.y.shape).astype(self.y.dtype, order="C"), u)
+        return self.certify(np.broadcast_to(level, self.y.shape).astype(self.y.dtype, order="C"), u)
+
+    def _flat_fit(self) -> tuple[Array, Array]:
+        """Each channel's best constant, and a subgradient of the misfit there that sums to zero."""
+        known = np.ones(self.y.shape) if self.known is None else double(self.known)
+        total = partial(np.sum, axis=(2, 3), keepdims=True)
+        if not self.absolute:
+            mean = ratios(total(known * self.y), total(known)).clip(*self.box)
+            return mean, known * (self.y - mean)
+        weights = np.broadcast_to(known, self.y.shape) + (total(known) == 0)
+        median = np.quantile(
+            self.y, 0.5, (2, 3), method="inverted_cdf", keepdims=True, weights=weights
+        )
+        pull, tied = known * np.sign(self.y - median), known * (self.y == median)
+        return median, pull - tied * ratios(total(pull), total(tied))
 
 
 class DualImages(DualRun):
@@ -157,10 +172,12 @@ class _Splitting:
     """A, the x-step and g for ADMM, with z = Dx; or z = (Dx, βx) if the misfit is not simple.
 
     In the second form f is zero: the degenerate case, for which `Blocks` has a dual residual.
+    x is measured from `level`, or an offset would make every relative residual look small.
     """
 
     def __init__(self, images: Images) -> None:
-        self.images, self.y = images, double(images.y)
+        self.images, self.level = images, images.box[0]
+        self.y = double(images.y) - self.level
         self.beta = 0.0 if images.simple else 1.0
         self.norm = (8 + self.beta**2) ** 0.5
 
@@ -188,7 +205,7 @@ class _Splitting:
         return np.concatenate([z, [self.beta * (self.y + error)]])
 
     def certify(self, x: Array, _: Array | None, duals: Sequence[Array]) -> Certificate:
-        x = x.clip(*self.images.box).astype(self.images.y.dtype, order="C")
+        x = (x + self.level).clip(*self.images.box).astype(self.images.y.dtype, order="C")
         return self.images.certify(x, self.images.feasible(duals[0][:2]))
 
 
@@ -202,7 +219,7 @@ def admm_run(method: ADMM, images: Images, x: Array, u: Array | None, rho: float
         f=Zero() if parts.beta else None,
         g=parts,
         A=parts,
-        x0=double(x),
+        x0=double(x) - parts.level,
         y0=u,
         lam=images.lam,
         stiffness=natural * parts.norm**2,

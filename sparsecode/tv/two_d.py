@@ -118,5 +118,5 @@ class TV2D(Problem):
         if images.simple:
             return DualImages(DualProximalGradient(), images, u)
         run = admm_run(ADMM(), images, x, u, rho)
-        run.tol, run.max_iter = 1e-4, 10_000
+        run.tol, run.max_iter, run.gap_slack = 1e-4, 10_000, 100
         return run

@@ -117,3 +117,19 @@ def test_the_sparse_view_holds_the_codes(rng):
 
     assert result.to_sparse().nnz == np.count_nonzero(result.x)
     assert_allclose(result.to_sparse().toarray(), result.x)
+
+
+@pytest.mark.parametrize("nonneg", [False, True])
+def test_repeated_atoms_fit_exactly_without_a_penalty(nonneg, rng):
+    D, s = rng.standard_normal((20, 40)), rng.standard_normal(20)
+    D = np.hstack([D, D, -D])
+    assert_allclose(D @ sc.BPDN(D, 0, nonneg=nonneg).solve(s).x, s, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::sparsecode.ConvergenceWarning")
+@pytest.mark.parametrize("lam", [0, 1e-12])
+def test_a_nearly_singular_dictionary_gives_a_sane_fit(lam, rng):
+    D = np.exp(-((np.linspace(0, 1, 20)[:, None] - np.linspace(0, 1, 40)) ** 2) / 0.02)
+    s = rng.standard_normal(20)
+    truncated = D @ np.linalg.lstsq(D, s, rcond=1e-4)[0]
+    assert sc.BPDN(D, lam).solve(s).objective <= 0.5 * np.sum((truncated - s) ** 2)

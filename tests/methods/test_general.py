@@ -230,3 +230,15 @@ def test_curved_inequalities():
 def test_an_unmet_assumption_is_named(parts, method, message):
     with pytest.raises((ValueError, TypeError), match=message):
         sc.Composite(*parts, method=method).solve(np.ones(2))
+
+
+def test_problems_without_a_solution_do_not_converge():
+    with pytest.warns(sc.ConvergenceWarning):
+        sc.Composite(fn.Quadratic(np.diag([1.0, 0]), [1, 1]), fn.L1(0.5)).solve(max_iter=500)
+    with pytest.warns(sc.ConvergenceWarning, match="misses the constraints"):
+        sc.Composite(fn.Box(0, 1), fn.Box(2, 3)).solve(np.zeros(3), max_iter=500)
+
+
+def test_a_function_of_the_wrong_shape_is_named():
+    with pytest.raises(ValueError, match=r"g cannot take a point of shape \(4,\)"):
+        sc.Composite(fn.SquaredDistance(np.ones(4)), fn.L1(np.ones(7))).solve()

@@ -110,3 +110,15 @@ def test_bad_input_is_named():
         sc.TV2D(1, fidelity="huber")
     with pytest.raises(ValueError, match="use method='admm'"):
         sc.TV2D(1, fidelity="l1", method="dual_proximal_gradient").solve(np.eye(3))
+
+
+@pytest.mark.parametrize("fidelity", ["l1", "l2"])
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("lam", [1e-3, 0.5, 1e4])
+def test_an_offset_or_an_extreme_lam_does_not_fool_the_stopping_rule(lam, masked, fidelity, rng):
+    y, known = rng.random((9, 8)), rng.random((9, 8)) > 0.4 * masked
+    _, objective = model(y[..., None], lam, fidelity=fidelity, known=known.ravel())
+    observed = known if masked else None
+    result = sc.TV2D(lam, fidelity=fidelity).solve(y + 1000, observed=observed)
+    assert result.converged
+    assert_allclose(result.objective, minimum(objective), rtol=2e-3)
