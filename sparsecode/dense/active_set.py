@@ -181,7 +181,10 @@ class BatchRounds(Rounds):
         scores = model.score(x, theta)
         if not self.searching:
             # Rounding can wreck a round on a nearly singular dictionary.
-            before, at_zero = self.scores.objective[which], model.fidelity.value(model.signal)
+            before, at_zero = (
+                self.scores.objective[which],
+                model.fidelity.value(double(model.signal)),
+            )
             wrecked = ~(scores.objective <= 1.001 * np.minimum(before, at_zero))
             if wrecked.any():
                 undone, redone = (
