@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsecode.coding.fidelity import Ball
 from sparsecode.coding.model import Model, Scores
-from sparsecode.core.arrays import Array, epsilon, plain, ratios, row_dots
+from sparsecode.core.arrays import Array, double, epsilon, plain, ratios, row_dots
 from sparsecode.core.loop import Certificate, Measure, Report, Stepper
 from sparsecode.core.problem import Start
 from sparsecode.core.threads import parallel_map, split
