@@ -129,11 +129,6 @@ class DualImages(DualRun):
     tol = 1e-4
 
     def __init__(self, method: DualProximalGradient, images: Images, u: Array | None) -> None:
-        if not images.simple:
-            raise ValueError(
-                "DualProximalGradient needs a strongly convex, unweighted misfit, which excludes "
-                "observed and fidelity='l1'; use method='admm'"
-            )
         super().__init__(method, slope=8)
         self.images, self.first = images, u
 

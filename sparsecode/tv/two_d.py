@@ -106,6 +106,11 @@ class TV2D(Problem):
             else:
                 dual = inward(dual).reshape(2, *x.shape)
             u = images.feasible(dual)
+        if isinstance(self._method, DualProximalGradient) and not images.simple:
+            raise ValueError(
+                "DualProximalGradient needs a strongly convex, unweighted misfit, which excludes "
+                "observed and fidelity='l1'; use method='admm'"
+            )
         if solved := images.known_solution():
             return Direct(solved), present
         return self._run(images, x, u, rho), present
@@ -118,5 +123,5 @@ class TV2D(Problem):
         if images.simple:
             return DualImages(DualProximalGradient(), images, u)
         run = admm_run(ADMM(), images, x, u, rho)
-        run.tol, run.max_iter, run.gap_slack = 1e-4, 10_000, 100
+        run.tol, run.max_iter, run.gap_slack = 1e-4, 10_000, 10
         return run

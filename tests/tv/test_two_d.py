@@ -117,7 +117,7 @@ def test_bad_input_is_named():
 @pytest.mark.parametrize("lam", [1e-3, 0.5, 1e4])
 def test_an_offset_or_an_extreme_lam_does_not_fool_the_stopping_rule(lam, masked, fidelity, rng):
     y, known = rng.random((9, 8)), rng.random((9, 8)) > 0.4 * masked
-    _, objective = model(y[..., None], lam, fidelity=fidelity, known=known.ravel())
+    _, objective = model(y[..., None], lam, fidelity=fidelity, known=known[..., None])
     observed = known if masked else None
     result = sc.TV2D(lam, fidelity=fidelity).solve(y + 1000, observed=observed)
     assert result.converged
