@@ -34,7 +34,7 @@ class TV2D(Problem):
         The axis of colour. `observed` may leave it out.
     method : str or method
         `DualProximalGradient` or `ADMM`. "auto" takes the first where it applies, to a gap of
-        1e-4, and otherwise the second, to residuals of 1e-4.
+        1e-4, and otherwise the second, to residuals of 1e-4 and a gap of 1e-3.
 
     Examples
     --------
