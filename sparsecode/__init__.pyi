@@ -28,9 +28,10 @@ from .imaging.denoising import denoise as denoise
 from .imaging.encoding import encode as encode
 from .imaging.encoding import extract_features as extract_features
 from .imaging.inpainting import inpaint as inpaint
+from .imaging.noise_fitting import estimate_noise as estimate_noise
+from .imaging.noise_fitting import fit_noise as fit_noise
 from .imaging.patches import assemble_patches as assemble_patches
 from .imaging.patches import extract_patches as extract_patches
-from .imaging.survey import estimate_noise as estimate_noise
 from .imaging.tikhonov import tikhonov_split as tikhonov_split
 from .learn.learners import learn_dictionary as learn_dictionary
 from .learn.learners import learn_filters as learn_filters
@@ -39,6 +40,7 @@ from .methods.inequalities import InequalityConstrained as InequalityConstrained
 from .methods.problems import Composite as Composite
 from .methods.problems import EqualityConstrained as EqualityConstrained
 from .methods.problems import TwoBlock as TwoBlock
+from .noise.model import NoiseModel as NoiseModel
 from .tv.one_d import TV1D as TV1D
 from .tv.one_d import plateaus as plateaus
 from .tv.two_d import TV2D as TV2D

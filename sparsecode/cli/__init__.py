@@ -10,8 +10,9 @@ import click
 
 from sparsecode import __version__
 from sparsecode.cli.coding import encode, learn
+from sparsecode.cli.denoise import denoise
 from sparsecode.cli.recover import recover
-from sparsecode.cli.restore import denoise, inpaint, tv
+from sparsecode.cli.restore import inpaint, tv
 
 
 @click.group(

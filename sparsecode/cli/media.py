@@ -25,22 +25,29 @@ class Media:
     source: Picture | Signals
     items: list[Array]
     channel_axis: int | None = None
+    floated: bool = False  # Whether whole numbers have become floats, in the same units.
 
     @classmethod
-    def read(cls, path: str, common: Common) -> "Media":
+    def read(cls, path: str, common: Common, volume: bool = False) -> "Media":
+        """With `volume`, the one item is the whole stack, as (D, H, W, C)."""
         if is_picture(path):
             if common.columns is not None:
                 raise FileError(path, "is an image, so --columns does not apply")
             picture = read_picture(path, common.max_size)
+            if volume:
+                return cls._stack(path, picture, picture.pixels)
             return cls(path, picture, picture.pages, picture.channel_axis)
         signals = read_signals(path, common.reading)
         values = signals.values
         if not isinstance(values, np.ndarray) or values.dtype.kind == "c":
             raise FileError(path, "must hold a dense array of real numbers")
+        if volume:
+            return cls._stack(path, signals, values[..., None] if values.ndim == 3 else values)
         if values.ndim == 3 and values.shape[-1] in (1, 3):
             return cls(path, signals, [values], -1)
         if values.ndim > 2:
-            raise FileError(path, f"holds shape {values.shape}, which is no signal and no image")
+            message = f"holds shape {values.shape}, which is no signal and no image"
+            raise FileError(path, f"{message}; denoise takes a stack with --volume")
         if values.ndim == 2 and not signals.sampled:
             return cls(path, signals, [values])
         if signals.table and len(values) == 1 and values.size > 1 and signals.table.header:
@@ -49,12 +56,34 @@ class Media:
             path, signals, [values[0]] if len(values) == 1 else list(np.atleast_2d(values.T))
         )
 
+    @classmethod
+    def _stack(cls, path: str, source: Picture | Signals, values: Array) -> "Media":
+        if values.ndim != 4 or len(values) < 2:
+            raise FileError(path, "--volume needs a TIFF of several pages, or a 3-D array")
+        return cls(path, source, [values], -1)
+
+    def in_floats(self) -> "Media":
+        """The same values, to be written without rounding."""
+        source, given = self.source, self.items[0].dtype
+        if given.kind == "f":
+            return self
+        dtype = np.result_type(given, np.float32)
+        if isinstance(source, Picture):
+            alpha = source.alpha
+            alpha = None if alpha is None else (alpha / white_of(alpha.dtype)).astype(dtype)
+            source = replace(source, pixels=source.pixels.astype(dtype), alpha=alpha)
+        items = [item.astype(dtype) for item in self.items]
+        return replace(self, source=source, items=items, floated=True)
+
     @property
     def is_image(self) -> bool:
         return self.items[0].ndim > 1
 
     def check_target(self, path: str) -> None:
         """Fail before the work if the result cannot be written, and say what would be lost."""
+        if self.floated and path.lower().endswith((".png", ".jpg", ".jpeg", ".wav")):
+            instead = ".tif" if isinstance(self.source, Picture) else ".npy"
+            raise FileError(path, f"cannot hold what --float gives; use {instead}")
         if isinstance(self.source, Signals):
             check_suffix(path, self.source)
             if lost := ", ".join(self.source.losses(path)):

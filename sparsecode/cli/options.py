@@ -11,6 +11,7 @@ import click
 
 from sparsecode.cli.cluster import Cluster
 from sparsecode.core.memory import parse_size
+from sparsecode.core.progress import silence_compiling
 from sparsecode.io.files import DEFAULT_LIMIT, FileError
 
 if TYPE_CHECKING:
@@ -70,6 +71,8 @@ def common_options(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def with_common(**arguments: Any) -> None:
         common = Common(**{name: arguments.pop(name) for name in Common.__annotations__})
+        if common.quiet:
+            silence_compiling()
         command(common, **arguments)
 
     return with_common

@@ -1,117 +1,31 @@
-"""The commands that turn an image or a signal into a better one."""
+"""The commands that fill in or smooth an image or a signal."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from sparsecode.cli.batch import (
+    dictionary_option,
+    figure_option,
+    load_dictionary,
+    paths_argument,
+    restore_files,
+)
 from sparsecode.cli.cluster import Cluster
-from sparsecode.cli.options import NON_NEGATIVE, Common, about, cluster_options, common_options
-from sparsecode.io.files import FileError, check_writable, replacing
+from sparsecode.cli.options import NON_NEGATIVE, Common, cluster_options, common_options
 
 if TYPE_CHECKING:
     from sparsecode.cli.media import Media
     from sparsecode.core.arrays import Array
 
-_paths = click.argument("paths", nargs=-1, required=True, metavar="IN... OUT")
-_figure = click.option(
-    "--figure", metavar="FILE", help="Also draw the input beside the output, as .png, .pdf or .svg."
-)
-_dictionary = click.option(
-    "--dictionary", metavar="NAME", help="A bundled dictionary, or a file of your own."
-)
-
-
-def _restore(
-    common: Common,
-    paths: Sequence[str],
-    figure: str | None,
-    work: "Callable[[Media, int], Array]",
-    prepare: "Callable[[Media], Media]" = lambda media: media,
-) -> None:
-    """Apply `work` to each item of each input. Outputs are checked before any work is done."""
-    from sparsecode.cli.media import Media, pair_up
-
-    pairs = pair_up(paths)
-    if figure is not None:
-        from sparsecode import plot
-
-        check_writable(figure)
-        if len(pairs) > 1 or not figure.lower().endswith((".png", ".pdf", ".svg")):
-            raise FileError(figure, "--figure needs a single input, and a .png, .pdf or .svg name")
-        if any(Path(figure).resolve() == Path(path).resolve() for path in pairs[0]):
-            raise FileError(figure, "--figure must differ from the input and the output")
-    for source, target in pairs:
-        media = prepare(Media.read(source, common))
-        media.check_target(target)
-        with about(source):
-            items = [work(media, index) for index in range(len(media.items))]
-        media.write(target, items)
-        if figure is not None:
-            with replacing(figure) as file:
-                plot.comparison(media.items[0], items[0]).savefig(file, format=figure[-3:].lower())
-        common.say(f"wrote {target}")
-
-
-def _load(dictionary: str | None, common: Common) -> Any:
-    import sparsecode as sc
-
-    return None if dictionary is None else sc.load_dictionary(dictionary, max_size=common.max_size)
-
-
-@click.command()
-@_paths
-@click.option(
-    "--sigma",
-    type=NON_NEGATIVE,
-    metavar="S",
-    help="The noise level, in the file's own units; estimated by default.",
-)
-@click.option("--quality", type=click.Choice(["fast", "best"]), default="fast", show_default=True)
-@click.option(
-    "--method", type=click.Choice(["patches", "conv", "tv"]), default="patches", show_default=True
-)
-@_dictionary
-@_figure
-@cluster_options
-@common_options
-def denoise(
-    common: Common,
-    paths: Sequence[str],
-    dictionary: str | None,
-    figure: str | None,
-    cluster: Cluster,
-    **options: Any,
-) -> None:
-    """Remove noise from images or signals. Missing samples are filled in first.
-
-    \b
-    Examples:
-      sparsecode denoise noisy.png clean.png
-      sparsecode denoise a.tif b.tif folder --quality best
-      sparsecode denoise log.csv clean.csv --columns voltage --sigma 0.2
-    """
-    import numpy as np
-
-    import sparsecode as sc
-
-    options |= {"dictionary": _load(dictionary, common), "progress": common.progress}
-
-    def work(media: "Media", index: int) -> "Array":
-        item = media.items[index]
-        if (gaps := np.isnan(item)).any():
-            item = cluster.run(sc.inpaint, [item, gaps], media)
-        return cluster.run(sc.denoise, [item], media, **options)
-
-    _restore(common, paths, figure, work)
-
 
 @click.command()
 @click.argument("paths", nargs=-1, required=True, metavar="IN... MASK OUT")
 @click.option("--invert", is_flag=True, help="The mask marks what is known instead.")
-@_dictionary
-@_figure
+@dictionary_option
+@figure_option
 @cluster_options
 @common_options
 def inpaint(
@@ -139,7 +53,7 @@ def inpaint(
     if len(paths) < 3:
         raise click.UsageError("give an input, a mask and an output")
     *sources, mask, target = paths
-    options = {"dictionary": _load(dictionary, common), "progress": common.progress}
+    options = {"dictionary": load_dictionary(dictionary, common), "progress": common.progress}
 
     def work(media: "Media", index: int) -> "Array":
         item = media.items[index]
@@ -154,11 +68,11 @@ def inpaint(
         own = Path(mask).resolve() == Path(media.path).resolve()
         return media.opaque(read_mask(mask, media, common, invert)) if own else media
 
-    _restore(common, [*sources, target], figure, work, prepare)
+    restore_files(common, [*sources, target], figure, work, prepare)
 
 
 @click.command()
-@_paths
+@paths_argument
 @click.option(
     "--lam",
     type=NON_NEGATIVE,
@@ -174,7 +88,7 @@ def inpaint(
 )
 @click.option("--anisotropic", is_flag=True, help="Add up horizontal and vertical differences.")
 @click.option("--plateaus", is_flag=True, help="Print a signal's runs as start, stop and level.")
-@_figure
+@figure_option
 @common_options
 def tv(
     common: Common,
@@ -217,4 +131,4 @@ def tv(
             click.echo("{}\t{}\t{:.10g}".format(*run))
         return x
 
-    _restore(common, paths, figure, work)
+    restore_files(common, paths, figure, work)

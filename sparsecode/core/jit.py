@@ -4,9 +4,26 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core import event
+
+from sparsecode.core.progress import announce_compiling
 
 Kernel = Callable[..., Any]
 _REORDER = {"reassoc", "contract", "nsz"}
+
+
+class _CompileListener(event.Listener):
+    """Numba raises this event only for a function that it did not find in its cache."""
+
+    def on_start(self, started: Any) -> None:
+        if str(started.data["dispatcher"].py_func.__module__).startswith("sparsecode."):
+            announce_compiling()
+
+    def on_end(self, ended: Any) -> None:
+        """The notice needs no sequel."""
+
+
+event.register("numba:compile", _CompileListener())
 
 
 def _compile(function: Kernel, **options: Any) -> Kernel:

@@ -85,6 +85,18 @@ def lanes(_: Any, array: Any) -> Any:
     return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
 
 
+def _register(dtype: Any) -> Vector:
+    """One hardware register, for rows so short that a whole `Vector` would be mostly padding."""
+    return Vector(dtype, Vector(dtype).lanes // 2)
+
+
+@intrinsic
+def register_lanes(_: Any, array: Any) -> Any:
+    """How many elements of this array one register holds: a compile-time constant."""
+    count = _register(array.dtype).lanes
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
+
+
 @intrinsic
 def splat(_: Any, like: Any, value: Any) -> Any:
     """`value` in every lane, in the precision of the array or vector `like`."""
@@ -121,6 +133,11 @@ def load_short(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_register(_: Any, array: Any, index: Any) -> Any:
+    return _register(array.dtype)(array, types.intp), _build_load
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=1)
@@ -128,24 +145,29 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.intp, Vector(array.dtype, value.lanes)), build
 
 
+def _build_load_first(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    vector, address = signature.return_type, _address(context, builder, signature, arguments)
+    mask = _first_lanes(builder, arguments[2], vector)
+    name = f"llvm.masked.load.{vector.suffix}.p0"
+    return _call(builder, name, vector.llvm, address, _INT32(1), mask, vector.llvm(None))
+
+
 @intrinsic
 def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
     """Load at most `count` elements; the other lanes are zero."""
-    vector = Vector(array.dtype)
+    return Vector(array.dtype)(array, types.intp, types.intp), _build_load_first
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        mask = _first_lanes(builder, arguments[2], vector)
-        name = f"llvm.masked.load.{vector.suffix}.p0"
-        return _call(builder, name, vector.llvm, address, _INT32(1), mask, vector.llvm(None))
 
-    return vector(array, types.intp, types.intp), build
+@intrinsic
+def load_register_first(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """`load_first` into one register."""
+    return _register(array.dtype)(array, types.intp, types.intp), _build_load_first
 
 
 @intrinsic
 def store_first(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
     """Store at most `count` elements."""
-    vector = Vector(array.dtype)
+    vector = Vector(array.dtype, value.lanes)
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = _address(context, builder, signature, arguments)
@@ -242,6 +264,17 @@ def greater(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def where_greater(_: Any, a: Any, b: Any, value: Any) -> Any:
+    """`value` in the lanes where a > b, and zero in the others."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        chosen = builder.fcmp_ordered(">", *arguments[:2])
+        return builder.select(chosen, arguments[2], a.llvm(None))
+
+    return a(a, a, a), build
+
+
+@intrinsic
 def lowest_bit(_: Any, bits: Any) -> Any:
     """The position of the lowest set bit of a non-zero integer."""
 
@@ -249,3 +282,9 @@ def lowest_bit(_: Any, bits: Any) -> Any:
         return builder.cttz(arguments[0], cgutils.true_bit)
 
     return types.int64(types.int64), build
+
+
+@intrinsic
+def count_bits(_: Any, bits: Any) -> Any:
+    """How many bits of an integer are set."""
+    return types.int64(types.int64), lambda _, builder, __, arguments: builder.ctpop(arguments[0])

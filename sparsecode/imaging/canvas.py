@@ -1,12 +1,34 @@
-"""A user's image or signal as (H, W, C), where a signal has H = 1, and the way back."""
+"""A user's signal, image or volume with its channels last, and the way back.
 
-from dataclasses import dataclass
-from typing import Any
+An image is (H, W, C), a signal (1, N, C), and a volume (D, H, W, C).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsecode.core import checks
+from sparsecode.core.arrays import Array
 from sparsecode.core.lazy import is_lazy
+
+_MOST_COLOURS = 4  # A last axis this short is far more often colour than the side of a volume.
+
+
+class Locator(NamedTuple):
+    """Finds a value of a canvas in the user's own array."""
+
+    name: str
+    axes: tuple[int | None, ...]  # For each of the user's axes, the canvas's; None if dropped.
+
+    def refuse(self, window: Array, bad: Array, origin: Sequence[int], rule: str) -> None:
+        """Raise for the first value that is `bad` in a window that begins at `origin`."""
+        if bad.any():
+            at = np.unravel_index(bad.argmax(), bad.shape)
+            on_canvas = np.add(at, (*origin, 0)).tolist()
+            index = tuple(0 if axis is None else on_canvas[axis] for axis in self.axes)
+            raise ValueError(f"{self.name} {rule}, but holds {window[at]} at index {index}")
 
 
 @dataclass(frozen=True)
@@ -14,9 +36,12 @@ class Canvas:
     pixels: Any  # A NumPy or Dask array in the user's dtype; no copy is made.
     ndim: int
     channel_axis: int | None
+    dropped: tuple[int, ...] = ()  # Axes of length 1, counted without that of the channels.
 
     @classmethod
-    def read(cls, image: Any, name: str, channel_axis: int | None) -> "Canvas":
+    def read(
+        cls, image: Any, name: str, channel_axis: int | None, *, volumes: bool = False
+    ) -> "Canvas":
         if not is_lazy(image):
             checks.numeric(
                 image[..., :1] if type(image) in (np.ndarray, np.memmap) and image.ndim else image,
@@ -28,15 +53,22 @@ class Canvas:
                 f"{name} must be a Dask array of real numbers with a known, full shape"
             )
         ndim = image.ndim - (channel_axis is not None)
-        if ndim not in (1, 2):
-            hint = "; for colour, set channel_axis" if ndim == 3 else ""
-            raise ValueError(
-                f"{name} must be a 1-D signal or a 2-D image, got shape {image.shape}{hint}"
-            )
+        like_colour = ndim == 3 and channel_axis is None and image.shape[-1] <= _MOST_COLOURS
+        if not 1 <= ndim <= 2 + volumes or like_colour:
+            kinds = ", a 2-D image or a 3-D volume" if volumes else " or a 2-D image"
+            hint = "; for colour, set channel_axis" if ndim > 2 and channel_axis is None else ""
+            raise ValueError(f"{name} must be a 1-D signal{kinds}, got shape {image.shape}{hint}")
         if channel_axis is not None:
             channel_axis = checks.axis(channel_axis, "channel_axis", image.ndim)
         canvas = cls(None, ndim, channel_axis)
         return cls(canvas.arrange(image), ndim, channel_axis)
+
+    def squeezed(self) -> "Canvas":
+        """Without axes of length 1, so that a column is a signal and a single slice an image."""
+        lengths = self.pixels.shape[:-1]
+        dropped = tuple(axis for axis, n in enumerate(lengths) if n == 1)[: self.ndim - 1]
+        canvas = Canvas(None, self.ndim - len(dropped), self.channel_axis, dropped)
+        return replace(canvas, pixels=canvas.arrange(self.restore(self.pixels)))
 
     def arrange(self, array: Any) -> Any:
         moved = (
@@ -44,15 +76,25 @@ class Canvas:
             if self.channel_axis is None
             else np.moveaxis(array, self.channel_axis, -1)
         )
+        moved = moved.squeeze(self.dropped) if self.dropped else moved
         return moved[None] if self.ndim == 1 else moved
 
     def restore(self, pixels: Any) -> Any:
         pixels = pixels[0] if self.ndim == 1 else pixels
+        pixels = np.expand_dims(pixels, self.dropped) if self.dropped else pixels
         return (
             pixels[..., 0]
             if self.channel_axis is None
             else np.moveaxis(pixels, -1, self.channel_axis)
         )
+
+    def locator(self, name: str) -> Locator:
+        axes: list[int | None] = [1] if self.ndim == 1 else list(range(self.ndim))
+        for axis in self.dropped:
+            axes.insert(axis, None)
+        if self.channel_axis is not None:
+            axes.insert(self.channel_axis, -1)
+        return Locator(name, tuple(axes))
 
 
 def white_of(dtype: np.dtype[Any]) -> float:

@@ -18,7 +18,7 @@ from sparsecode.dictionaries.stored import Dictionary, as_dictionary, shaped_ato
 from sparsecode.imaging.canvas import Canvas, white_of
 from sparsecode.imaging.codes import Codes, add_filters
 from sparsecode.imaging.tikhonov import tikhonov_split
-from sparsecode.imaging.tiles import Tile, Tiling, Window
+from sparsecode.imaging.tiles import Tile, Tiling
 
 _DEFAULT_LAM = 0.1
 
@@ -70,7 +70,7 @@ class _Job:
         return cls(low, detail, filters, checks.at_least(lam, "lam"), tiling)
 
 
-def _smooth_part(weight: float | None, dtype: Any, window: Array) -> Array:
+def _smooth_part(weight: float | None, dtype: Any, _: Tile, window: Array) -> Array:
     values = checks.finite(window.astype(dtype), "image")
     return (
         np.zeros_like(values)
@@ -83,16 +83,17 @@ def _solve(filters: Array, lam: float, progress: bool, detail: Array) -> Result:
     return ConvBPDN(filters, lam, channel_axis=-1).solve(detail, progress=progress)
 
 
-def _sparse_core(solve: Any, inner: Window, detail: Array) -> tuple[Any, ...]:
+def _sparse_core(solve: Any, tile: Tile, detail: Array) -> tuple[Any, ...]:
     """The core's non-zeros as rows, columns, atoms and values; its dual point; and its detail."""
     result = solve(detail)
-    x = result.x[inner]
+    tile.progress.advance()
+    x = result.x[tile.inner]
     where = np.nonzero(x)
     return (
         *(each.astype(np.int32) for each in where),
         x[where],
-        result.dual[inner].copy(),
-        detail[inner],
+        result.dual[tile.inner].copy(),
+        detail[tile.inner],
     )
 
 
@@ -194,10 +195,10 @@ def encode(
     return later(join, job.low, list(parts)) if is_lazy(job.low) else join(job.low, parts)
 
 
-def _pooled_core(
-    solve: Any, cell: tuple[int, int], mean: bool, inner: Window, detail: Array
-) -> Array:
-    return pool_codes(solve(detail).x[inner], cell, mean)
+def _pooled_core(solve: Any, cell: tuple[int, int], mean: bool, tile: Tile, detail: Array) -> Array:
+    x = solve(detail).x[tile.inner]
+    tile.progress.advance()
+    return pool_codes(x, cell, mean)
 
 
 def pool_codes(x: Array, cell: tuple[int, int], mean: bool) -> Array:
@@ -233,5 +234,5 @@ def extract_features(
     job = _Job.plan(canvas, dictionary, lam, smoothing, memory, size)
     work = partial(_pooled_core, partial(_solve, job.filters, job.lam, False), (size, size), mean)
     parts = job.tiling.each(work, job.detail, wrap=True, progress=progress)
-    features = job.tiling.assemble(parts, job.filters.shape[-1], job.low.dtype, (size, size))
+    features = job.tiling.assemble(parts, job.filters.shape[-1], job.low.dtype, size)
     return features[0] if canvas.ndim == 1 else features

@@ -1,5 +1,6 @@
 """Filling in missing samples by sparse coding."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,17 +12,19 @@ from sparsecode.core import checks
 from sparsecode.core.arrays import Array, cast, inner
 from sparsecode.core.lazy import call, is_lazy
 from sparsecode.core.threads import quiet_blas
-from sparsecode.imaging.canvas import Canvas
+from sparsecode.imaging.canvas import Canvas, Locator
 from sparsecode.imaging.groups import Grouping, wiener
 from sparsecode.imaging.patchwise import by_channel, fill_patches, patch_atoms
 from sparsecode.imaging.survey import Contrast, sample_windows
-from sparsecode.imaging.tiles import Tiling
+from sparsecode.imaging.tiles import Tile, Tiling
+from sparsecode.noise.covariance import Covariance
 
 _LAM = 0.03
 _TRUST = 0.1  # The weight of the smooth guess, beside 1 for a known sample.
 _LEVELS = np.geomspace(0.08, 0.02, 6)  # The noise that each group pass assumes in the filling.
 _OVERSHOOT = 1.8
 _RIM = 6
+_WHITE = Covariance.white(1)
 
 
 def _smooth_fill(values: Array, missing: Array) -> Array:
@@ -53,11 +56,14 @@ def _fill(atoms: Array, values: Array, missing: Array) -> tuple[Array, Array]:
     image = np.where(missing, coded, image)
     for number, level in enumerate(_LEVELS):
         if len(image) == 1:
-            grouping = Grouping((1, 64), 64, 8, (1, 1024))
+            grouping = Grouping((1, 1, 64), 64, 8, (1, 1, 1024))
         else:
             side = 7 if image.shape[2] == 1 else 6
-            grouping = Grouping((side, side), 60, (6, 4, 6)[number % 3], (31, 32))
-        smoothed = wiener(image, image, float(level), grouping, missing)
+            grouping = Grouping((1, side, side), 60, (6, 4, 6)[number % 3], (1, 31, 32))
+        # The solve is on the shorter side of the matrix of patches.
+        wide = math.prod(grouping.extent) * image.shape[2] > grouping.size
+        grouping, guess = grouping._replace(mix_patches=wide), image[None]
+        smoothed = wiener(guess, guess, guess, _WHITE, level, grouping, only=missing[None])[0]
         image += (
             missing
             * np.float32(_OVERSHOOT if number < len(_LEVELS) - 1 else 1)
@@ -78,6 +84,7 @@ def _survey(atoms: Array, *windows: Array) -> _Survey:
         np.array(windows[: len(windows) // 2]),
         np.array(windows[len(windows) // 2 :]) != 0,
     )
+    missing |= ~np.isfinite(values)  # The tile that holds such a value reports where it is.
     seen = values[~missing].astype(np.float64)
     contrast = Contrast.of(checks.finite(seen, "the known part of image") if seen.size else seen)
     rng, agreement, size = np.random.default_rng(0), 0.0, 0.0
@@ -120,15 +127,20 @@ def _prepared(window: Array, missing: Array, contrast: Contrast) -> Array:
     )
 
 
-def _inpaint_window(atoms: Array, window: Array, mask: Array, survey: _Survey) -> Array:
+def _inpaint_window(
+    atoms: Array, locator: Locator, tile: Tile, window: Array, mask: Array, survey: _Survey
+) -> Array:
     missing = _as_flags(mask)
+    locator.refuse(window, ~(missing | np.isfinite(window)), tile.origin, "must be finite")
     known = window[~missing]
     if known.size:
         checks.finite(checks.floats(known), "the known part of image")
     if not missing.any():
-        return window.copy()
+        tile.progress.advance()
+        return window
     with quiet_blas():
         smooth, detail = _fill(atoms, _prepared(window, missing, survey.contrast), missing)
+    tile.progress.advance()
     filled = survey.contrast.outward(smooth + survey.share * detail)
     filled = filled.clip(known.min(), known.max()) if known.size else filled
     return np.where(missing, cast(filled, window.dtype), window)
@@ -192,5 +204,5 @@ def inpaint(
     tiling = Tiling.plan(
         pixels, 700 + 100 * pixels.shape[2], 48 if canvas.ndim == 2 else 2400, 24, memory
     )
-    work = partial(_inpaint_window, atoms)
+    work = partial(_inpaint_window, atoms, canvas.locator("the known part of image"))
     return canvas.restore(tiling.map(work, pixels, mask, shared=[survey], progress=progress))

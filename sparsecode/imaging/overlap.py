@@ -7,6 +7,7 @@ import scipy.ndimage
 
 from sparsecode.core.arrays import Array, ratios
 from sparsecode.core.jit import kernel
+from sparsecode.core.progress import Progress
 from sparsecode.core.simd import lanes, load_first, splat, store_first
 from sparsecode.core.threads import parallel_map
 from sparsecode.imaging.patches import PatchGrid
@@ -71,7 +72,12 @@ class Overlap:
         return out.reshape(*corners.shape, -1)
 
     def average(
-        self, estimate: Callable[[Array], Estimate], corners: Array, each: int, fallback: Array
+        self,
+        estimate: Callable[[Array], Estimate],
+        corners: Array,
+        each: int,
+        fallback: Array,
+        progress: Progress,
     ) -> Array:
         """The weighted mean of the estimates, made for `each` corners at a time.
 
@@ -104,6 +110,7 @@ class Overlap:
             for span, out, part in parallel_map(work, firsts[batch : batch + 64]):
                 total[span] += out
                 mass[span] += part
+                progress.advance(1 / len(firsts))
         cover = mass.reshape(height, width, 1)
         for axis, n in enumerate(self.extent):
             cover = scipy.ndimage.correlate1d(

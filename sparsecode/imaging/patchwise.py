@@ -11,6 +11,7 @@ from sparsecode.coding.fidelity import Squares
 from sparsecode.coding.model import Model
 from sparsecode.coding.regulariser import Regulariser
 from sparsecode.core.arrays import Array, ratios, row_dots
+from sparsecode.core.progress import Progress
 from sparsecode.dense.active_set import pivot
 from sparsecode.dense.frame import MatrixFrame
 from sparsecode.dense.omp import pursue
@@ -20,6 +21,9 @@ from sparsecode.imaging.canvas import Canvas
 from sparsecode.imaging.overlap import Estimate, Overlap
 
 _PER_TASK = 1024
+# Deviations of the noise's energy by which a residual may exceed its mean. More gives a smoother
+# pilot, in less time, but the later passes cannot bring back detail that it has lost.
+_SPARE = 0.4
 
 
 def centred(rows: Array, channels: int) -> tuple[Array, Array]:
@@ -67,10 +71,10 @@ def by_channel(
     return np.concatenate(planes, axis=-1) @ axes.T
 
 
-def pursue_patches(noisy: Array, atoms: Array, sigma: float) -> Array:
-    """Explain each patch with as few atoms as leave a residual that noise rarely exceeds."""
+def pursue_patches(noisy: Array, atoms: Array, progress: Progress) -> Array:
+    """Explain each patch with as few atoms as leave a residual like noise of variance 1."""
     patches, frame = Overlap(noisy.shape, atoms.shape[:2]), as_frame(atoms)
-    bound = sigma * np.sqrt(patches.size + 1.2 * np.sqrt(2 * patches.size))
+    bound = np.sqrt(patches.size + _SPARE * np.sqrt(2 * patches.size))
 
     def estimate(corners: Array) -> Estimate:
         rows, fitted = centred(patches.gather(noisy, corners), noisy.shape[2])
@@ -80,7 +84,7 @@ def pursue_patches(noisy: Array, atoms: Array, sigma: float) -> Array:
             fitted[busy] += frame.forward(x[:, None])
         return corners, fitted, np.ones(len(rows))
 
-    return patches.average(estimate, patches.corners(1), _PER_TASK, noisy)
+    return patches.average(estimate, patches.corners(2), _PER_TASK, noisy, progress)
 
 
 def fill_patches(guess: Array, known: Array, atoms: Array, lam: float) -> Array:
@@ -104,4 +108,6 @@ def fill_patches(guess: Array, known: Array, atoms: Array, lam: float) -> Array:
             weights.mean(1) / (1 + np.count_nonzero(x[:, 0], axis=1)),
         )
 
-    return patches.average(estimate, patches.touching(known < 1, 2), _PER_TASK // 4, guess)
+    return patches.average(
+        estimate, patches.touching(known < 1, 2), _PER_TASK // 4, guess, Progress()
+    )

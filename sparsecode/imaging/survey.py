@@ -1,18 +1,16 @@
-"""What is decided once for a whole image, from a sample of it: its contrast and its noise."""
+"""What is decided once for a whole image is decided on a sample of it."""
 
+import math
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsecode.core import checks
 from sparsecode.core.arrays import Array
-from sparsecode.core.lazy import call
-from sparsecode.imaging.canvas import Canvas
-from sparsecode.imaging.overlap import Overlap
+from sparsecode.noise.jpeg import BLOCK as JPEG_BLOCK
 
 _SAMPLE = 600_000  # Pixels.
-_PATCHES = 40_000
+_WINDOWS = 25
 
 
 class Contrast(NamedTuple):
@@ -37,51 +35,24 @@ class Contrast(NamedTuple):
 
 
 def sample_windows(pixels: Any) -> list[Any]:
-    """The image itself if it is small, or else windows spread evenly over it."""
-    height, width = pixels.shape[:2]
-    if height * width <= _SAMPLE:
-        return [pixels]
-    counts = (5, 5) if min(height, width) > 750 else (1, 25) if width > height else (25, 1)
-    short = min(height, width, 150)
-    sides = [
-        short if count == 1 else min(n // count, _SAMPLE // 25 // short)
-        for n, count in zip((height, width), counts, strict=True)
-    ]
-    starts = [
-        ((np.arange(count) + 0.5) * n / count - side / 2).astype(int).tolist()
-        for n, side, count in zip((height, width), sides, counts, strict=True)
-    ]
-    return [pixels[top : top + sides[0], left : left + sides[1]] for top, left in product(*starts)]
+    return [pixels[window] for window in sample_spans(pixels.shape[:-1])]
 
 
-def noise_level(*windows: Array) -> float:
-    """σ, from the eigenvalues of the patches' covariance.
-
-    Structure lives in a few large ones. The rest scatter evenly about σ², so the large ones are
-    dropped until the mean of the others is their median (Chen, Zhu and Heng, 2015).
-    """
-    stack = checks.finite(np.array(windows, np.float64), "the image")
-    height, width, channels = stack.shape[1:]
-    room = max(int((stack.size / 100) ** (1 / 2 if height > 1 else 1)), 2)
-    patches = Overlap((height, width, 1), (min(room, 7),) * 2 if height > 1 else (1, min(room, 32)))
-    corners = patches.corners(1)
-    corners = corners[:: len(corners) * len(stack) * channels // _PATCHES + 1]
-    planes = np.moveaxis(stack, -1, 1).reshape(-1, height, width, 1)
-    rows = np.concatenate(
-        [patches.gather(np.ascontiguousarray(plane), corners) for plane in planes]
-    )
-    unclipped = ~((rows == stack.min()) | (rows == stack.max())).any(1)  # Clipping hides noise.
-    rows = rows[unclipped] if unclipped.sum() > 50 * patches.size else rows
-    if len(rows) < 2 or patches.size < 2:
-        return 0.0
-    values = np.maximum(np.linalg.eigvalsh(np.cov(rows.T)), 0)
-    while (len(values) > 1 and values.mean() > np.median(values) * (1 + 1e-9)) or len(
-        values
-    ) == patches.size:
-        values = values[:-1]
-    return float(np.sqrt(values.mean()))
+def sample_spans(shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
+    """The whole image if it is small, or else windows spread evenly over it."""
+    if math.prod(shape) <= _SAMPLE:
+        return [tuple(slice(0, n) for n in shape)]
+    sides, counts, area, windows = {}, {}, _SAMPLE / _WINDOWS, float(_WINDOWS)
+    for taken, axis in enumerate(np.argsort(shape)):  # What a short axis cannot take, passes on.
+        share = 1 / (len(shape) - taken)
+        sides[axis] = min(shape[axis], int(area**share))
+        counts[axis] = min(shape[axis] // sides[axis], round(windows**share))
+        area, windows = area / sides[axis], windows / counts[axis]
+    spans = [_spans(n, sides[axis], counts[axis]) for axis, n in enumerate(shape)]
+    return list(product(*spans))
 
 
-def estimate_noise(image: Any, *, channel_axis: int | None = None) -> float:
-    """Return the standard deviation of the white noise in an image or a signal, in its units."""
-    return call(noise_level, *sample_windows(Canvas.read(image, "image", channel_axis).pixels))
+def _spans(length: int, side: int, count: int) -> list[slice]:
+    """They start on one grid, so that the blocks of a JPEG lie alike in all."""
+    starts = ((np.arange(count) + 0.5) * length / count - side / 2).astype(int)
+    return [slice(start, start + side) for start in (starts - starts % JPEG_BLOCK).tolist()]

@@ -1,4 +1,4 @@
-"""Overlapping tiles of an image (H, W, C), worked on in turn or handed to Dask."""
+"""Overlapping tiles of an image (H, W, C) or a volume (D, H, W, C), in turn or on Dask."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -11,22 +11,27 @@ import numpy as np
 
 from sparsecode.core.arrays import Array
 from sparsecode.core.lazy import as_array, call, is_lazy
-from sparsecode.core.loop import progress_bar
 from sparsecode.core.memory import tile_budget
+from sparsecode.core.progress import Progress, percent_bar
 
-Window = tuple[slice, slice]
+Window = tuple[slice, ...]
 
 
 class Tile(NamedTuple):
     core: Window  # What the tile is responsible for, in the image.
     outer: Window  # The core with its margin, in the image.
     inner: Window  # The core, within `outer`.
+    progress: Progress  # The tile's stretch of the bar.
+
+    @property
+    def origin(self) -> tuple[int, ...]:
+        return tuple(span.start for span in self.outer)
 
 
 @dataclass(frozen=True)
 class Tiling:
-    shape: tuple[int, int]
-    edges: tuple[list[int], list[int]]
+    shape: tuple[int, ...]
+    edges: tuple[list[int], ...]
     margin: int
 
     @classmethod
@@ -37,11 +42,11 @@ class Tiling:
 
         Tiles start at multiples of `multiple`, so that their grids of patches agree.
         """
-        shape, margin = pixels.shape[:2], -(-margin // multiple) * multiple
+        shape, margin = pixels.shape[:-1], -(-margin // multiple) * multiple
         area = tile_budget(memory) / bytes_each
         sides = list(shape)
         if math.prod(shape) > area:
-            side = max(math.sqrt(area), area / min(shape))
+            side = _longest_side(shape, area)
             sides = [n if n <= side else int(side) - 2 * margin for n in shape]
             if any(
                 side < min(n, max(margin, multiple)) for side, n in zip(sides, shape, strict=True)
@@ -55,12 +60,12 @@ class Tiling:
                 min(side, max(max(chunks) + multiple - 1, 2 * margin))
                 for side, chunks in zip(sides, pixels.chunks, strict=False)
             ]
-        down, across = (_edges(n, side, multiple) for n, side in zip(shape, sides, strict=True))
-        return cls(shape, (down, across), margin)
+        edges = (_edges(n, side, multiple) for n, side in zip(shape, sides, strict=True))
+        return cls(shape, tuple(edges), margin)
 
     @property
     def count(self) -> int:
-        return (len(self.edges[0]) - 1) * (len(self.edges[1]) - 1)
+        return math.prod(len(edges) - 1 for edges in self.edges)
 
     def wrapped(self, pixels: Any) -> Any:
         """The image with a periodic margin along each axis that is cut, for `tiles(wrap=True)`."""
@@ -79,8 +84,9 @@ class Tiling:
                     slice(lead, lead + stop - start),
                 )
 
-        for down, across in product(*map(spans, self.edges)):
-            yield Tile(*zip(down, across, strict=True))
+        for along_axes in product(*map(spans, self.edges)):
+            core, outer, inner = zip(*along_axes, strict=True)
+            yield Tile(core, outer, inner, Progress())
 
     def each(
         self,
@@ -90,58 +96,63 @@ class Tiling:
         wrap: bool = False,
         progress: bool = False,
     ) -> Iterator[tuple[Tile, Any]]:
-        """function(inner, *windows, *shared) for each tile; these are tasks if anything is lazy."""
-        with progress_bar(progress, self.count, "tile") as advance:
+        """function(tile, *windows, *shared) for each tile; these are tasks if anything is lazy.
+
+        The function moves the bar, by `tile.progress`.
+        """
+        with percent_bar(progress and not any(map(is_lazy, arrays))) as bar:
             for tile in self.tiles(wrap):
+                tile = tile._replace(progress=bar.part(1 / self.count))
                 windows = (array[tile.outer] for array in arrays)
-                yield tile, call(partial(function, tile.inner), *windows, *shared)
-                advance()
+                yield tile, call(partial(function, tile), *windows, *shared)
 
     def assemble(
-        self,
-        parts: Iterator[tuple[Tile, Any]],
-        depth: int,
-        dtype: Any,
-        shrink: tuple[int, int] = (1, 1),
+        self, parts: Iterator[tuple[Tile, Any]], depth: int, dtype: Any, shrink: int = 1
     ) -> Any:
-        """Join the tiles' cores, each reduced by the factors `shrink`, into one array."""
+        """Join the tiles' cores, each reduced by the factor `shrink`, into one array."""
         out: Any = None
-        blocks = []
+        blocks: list[Any] = []
         for tile, part in parts:
             window = tuple(
-                slice(each.start // n, -(-each.stop // n))
-                for each, n in zip(tile.core, shrink, strict=True)
+                slice(each.start // shrink, -(-each.stop // shrink)) for each in tile.core
             )
             if not isinstance(part, np.ndarray):
-                blocks.append(
-                    [as_array(part, (*(each.stop - each.start for each in window), depth), dtype)]
-                )
+                shape = (*(each.stop - each.start for each in window), depth)
+                blocks.append([as_array(part, shape, dtype)])
                 continue
             if out is None:
-                out = np.empty(
-                    (*(-(-side // n) for side, n in zip(self.shape, shrink, strict=True)), depth),
-                    dtype,
-                )
+                empty = np.ma.empty if np.ma.isMaskedArray(part) else np.empty
+                out = empty((*(-(-n // shrink) for n in self.shape), depth), dtype)
             out[window] = part
-        if not blocks:
+        if out is not None:
             return out
         import dask.array
 
-        width = len(self.edges[1]) - 1
-        return dask.array.block(
-            [blocks[first : first + width] for first in range(0, len(blocks), width)]
-        )
+        for count in [len(edges) - 1 for edges in self.edges[:0:-1]]:
+            blocks = [blocks[first : first + count] for first in range(0, len(blocks), count)]
+        return dask.array.block(blocks)
 
     def map(
         self, function: Callable[..., Array], *arrays: Any, dtype: Any = None, **options: Any
     ) -> Any:
-        """Apply a function from windows to an image of the first array's shape."""
+        """Apply function(tile, *windows), which returns a window of the first array's shape."""
         parts = self.each(partial(_core_of, function), *arrays, **options)
-        return self.assemble(parts, arrays[0].shape[2], dtype or arrays[0].dtype)
+        return self.assemble(parts, arrays[0].shape[-1], dtype or arrays[0].dtype)
 
 
-def _core_of(function: Callable[..., Array], inner: Window, *windows: Any) -> Array:
-    return np.ascontiguousarray(function(*windows)[inner])
+def _core_of(function: Callable[..., Array], tile: Tile, *windows: Any) -> Array:
+    return function(tile, *windows)[tile.inner].copy()
+
+
+def _longest_side(shape: tuple[int, ...], area: float) -> float:
+    """Of the most even tile of this area. Short axes stay whole, and leave more to the others."""
+    side = 0.0
+    for taken, n in enumerate(sorted(shape)):
+        side = area ** (1 / (len(shape) - taken))
+        if n > side:
+            break
+        area /= n
+    return side
 
 
 def _edges(n: int, side: int, multiple: int) -> list[int]:

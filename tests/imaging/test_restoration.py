@@ -5,9 +5,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skimage.restoration import denoise_nl_means, inpaint_biharmonic
 
 import sparsecode as sc
-from sparsecode.imaging import groups
+from sparsecode.core.progress import Progress
 from sparsecode.imaging.overlap import Overlap
-from tests.reference import awkward_copies, gaussian
+from tests.reference import awkward_copies
 
 GREY = skimage.data.camera()[80:200, 170:301] / 255
 COLOUR = skimage.data.astronaut()[60:150, 170:271] / 255
@@ -19,22 +19,16 @@ def psnr(found, clean):
     return -10 * np.log10(np.mean((found - clean) ** 2))
 
 
-def test_the_group_kernels_equal_numpy(rng):
-    image, stack = rng.random((20, 23, 2)), gaussian(rng, 3, 40, 37)
-    match = groups.Matcher(image, groups.Grouping((3, 4), 5, 1, (63, 64)))
+def test_patches_are_gathered_and_averaged_as_in_numpy(rng):
+    image = rng.random((20, 23, 2))
     patches = Overlap(image.shape, (3, 4))
     corners = patches.corners(1)
-    rows, gram = patches.gather(image, corners), stack.swapaxes(1, 2) @ stack
 
-    assert_array_equal(rows, sc.extract_patches(image, (3, 4)).T)
-    assert set(match(corners[[7]])[0]) == set(
-        corners[np.argsort(((rows - rows[7]) ** 2).sum(1))[:5]]
-    )
-    assert_allclose(groups._inverse(gram), np.linalg.inv(gram), atol=1e-9)
-    again = patches.average(
-        lambda at: (at, patches.gather(image, at), 1.0 + at), corners, 50, 0 * image
-    )
-    assert_allclose(again, image)
+    def estimate(at):
+        return at, patches.gather(image, at), 1.0 + at
+
+    assert_array_equal(patches.gather(image, corners), sc.extract_patches(image, (3, 4)).T)
+    assert_allclose(patches.average(estimate, corners, 50, 0 * image, Progress()), image)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -156,7 +150,7 @@ def test_what_is_missing_has_no_effect(rng):
     ("call", "message"),
     [
         (lambda: sc.denoise(COLOUR), "set channel_axis"),
-        (lambda: sc.denoise([1, np.nan, 3]), "finite"),
+        (lambda: sc.denoise([1, np.inf, 3]), "finite"),
         (lambda: sc.denoise([]), "empty"),
         (lambda: sc.denoise(GREY, -1), "sigma"),
         (lambda: sc.denoise(GREY, quality="good"), "quality"),

@@ -20,7 +20,7 @@ def test_tiles_cover_the_image_within_the_budget(height, width, multiple, margin
     tiling = Tiling.plan(image, 1, margin, multiple, 3000)
     wrapped = tiling.wrapped(image)
 
-    assert_array_equal(tiling.map(np.negative, image), -image)
+    assert_array_equal(tiling.map(lambda _, window: -window, image), -image)
     for tile in tiling.tiles(wrap=True):
         assert wrapped[tile.outer].size <= 3000
         assert_array_equal(wrapped[tile.outer][tile.inner], image[tile.core])

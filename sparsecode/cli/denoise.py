@@ -1,0 +1,135 @@
+"""The command that removes noise."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from sparsecode.cli.batch import (
+    dictionary_option,
+    figure_option,
+    load_dictionary,
+    paths_argument,
+    restore_files,
+)
+from sparsecode.cli.cluster import Cluster
+from sparsecode.cli.options import NON_NEGATIVE, Common, about, cluster_options, common_options
+from sparsecode.io.files import FileError
+
+if TYPE_CHECKING:
+    from sparsecode.cli.media import Media
+    from sparsecode.core.arrays import Array
+    from sparsecode.noise.model import NoiseModel
+
+_MOST_REPORTS = 4  # For one file. A long stack would otherwise fill the screen.
+
+
+def _levels(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return None
+    levels = [NON_NEGATIVE(part, option, context) for part in text.split(",")]
+    return levels if len(levels) > 1 else levels[0]
+
+
+def _fit(common: Common, media: "Media", index: int, kind: str) -> "NoiseModel":
+    """Measure the noise of one item, and say what was found."""
+    import sparsecode as sc
+
+    model = sc.fit_noise(media.items[index], channel_axis=media.channel_axis, kind=kind)
+    count, unit = len(media.items), "page" if media.is_image else "signal"
+    if index < _MOST_REPORTS:
+        common.say(f"{media.path}{f', {unit} {index + 1}' * (count > 1)}: {model}")
+    elif index == _MOST_REPORTS:
+        common.say(f"{media.path}: each further {unit} of the {count} is measured likewise")
+    return model
+
+
+def _fit_reference(common: Common, path: str, kind: str, volume: bool) -> list["NoiseModel"]:
+    """One model for an image or a stack, from its first page; one for each column of signals."""
+    from sparsecode.cli.media import Media
+
+    media = Media.read(path, common, volume)
+    with about(path):
+        count = 1 if media.is_image else len(media.items)
+        return [_fit(common, media, index, kind) for index in range(count)]
+
+
+@click.command()
+@paths_argument
+@click.option(
+    "--sigma",
+    callback=_levels,
+    metavar="S",
+    help="Take the noise for white, of this level in the file's own units; R,G,B gives three.",
+)
+@click.option(
+    "--noise",
+    type=click.Choice(["auto", "white", "poisson", "correlated"]),
+    default="auto",
+    help="The kind of noise to measure; by default the simplest that fits.",
+)
+@click.option("--noise-from", metavar="FILE", help="Measure the noise once, in this file.")
+@click.option("--despike", is_flag=True, help="Also replace hot pixels and spikes.")
+@click.option("--volume", is_flag=True, help="Denoise a stack in 3-D, and not page by page.")
+@click.option("--float", "floats", is_flag=True, help="Do not round the result; keeps dim flux.")
+@click.option("--quality", type=click.Choice(["fast", "best"]), default="fast", show_default=True)
+@click.option(
+    "--method", type=click.Choice(["patches", "conv", "tv"]), default="patches", show_default=True
+)
+@dictionary_option
+@figure_option
+@cluster_options
+@common_options
+def denoise(
+    common: Common,
+    paths: Sequence[str],
+    sigma: Any,
+    noise: str,
+    noise_from: str | None,
+    volume: bool,
+    floats: bool,
+    dictionary: str | None,
+    figure: str | None,
+    cluster: Cluster,
+    **options: Any,
+) -> None:
+    """Remove noise from images, stacks or signals. Missing samples are filled in.
+
+    \b
+    Examples:
+      sparsecode denoise photo.jpg clean.jpg
+      sparsecode denoise a.tif b.tif folder --quality best
+      sparsecode denoise cells.tif clean.tif --volume --despike --float
+      sparsecode denoise log.csv clean.csv --columns voltage --sigma 0.2
+    """
+    import numpy as np
+
+    import sparsecode as sc
+
+    if sigma is not None and (noise_from or noise not in ("auto", "white")):
+        raise click.UsageError("--sigma means white noise; drop it, or --noise and --noise-from")
+    options |= {"dictionary": load_dictionary(dictionary, common), "progress": common.progress}
+    reference = _fit_reference(common, noise_from, noise, volume) if noise_from else []
+
+    def noise_of(media: "Media", index: int) -> dict[str, Any]:
+        if sigma is not None:
+            return {"sigma": sigma}
+        if not reference:
+            return {"noise": _fit(common, media, index, noise)}
+        if len(reference) not in (1, len(media.items)):
+            counts = f"has {len(media.items)} signals, and {noise_from} has {len(reference)}"
+            raise FileError(media.path, counts)
+        return {"noise": reference[index % len(reference)]}
+
+    def work(media: "Media", index: int) -> "Array":
+        item = media.items[index]
+        clean = cluster.run(sc.denoise, [item], media, **noise_of(media, index), **options)
+        for page in clean if volume else [clean]:
+            if (gaps := np.isnan(page)).any() and not (volume and gaps.all()):
+                page[...] = cluster.run(sc.inpaint, [page, gaps], media)
+        return clean
+
+    def prepare(media: "Media") -> "Media":
+        return media.in_floats() if floats else media
+
+    restore_files(common, paths, figure, work, prepare, volume)

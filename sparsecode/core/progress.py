@@ -1,0 +1,66 @@
+"""Telling a waiting user what goes on: a bar for nested work, and a notice of compiling."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+_CREEP = 0.05  # The part of what is left that each step of an open-ended solve counts for.
+_notice_due = True
+
+
+@dataclass(frozen=True)
+class Progress:
+    """A stretch of a bar. `Progress()` belongs to no bar, and can be sent to another process."""
+
+    move: Callable[[float], Any] | None = None
+    length: float = 1.0
+
+    def part(self, share: float) -> "Progress":
+        """The stretch for a step that is this share of the work."""
+        return Progress(self.move, self.length * share)
+
+    def advance(self, share: float = 1.0) -> None:
+        if self.move is not None:
+            self.move(self.length * share)
+
+    @contextmanager
+    def creeping(self) -> Iterator[Callable[[Any], None] | None]:
+        """Yield a solver's callback, for a run whose number of iterations is not known."""
+        left = 1.0
+
+        def step(_: Any) -> None:
+            nonlocal left
+            self.advance(_CREEP * left)
+            left *= 1 - _CREEP
+
+        yield None if self.move is None else step
+        self.advance(left)
+
+
+@contextmanager
+def percent_bar(shown: bool) -> Iterator[Progress]:
+    """Yield the whole length of a bar on stderr, or of none."""
+    if not shown:
+        yield Progress()
+        return
+    from tqdm.auto import tqdm
+
+    layout = "{percentage:5.1f}%|{bar}| {elapsed}<{remaining}"
+    with tqdm(total=1.0, leave=False, miniters=0, bar_format=layout) as bar:
+        yield Progress(lambda share: bar.update(min(share, 1 - bar.n)))
+
+
+def announce_compiling() -> None:
+    """Explain the wait, once in a process, and only to someone at a terminal."""
+    if _notice_due and sys.stderr is not None and sys.stderr.isatty():
+        from tqdm import tqdm
+
+        silence_compiling()
+        tqdm.write("sparsecode: compiling for this machine; later runs start at once", sys.stderr)
+
+
+def silence_compiling() -> None:
+    global _notice_due
+    _notice_due = False

@@ -1,0 +1,127 @@
+"""Denoising one tile: all that the data need before and after a filter for even noise."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.ndimage
+
+from sparsecode.core.arrays import Array, cast
+from sparsecode.core.threads import quiet_blas
+from sparsecode.imaging.canvas import Locator
+from sparsecode.imaging.groups import Site
+from sparsecode.imaging.noise_fitting import known_values
+from sparsecode.imaging.stars import with_stars
+from sparsecode.imaging.tiles import Tile
+from sparsecode.noise.channels import CONSTANT, components, distinct_channels
+from sparsecode.noise.covariance import Covariance
+from sparsecode.noise.model import Equaliser, NoiseModel
+from sparsecode.noise.spikes import without_spikes
+
+Filter = Callable[[Array, Covariance, Site], Array]
+
+_SINGLE_RANGE = 2000  # The most deviations of the noise that float32 filters without loss.
+_DOUBLE_RANGE = 1e12  # Beyond this, the noise is the rounding of float64.
+_STILL = 144  # Equal values in a block that noise cannot explain: 12×12 pixels.
+_FLUX_LOSS = 0.02
+
+
+@dataclass
+class WindowDenoiser:
+    filter: Filter
+    uses_spectrum: bool  # If not, the filter takes the noise for white.
+    locator: Locator
+    despike: bool
+    keep_still: bool  # Whether to leave padding, silence and saturated regions as they are.
+    warned: bool = False
+
+    def __call__(self, tile: Tile, window: Array, model: NoiseModel) -> Array:
+        values = known_values(window, self.locator, tile.origin)
+        noisy = [c for c in range(values.shape[3]) if _has_noise(values[..., c], model.sigma[c])]
+        distinct, sources = distinct_channels(values[..., noisy])
+        out = np.array(np.ma.getdata(window))
+        if not distinct:
+            tile.progress.advance()
+        else:
+            chosen, site = [noisy[i] for i in distinct], Site((0, *tile.origin)[-3:], tile.progress)
+            with quiet_blas():
+                clean = self._denoised(values[..., chosen], Equaliser(model, chosen), site)
+            for c, source in zip(noisy, sources, strict=True):
+                if source != CONSTANT:
+                    self._write(clean[..., source].reshape(out.shape[:-1]), out[..., c])
+        return np.ma.array(out, mask=window.mask) if np.ma.isMaskedArray(window) else out
+
+    def _denoised(self, values: Array, equaliser: Equaliser, site: Site) -> Array:
+        """Channels (D, H, W, C) that all differ, with NaN where the input is to stay."""
+        even = equaliser.inward(values)
+        spikes, missing = np.zeros(values.shape, bool), np.isnan(values)
+        for c, plane in enumerate(np.moveaxis(even, -1, 0)):
+            calm = without_spikes(plane, 1.0)
+            spikes[..., c] = calm != plane
+            plane[...] = _filled(calm, missing[..., c])
+        noise = equaliser.covariance() if self.uses_spectrum else Covariance.white(even.shape[3])
+        clean = equaliser.outward(self._filtered(even, noise, site))
+        stays = missing | equaliser.impossible(values)
+        if not self.despike:
+            stays |= spikes
+        if self.keep_still and equaliser.expects_no_still_region:
+            stays |= _still(values)
+        for plane, given in zip(np.moveaxis(clean, -1, 0), np.moveaxis(values, -1, 0), strict=True):
+            plane.clip(np.nanmin(given), np.nanmax(given), out=plane)
+        clean[stays] = np.nan
+        return clean
+
+    def _filtered(self, even: Array, noise: Covariance, site: Site) -> Array:
+        centre, rotation = even.mean((0, 1, 2)), components(even.shape[3])
+        deviations = np.sqrt(noise.variances)
+        parts = (even - centre) @ (rotation / deviations)
+        parts = parts.astype(np.float32) if np.ptp(parts) < _SINGLE_RANGE else parts
+        noise = noise.normalised()
+        return (
+            with_stars(parts, self.filter(parts, noise, site), noise) @ (rotation * deviations).T
+            + centre
+        )
+
+    def _write(self, clean: Array, out: Array) -> None:
+        changed = ~np.isnan(clean)
+        exact = clean[changed]
+        out[changed] = rounded = cast(exact, out.dtype)
+        if out.dtype.kind in "iu" and exact.size and not self.warned:
+            flux, loss = np.sum(exact - rounded.min()), np.sum(exact - rounded)
+            # Rounding that errs both ways leaves a sum of about √size / 3.
+            if abs(loss) > max(_FLUX_LOSS * flux, 2 * exact.size**0.5):
+                self.warned = True
+                warnings.warn(
+                    f"rounding the result to {out.dtype} changes its flux by {-loss / flux:+.0%}; "
+                    "to keep it, denoise a float copy, or give the command --float",
+                    stacklevel=2,
+                )
+
+
+def _has_noise(plane: Array, sigma: float) -> bool:
+    return bool(np.fmax.reduce(np.abs(plane), None) < _DOUBLE_RANGE * sigma)
+
+
+def _filled(plane: Array, missing: Array) -> Array:
+    """With a local mean in each gap, for the filter to pass over."""
+    if not missing.any():
+        return plane
+    nearest = scipy.ndimage.distance_transform_edt(missing, None, False, True)
+    plane = plane[tuple(nearest)]
+    for _ in range(3):
+        plane = np.where(missing, scipy.ndimage.uniform_filter(plane, 3), plane)
+    return plane
+
+
+def _still(values: Array) -> Array:
+    """Where (D, H, W, C) lies in a constant block."""
+    still = np.zeros(values.shape, bool)
+    size = (1, 1, _STILL // 4 | 1) if values.shape[1] == 1 else (1, *[int(_STILL**0.5) | 1] * 2)
+    for c, plane in enumerate(np.moveaxis(values, -1, 0)):
+        glance = plane[:, :: size[1], :: size[2] // 4]
+        if np.any((glance[..., :-2] == glance[..., 1:-1]) & (glance[..., :-2] == glance[..., 2:])):
+            low = scipy.ndimage.minimum_filter(np.nan_to_num(plane, nan=-np.inf), size)
+            centres = low == scipy.ndimage.maximum_filter(np.nan_to_num(plane, nan=np.inf), size)
+            still[..., c] = scipy.ndimage.maximum_filter(centres, size)
+    return still

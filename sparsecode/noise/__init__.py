@@ -1,0 +1,1 @@
+"""What noise is like, and how to find that out from the noisy data alone."""
