@@ -45,8 +45,10 @@ def restore_files(
     for source, target in pairs:
         media = prepare(Media.read(source, common, volume))
         media.check_target(target)
-        with about(source):
-            items = [work(media, index) for index in range(len(media.items))]
+        items, paged = [], media.is_image and len(media.items) > 1
+        for index in range(len(media.items)):
+            with about(f"{source}, page {index + 1}" if paged else source):
+                items.append(work(media, index))
         media.write(target, items)
         if figure is not None:
             pair = [

@@ -48,7 +48,10 @@ def _fit_reference(common: Common, path: str, kind: str, volume: bool) -> list["
     """One model for an image or a stack, from its first page; one for each column of signals."""
     from sparsecode.cli.media import Media
 
-    media = Media.read(path, common, volume)
+    try:
+        media = Media.read(path, common, volume)
+    except FileError:  # One frame can serve a volume. Any other fault is raised again.
+        media = Media.read(path, common)
     with about(path):
         count = 1 if media.is_image else len(media.items)
         return [_fit(common, media, index, kind) for index in range(count)]
@@ -117,15 +120,16 @@ def denoise(
         if not reference:
             return {"noise": _fit(common, media, index, noise)}
         if len(reference) not in (1, len(media.items)):
-            counts = f"has {len(media.items)} signals, and {noise_from} has {len(reference)}"
-            raise FileError(media.path, counts)
+            raise FileError(
+                media.path, f"does not have the {len(reference)} signals of {noise_from}"
+            )
         return {"noise": reference[index % len(reference)]}
 
     def work(media: "Media", index: int) -> "Array":
         item = media.items[index]
         clean = cluster.run(sc.denoise, [item], media, **noise_of(media, index), **options)
         for page in clean if volume else [clean]:
-            if (gaps := np.isnan(page)).any() and not (volume and gaps.all()):
+            if (gaps := np.isnan(page)).any() and not gaps.all():
                 page[...] = cluster.run(sc.inpaint, [page, gaps], media)
         return clean
 

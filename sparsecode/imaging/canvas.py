@@ -44,7 +44,9 @@ class Canvas:
     ) -> "Canvas":
         if not is_lazy(image):
             checks.numeric(
-                image[..., :1] if type(image) in (np.ndarray, np.memmap) and image.ndim else image,
+                image[..., :1]
+                if type(image) in (np.ndarray, np.memmap) and image.ndim and image.size
+                else image,
                 name,
             )
             image = np.asarray(image)

@@ -78,7 +78,7 @@ def _choose_model(canvas: Canvas, sigma: Any, noise: Any) -> Any:
         return call(partial(_checked, canvas.pixels.shape), noise)
     if named not in ("auto", "white"):
         raise ValueError("sigma means white noise of that level; give either sigma or noise")
-    return _given_level(sigma, canvas.pixels.shape[-1])
+    return call(_given_level, sigma, canvas.pixels.shape[-1])
 
 
 def denoise(

@@ -91,6 +91,14 @@ def _patches_for(shape: tuple[int, ...]) -> _Patches:
     return _SIGNAL if shape[1] == 1 else _GREY if shape[3] == 1 else _COLOUR
 
 
+def _fitted(grouping: Grouping, shape: tuple[int, ...]) -> Grouping:
+    """With smaller patches, if the data are too small to hold half a group of these."""
+    extent = np.minimum(grouping.extent, shape[:3])
+    while extent.max() > 2 and 2 * np.prod(np.subtract(shape[:3], extent) + 1) < grouping.size:
+        extent[extent.argmax()] -= 1
+    return grouping._replace(extent=tuple(extent.tolist()))
+
+
 def _in_components(atoms: Array, count: int) -> Array:
     """Atoms (h, w, C, M) for `count` components; grey ones, if they are for other channels."""
     rotated = components(atoms.shape[2]).T @ atoms
@@ -139,7 +147,7 @@ def _refine(
             clean[..., :_COMPARED] + patches.grain * residual[..., :_COMPARED],
             noise,
             patches.strength * level,
-            grouping,
+            _fitted(grouping, noisy.shape),
             site.part(1 / schedule.passes).shifted(2 * number),
         )
         clean = filtered + schedule.overshoot * (filtered - clean)

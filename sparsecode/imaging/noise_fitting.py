@@ -7,10 +7,10 @@ import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
-from sparsecode.core.lazy import call
+from sparsecode.core.lazy import call, is_lazy
 from sparsecode.core.threads import quiet_blas
 from sparsecode.imaging.canvas import Canvas, Locator
-from sparsecode.imaging.survey import sample_spans
+from sparsecode.imaging.survey import sample_spans, spans_with_content
 from sparsecode.noise.fitting import KINDS, fit
 from sparsecode.noise.model import NoiseModel
 
@@ -43,10 +43,11 @@ def _fit_windows(
 
 def fit_canvas(canvas: Canvas, name: str, kind: str) -> Any:
     """A `NoiseModel`, or a task that yields one if the canvas is lazy."""
-    spans = sample_spans(canvas.pixels.shape[:-1])
+    pixels = canvas.pixels
+    spans = sample_spans(pixels.shape[:-1]) if is_lazy(pixels) else spans_with_content(pixels)
     origins = [tuple(span.start for span in window) for window in spans]
     work = partial(_fit_windows, kind, canvas.locator(name), origins)
-    return call(work, *(canvas.pixels[window] for window in spans))
+    return call(work, *(pixels[window] for window in spans))
 
 
 def fit_noise(image: Any, *, channel_axis: int | None = None, kind: str = "auto") -> NoiseModel:

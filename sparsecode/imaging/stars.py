@@ -11,14 +11,16 @@ import scipy.ndimage
 from sparsecode.core.arrays import Array
 from sparsecode.noise.covariance import Covariance
 
-_PROFILE = np.array([0.2, 0.6, 0.2])  # The sharpest star that optics make. Wider ones lose little.
+_PROFILE = np.array([0.2, 0.6, 0.2])  # The sharpest star that optics make.
 _REACH = 3  # Pixels from a star to the sky around it.
 _DETECTION = 4.5  # Deviations above that sky, which noise reaches at three pixels in a million.
-_LOSS = 0.5  # Deviations that the filter must have taken, for the noisy values to be the better.
+_EVEN_SKY = 3.0  # Times the noise. On ground that varies more, a peak is rather a highlight,
+_LOSS = 0.5  # and gets its core back only if the filter took so many deviations from it.
+_WINGS = 0.4  # Times the noise: a star reaches as far as it is this much above the sky.
 
 
 def with_stars(noisy: Array, clean: Array, noise: Covariance) -> Array:
-    """`clean` (D, H, W, C), with the noisy values again in the 3×3 pixels of each faded star."""
+    """`clean` (D, H, W, C), with the noisy values again in the pixels of each star."""
     axes = [axis for axis in range(3) if noisy.shape[axis] > 2 * _REACH]
     if len(axes) < 2:  # In a signal, every crest of a fast wave would count.
         return clean
@@ -44,12 +46,15 @@ def with_stars(noisy: Array, clean: Array, noise: Covariance) -> Array:
     box = np.indices(2 * reach + 1).reshape(3, -1).T - reach
     distances = np.abs(box).max(1)
     near, ring, peaks = box[distances <= 1], box[distances == _REACH], seen[tuple(places.T)]
-    sky = around(clean[..., 0], ring)
+    sky, fitted = around(clean[..., 0], ring), around(clean[..., 0], near) @ weights
+    unevenness = np.ptp(sky, axis=1)
     is_star = (
         (peaks >= around(seen, near).max(1))
-        & (peaks - sky.max(1) > np.maximum(_DETECTION * deviation, np.ptp(sky, axis=1)))
-        & (peaks > around(clean[..., 0], near) @ weights + _LOSS * deviation)
+        & (peaks - sky.max(1) > np.maximum(_DETECTION * deviation, unevenness))
+        & ((unevenness < _EVEN_SKY) | (peaks > fitted + _LOSS * deviation))
     )
-    where = tuple(np.moveaxis(places[is_star, None] + near, -1, 0))
+    lit = around(clean[..., 0], box) > np.median(sky, axis=1, keepdims=True) + _WINGS
+    star = is_star[:, None] & ((distances <= 1) | (lit & (unevenness < _EVEN_SKY)[:, None]))
+    where = tuple((places[:, None] + box)[star].T)
     clean[where] = noisy[where]
     return clean

@@ -11,6 +11,7 @@ from sparsecode.noise.jpeg import BLOCK as JPEG_BLOCK
 
 _SAMPLE = 600_000  # Pixels.
 _WINDOWS = 25
+_GLANCE = 7  # Every so many values of a row show whether a window is empty.
 
 
 class Contrast(NamedTuple):
@@ -52,7 +53,26 @@ def sample_spans(shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
     return list(product(*spans))
 
 
-def _spans(length: int, side: int, count: int) -> list[slice]:
+def spans_with_content(pixels: Array) -> list[tuple[slice, ...]]:
+    """As `sample_spans`, but where those fall mostly on padding, windows that do not."""
+
+    def varies(window: tuple[slice, ...]) -> bool:
+        glance = pixels[window][..., ::_GLANCE, :]
+        glance = np.ma.filled(glance.astype(float), np.nan).reshape(-1, pixels.shape[-1])
+        return bool(np.any(np.fmin.reduce(glance) < np.fmax.reduce(glance)))
+
+    spans = sample_spans(pixels.shape[:-1])
+    if len(spans) == 1 or 2 * sum(map(varies, spans)) >= len(spans):
+        return spans
+    sides = [span.stop - span.start for span in spans[0]]
+    pairs = zip(pixels.shape, sides, strict=False)
+    everywhere = [_spans(n, side, -(-n // side) + 1, ends=True) for n, side in pairs]
+    found = list(filter(varies, product(*everywhere)))
+    return found[:: len(found) // (_WINDOWS + 1) + 1] or spans
+
+
+def _spans(length: int, side: int, count: int, ends: bool = False) -> list[slice]:
     """They start on one grid, so that the blocks of a JPEG lie alike in all."""
-    starts = ((np.arange(count) + 0.5) * length / count - side / 2).astype(int)
+    centred = (np.arange(count) + 0.5) * length / count - side / 2
+    starts = np.unique((np.linspace(0, length - side, count) if ends else centred).astype(int))
     return [slice(start, start + side) for start in (starts - starts % JPEG_BLOCK).tolist()]

@@ -121,8 +121,9 @@ class Tiling:
                 blocks.append([as_array(part, shape, dtype)])
                 continue
             if out is None:
-                empty = np.ma.empty if np.ma.isMaskedArray(part) else np.empty
-                out = empty((*(-(-n // shrink) for n in self.shape), depth), dtype)
+                out = np.empty((*(-(-n // shrink) for n in self.shape), depth), dtype)
+                if isinstance(part, np.ma.MaskedArray):
+                    out = np.ma.array(out, mask=False, fill_value=part.fill_value)
             out[window] = part
         if out is not None:
             return out

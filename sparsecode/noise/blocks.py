@@ -15,6 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from sparsecode.core.arrays import Array
 
 _VALUES = 800_000  # In the blocks of one channel. More would cost time and hardly add precision.
+_CHANNELS, _LEAST_SHARE = 4, 0.1  # More channels than this share those values, to spare memory.
 _FLAT_SHARE = 0.15  # Few pictures have less flat ground than this.
 _SHORTLIST = 6  # Times as many blocks as `smoothest` keeps.
 _ENOUGH = 60  # Blocks that give a level to a few per cent.
@@ -52,9 +53,13 @@ def _around(grid: Array, reach: list[int]) -> Array:
 
 
 def _close_gaps(sample: Array) -> Array:
-    """Push each row's known values together. White noise stays white, and flat ground flat."""
-    order = np.argsort(np.isnan(sample), axis=3, kind="stable")
-    return np.take_along_axis(sample, order, axis=3)
+    """Push the known values together. White noise stays white, and flat ground flat."""
+    for axis in (3, 2, 1):
+        gaps = np.isnan(sample)
+        sample = np.take_along_axis(sample, np.argsort(gaps, axis=axis, kind="stable"), axis)
+        longest = int((~gaps).sum(axis).max((0, 1, 2)).min())
+        sample = sample.take(np.arange(max(longest, 1)), axis)
+    return sample
 
 
 def _unclipped(sample: Array) -> Array:
@@ -95,7 +100,8 @@ class Blocks:
     def _cut(cls, sample: Array) -> "Blocks":
         extent = _extent(sample.shape[1:4])
         size, dimensions = math.prod(extent), max(sum(n > 1 for n in extent), 1)
-        spacing = (sample[..., 0].size * size / _VALUES) ** (1 / dimensions)
+        budget = _VALUES * max(min(_CHANNELS / sample.shape[-1], 1), _LEAST_SHARE)
+        spacing = (sample[..., 0].size * size / budget) ** (1 / dimensions)
         stride = max(math.ceil(spacing), max(extent) // 4) | 1  # Odd, to miss a JPEG's own grid.
         steps = [min(stride, n) for n in extent[:2]] + [stride]
         grid = sliding_window_view(sample, extent, (1, 2, 3))

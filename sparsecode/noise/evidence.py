@@ -23,6 +23,7 @@ _TINTED, _COLOURFUL = 0.15, 0.35
 # In steps of 8 bits. Cameras keep their noise below the first, where grass and fur exceed it, and
 # demosaicing leaves little more than rounding at the top.
 _FAINT, _EMPTY_TOP = 10, 1.5
+_STRONG = 13  # In the same steps: beyond a camera at its highest ISO.
 _ALIKE = 0.4  # A correlation between channels that is worth modelling.
 _LEAST_IN_IMAGE, _LEAST_IN_SIGNAL = 150, 40  # Blocks, below which chance passes these tests.
 _LONG_SIGNAL = 400  # Blocks, from which its pauses alone show the noise.
@@ -52,6 +53,8 @@ def joins_neighbours(spectrum: Spectrum, step: float | None, compressed: bool) -
     if spectrum.is_signal:
         return fall > _GENTLE and _in_signal(spectrum, fall)
     if fall > _STEEP or compressed:
+        if step is not None and _is_stained(spectrum, step):
+            return False
         return _in_steep_image(spectrum, fall) or _is_camera_grain(spectrum, step, compressed)
     return fall > _GENTLE and _in_gentle_image(spectrum)
 
@@ -67,12 +70,19 @@ def _rise(spectrum: Spectrum) -> float:
     return float(ratios(spectrum.level(1e-9, BAND[0]), spectrum.level(*BAND)))
 
 
+def _is_stained(spectrum: Spectrum, step: float) -> bool:
+    """Whether an 8-bit floor is too strong for its little colour, as in a stained tissue."""
+    channels = len(spectrum.floor)
+    strong = spectrum.level(*BAND) > _STRONG * step * channels**0.5
+    return channels > 1 and strong and _colourfulness(spectrum) < _COLOURFUL
+
+
 def _in_steep_image(spectrum: Spectrum, fall: float) -> bool:
     unevenness, grey = spectrum.unevenness(), len(spectrum.floor) == 1
     if fall > _SHEER and unevenness < GAUSSIAN:
         return True
     if grey:
-        return unevenness < _NEARLY_GAUSSIAN
+        return bool(unevenness < np.interp(fall, (_STEEP, _SHEER), (_NEARLY_GAUSSIAN, GAUSSIAN)))
     return _colourfulness(spectrum) > _TINTED and unevenness < _NOT_EDGES
 
 

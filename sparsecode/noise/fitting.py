@@ -1,6 +1,8 @@
 """Choosing the simplest kind of noise that fits a sample, and measuring it."""
 
+import warnings
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from sparsecode.noise.channels import CONSTANT, components, distinct_channels
 from sparsecode.noise.evidence import joins_channels, joins_neighbours
 from sparsecode.noise.jpeg import jpeg_error
 from sparsecode.noise.model import Equaliser, NoiseModel, white_noise
-from sparsecode.noise.photons import Line, photon_line
+from sparsecode.noise.photons import Line, are_dim_counts, photon_line
 from sparsecode.noise.spectrum import Spectrum, noise_band
 from sparsecode.noise.spikes import without_spikes
 
@@ -31,7 +33,23 @@ def fit(sample: Array, kind: str) -> NoiseModel:
     distinct, sources = distinct_channels(sample)
     if not distinct:
         return white_noise(np.zeros(len(sources)))
-    return _for_all_channels(_fit_distinct(sample[..., distinct], kind), sources)
+    sample = sample[..., distinct]
+    model = _fit_distinct(sample, kind)
+    if kind == "auto" and model.kind != "correlated" and sample.shape[1] > 1:
+        model = _within_frames(sample) or model
+    return _for_all_channels(model, sources)
+
+
+def _within_frames(stack: Array) -> NoiseModel | None:
+    """A camera's noise is correlated within each frame only, which hides it in 3-D.
+
+    The differences of frames have the same noise, without the texture that stands still.
+    """
+    for frames in (stack, np.diff(stack, axis=1) / 2**0.5):
+        model = fit(frames.reshape(-1, 1, *stack.shape[2:]), "auto")
+        if model.kind == "correlated":
+            return model
+    return None
 
 
 def _for_all_channels(model: NoiseModel, sources: Array) -> NoiseModel:
@@ -75,43 +93,80 @@ def _pooled(levels: Array, within: float) -> Array:
     return np.full_like(levels, np.sqrt(np.mean(levels**2))) if alike else levels
 
 
+class _Survey(NamedTuple):
+    """A sample without its spikes, and the first things that are known of each channel."""
+
+    sample: Array
+    blocks: Blocks
+    channels: list[Blocks]
+    quanta: list[float]
+    levels: Array  # Of white noise.
+
+
 def _fit_distinct(sample: Array, kind: str) -> NoiseModel:
     planes = np.moveaxis(sample, -1, 0)
     quanta = [_quantum(plane) for plane in planes]
-    sample = np.stack([_despiked(*pair) for pair in zip(planes, quanta, strict=True)], axis=-1)
-    blocks = Blocks.cut(sample)
+    calm = np.stack([_despiked(*pair) for pair in zip(planes, quanta, strict=True)], axis=-1)
+    blocks = Blocks.cut(calm)
     if not len(blocks) or len(blocks.frequencies) < 2:
+        warnings.warn("too few known values to measure the noise; give sigma", stacklevel=2)
         return white_noise(np.zeros(len(planes)))
     channels = [blocks.channel(c) for c in range(len(planes))]
-    levels = np.array([_white_level(each) for each in channels])
-    white = white_noise(_pooled(levels, _SAME_LEVEL))
+    survey = _Survey(calm, blocks, channels, quanta, np.array(list(map(_white_level, channels))))
     if kind == "white":
-        return white
+        return white_noise(_pooled(survey.levels, _SAME_LEVEL))
+    if kind == "poisson":
+        return _as_photon_noise(survey)
 
     eight_bits = np.nanmax(planes) - np.nanmin(planes) < 255.5 * min(quanta)
     step = min(quanta) if eight_bits else None
-    jpeg = jpeg_error(np.moveaxis(planes, 0, -1), step) if step and kind != "poisson" else 0.0
-    if kind != "poisson" and (levels.all() or jpeg):
-        scales = np.sqrt([each.live().flattest().power().mean() for each in channels])
-        scales = (
-            np.ones_like(scales) * min(quanta) if jpeg else _pooled(scales, _SAME_IF_CORRELATED)
-        )
-        spectrum = Spectrum(blocks.scaled(scales).live())
-        forced = kind == "correlated" and noise_band(blocks).any()
-        if forced or joins_neighbours(spectrum, step and step / scales.max(), jpeg > 0):
-            model = _correlated(spectrum, scales, jpeg)
-            return model if jpeg else _with_brightness(model, sample, channels)
-        if jpeg:
-            return _compressed(levels, jpeg)
+    jpeg = jpeg_error(sample, step) if step else 0.0
+    if jpeg or survey.levels.all():
+        return _as_correlated(survey, step, jpeg, kind == "correlated") or _uncorrelated(survey)
+    noisy = (survey.levels > 0) | np.array(list(map(are_dim_counts, channels, quanta)))
+    if noisy.any() and not noisy.all():  # A mask or an overlay must not hide the others' noise.
+        sources = np.where(noisy, noisy.cumsum() - 1, CONSTANT)
+        return _for_all_channels(_fit_distinct(sample[..., noisy], kind), sources)
+    return _uncorrelated(survey)
 
-    rise = 1.0 if kind == "poisson" else _RISE
-    pairs = zip(channels, quanta, strict=True)
-    lines = [photon_line(each, blocks.upper_half, quantum, rise) for each, quantum in pairs]
-    if kind == "poisson":
-        guesses = zip(lines, channels, levels, strict=True)
-        lines = [line or _through_zero(each, level) for line, each, level in guesses]
-    model = _with_lines(white_noise(levels), lines, channels) if any(lines) else white
-    return _with_channel_covariance(model, sample) if kind != "poisson" else model
+
+def _as_correlated(
+    survey: _Survey, step: float | None, jpeg: float, forced: bool
+) -> NoiseModel | None:
+    """The model if neighbours share their noise. `step` is that of 8-bit data, or None."""
+    if jpeg:
+        scales = np.full(len(survey.channels), step)
+    else:
+        powers = [each.live().flattest().power().mean() for each in survey.channels]
+        scales = _pooled(np.sqrt(powers), _SAME_IF_CORRELATED)
+    spectrum = Spectrum(survey.blocks.scaled(scales).live())
+    forced = forced and bool(noise_band(survey.blocks).any())
+    if forced or joins_neighbours(spectrum, step and step / scales.max(), jpeg > 0):
+        model = _correlated(spectrum, scales, jpeg)
+        return model if jpeg else _with_brightness(model, survey.sample, survey.channels)
+    return _compressed(survey.levels, jpeg) if jpeg else None
+
+
+def _uncorrelated(survey: _Survey) -> NoiseModel:
+    """White or photon noise, which the channels may yet share."""
+    pairs = zip(survey.channels, survey.quanta, strict=True)
+    lines = [photon_line(each, quantum, _RISE) for each, quantum in pairs]
+    if any(lines):
+        model = _with_lines(white_noise(survey.levels), lines, survey.channels)
+    else:
+        model = white_noise(_pooled(survey.levels, _SAME_LEVEL))
+    return _with_channel_covariance(model, survey.sample)
+
+
+def _as_photon_noise(survey: _Survey) -> NoiseModel:
+    """On the user's word, so with ever less evidence until there is a line."""
+    lines = [
+        photon_line(each, quantum, 1.0)
+        or photon_line(each, quantum, 1.0, each.upper_half)
+        or _through_zero(each, level)
+        for each, quantum, level in zip(survey.channels, survey.quanta, survey.levels, strict=True)
+    ]
+    return _with_lines(white_noise(survey.levels), lines, survey.channels)
 
 
 def _through_zero(blocks: Blocks, level: float) -> Line | None:
@@ -176,7 +231,7 @@ def _compressed(levels: Array, jpeg: float) -> NoiseModel:
 def _with_brightness(model: NoiseModel, sample: Array, channels: list[Blocks]) -> NoiseModel:
     """For correlated noise that may be photon noise too, as in a resampled or raw picture."""
     band = noise_band(channels[0])
-    lines = [photon_line(each, band, 0.0, _RISE_IF_CORRELATED) for each in channels]
+    lines = [photon_line(each, 0.0, _RISE_IF_CORRELATED, band) for each in channels]
     if not all(lines):
         return model
     in_band = _with_lines(model, lines, channels)

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+import scipy.ndimage
 
 from sparsecode.core.arrays import Array
 from sparsecode.noise.channels import components
@@ -11,6 +13,8 @@ from sparsecode.noise.covariance import Covariance
 from sparsecode.noise.photons import Line
 
 _NAMES = {"white": "white noise", "poisson": "photon noise", "correlated": "correlated noise"}
+_FLUX_REGION = 41  # Pixels across. So many add next to no noise.
+_DARKNESS = 1e-3  # Photons in a pixel. Added to all, so that an empty region can receive some.
 _BELOW_DARK = 5  # Photons.
 _WEAKEST = 1e-4  # Times the strongest variance. It keeps the covariance invertible in float32.
 
@@ -45,6 +49,9 @@ class NoiseModel:
             np.array_equal(mine, theirs)
             for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)
         )
+
+    def __hash__(self) -> int:
+        return hash((self.kind, self.sigma))
 
     def __str__(self) -> str:
         text = f"{_NAMES[self.kind]}, σ ≈ {_numbers(self.sigma)}"
@@ -96,6 +103,21 @@ class Equaliser:
             out[..., i] = line.restore(plane) if line else plane * self.model.sigma[c]
         return out
 
+    def with_flux(self, clean: Array, noisy: Array) -> Array:
+        """`clean` (D, H, W, C), with as many photons in each region as `noisy` has.
+
+        In dim light a filter favours the empty patches. What each pixel lost goes to those around
+        it, in proportion to their brightness. `noisy` is NaN where it does not count.
+        """
+        size = [1 if n == 1 else _FLUX_REGION for n in clean.shape[:3]]
+        around = partial(scipy.ndimage.uniform_filter, size=size)
+        for i, c in enumerate(self.channels):
+            if line := self._line(c):
+                light = np.abs(line.photons(clean[..., i])) + _DARKNESS
+                lost = np.nan_to_num(noisy[..., i] - clean[..., i])
+                clean[..., i] += light * around(lost / around(light).clip(_DARKNESS))
+        return clean
+
     def impossible(self, values: Array) -> Array:
         """Where values lie so far below the dark level that they are padding, and no counts."""
         out = np.zeros(values.shape, bool)
@@ -105,9 +127,12 @@ class Equaliser:
         return out
 
     @property
-    def expects_no_still_region(self) -> bool:
-        """Whether a constant region is free of noise. Darkness and JPEG make noisy ones."""
-        return not (self.model._compressed or any(self.model.gain))
+    def counts_photons(self) -> bool:
+        return any(self.model.gain)
+
+    @property
+    def compressed(self) -> bool:
+        return self.model._compressed
 
     def covariance(self) -> Covariance:
         """Of the noise in inward(values) @ components(len(channels))."""

@@ -23,7 +23,7 @@ GAUSSIAN = 0.4  # The most `unevenness` that Gaussian noise shows, with some sce
 _MARGIN = 1.6
 _COLOUR_MARGIN = 1.4  # On top of that. Blotches of colour are wider than a block, and hide little.
 _SIGNAL_MARGIN = 1.2
-_HIGHEST = 2.0  # Times the band's amplitude. Above that, the lowest frequencies hold shading.
+_HIGHEST = 1.4  # Times the band's amplitude. Above that, the lowest frequencies hold shading.
 
 _QUIET = 0.08  # The share of the time for which a signal leaves any one frequency to the noise.
 _NEIGHBOURS = 7  # Frequencies of a signal that are averaged.

@@ -37,48 +37,49 @@ _IN_SIGNAL = _Neighbours(_along(1), _along(1, 2), _along(3, 4))
 
 
 @piece
-def _drops(planes: Array, p: int, i: int, j: int, offsets: Array, out: Array) -> int:
-    """Write how far each known neighbour lies below planes[p, i, j], and return their number."""
+def _collect(planes: Array, p: int, i: int, j: int, offsets: Array, out: Array) -> int:
+    """Write the known neighbours of planes[p, i, j], and return their number."""
     count = 0
     for k in range(len(offsets)):
         row, column = i + offsets[k, 0], j + offsets[k, 1]
         if 0 <= row < planes.shape[1] and 0 <= column < planes.shape[2]:
-            out[count] = planes[p, i, j] - planes[p, row, column]
+            out[count] = planes[p, row, column]
             count += not np.isnan(out[count])
     return count
 
 
 @piece
-def _rank(drops: Array, count: int, sign: float) -> None:
-    """Sort sign · drops[:count] in place, by insertion, as they are few."""
+def _rank(values: Array, count: int, sign: float) -> None:
+    """Sort sign · values[:count] in place, highest first. They are few, so by insertion."""
     for k in range(count):
-        drop, place = sign * drops[k], k
-        while place and drops[place - 1] > drop:
-            drops[place], place = drops[place - 1], place - 1
-        drops[place] = drop
+        value, place = sign * values[k], k
+        while place and values[place - 1] < value:
+            values[place], place = values[place - 1], place - 1
+        values[place] = value
 
 
 @kernel
 def _replace_spikes(planes: Array, neighbours: _Neighbours, sigma: float, out: Array) -> None:
-    drops, least = np.empty(len(neighbours.far)), (_STANDS_OUT - 1) * sigma
+    others, least = np.empty(len(neighbours.far)), (_STANDS_OUT - 1) * sigma
     for p, i, j in np.ndindex(planes.shape):
-        count, above, below = _drops(planes, p, i, j, neighbours.near, drops), 0, 0
+        value, above, below = planes[p, i, j], 0, 0
+        count = _collect(planes, p, i, j, neighbours.near, others)
         for k in range(count):
-            above, below = above + (drops[k] > least), below + (drops[k] < -least)
-        if count < 2 or max(above, below) < max(count - 1, 2):
+            above, below = above + (value > others[k] + least), below + (value < others[k] - least)
+        if max(above, below) < max(count - 1, 2):
             continue
-        sign = 1.0 if above > below else -1.0
-        _rank(drops, count, sign)
-        height = (drops[(count - 1) // 2] + drops[count // 2]) / 2
-        if height <= _STANDS_OUT * max(sigma, height - drops[1]):
+        sign = 1.0 if above > below else -1.0  # From here on, a dip is turned into a peak.
+        _rank(others, count, sign)
+        peak, median = sign * value, (others[(count - 1) // 2] + others[count // 2]) / 2
+        if peak - median <= _STANDS_OUT * max(sigma, others[1] - median):
             continue
-        count = _drops(planes, p, i, j, neighbours.far, drops)
-        _rank(drops, count, sign)
-        over_sky = drops[count // 2] if count else height
-        count = _drops(planes, p, i, j, neighbours.sides, drops)
-        _rank(drops, count, sign)
-        if not count or drops[count // 2] > (1 - _WINGS) * over_sky:
-            out[p, i, j] -= sign * height
+        count = _collect(planes, p, i, j, neighbours.far, others)
+        _rank(others, count, sign)
+        sky = others[count // 2] if count else median
+        count = _collect(planes, p, i, j, neighbours.sides, others)
+        _rank(others, count, sign)
+        if not count or others[count // 2] - sky < _WINGS * (peak - sky):
+            out[p, i, j] = sign * median
 
 
 def without_spikes(values: Array, sigma: float) -> Array:

@@ -28,6 +28,7 @@ from tests.noise.samples import (
 )
 
 SMALL = GREY[60:156, 70:180]
+CELLS = scipy.ndimage.gaussian_filter(1.0 * (np.hypot(*np.indices((256, 256)) % 64 - 32) < 12), 1.3)
 
 
 def denoise(image, *sigma, **options):
@@ -187,8 +188,10 @@ def test_missing_values_stay_missing_and_do_not_spread(clean, rng):
 
 def test_masked_integers_whole_and_on_dask(rng):
     noisy = np.ma.masked_less((SMALL + rng.normal(0, 9, SMALL.shape)).astype(np.int16), 15)
+    noisy.fill_value = -999
     whole, lazy = sc.denoise(noisy), sc.denoise(da.from_array(noisy, 48)).compute()
 
+    assert whole.fill_value == noisy.fill_value == -999
     assert whole.dtype == lazy.dtype == np.int16
     assert_array_equal([whole.mask, lazy.mask], [noisy.mask] * 2)
     assert np.abs(whole - lazy).mean() < 0.1 < np.abs(whole - noisy).mean()
@@ -224,6 +227,7 @@ def test_a_model_serves_other_frames(rng):
     assert error(sc.denoise(frames[:, :80, :80], noise=model), GREY[:80, :80]) < 8
     lazy = da.from_array(frames[0])
     assert_allclose(sc.denoise(lazy, noise=sc.fit_noise(lazy)), sc.denoise(frames[0]))
+    assert_allclose(sc.denoise(lazy, sc.estimate_noise(lazy)), sc.denoise(frames[0], model.sigma))
 
 
 @pytest.mark.parametrize(
@@ -331,3 +335,82 @@ def test_compiling_is_announced_once_and_only_on_a_terminal(
     cold, warm = (int(subprocess.check_output([sys.executable, "-c", program])) for _ in range(2))
 
     assert (cold, warm) == (notices, 0)
+
+
+@pytest.mark.parametrize("peak", [20, 200])
+@pytest.mark.parametrize("noise", ["auto", "poisson"])
+def test_a_few_cells_on_a_dark_ground(peak, noise, rng):
+    clean = 100 + 2 * peak * CELLS
+    noisy = 2 * rng.poisson(peak * CELLS) + rng.normal(100, 2, CELLS.shape)
+
+    assert sc.fit_noise(noisy, kind=noise).gain[0] == pytest.approx(2, rel=0.2)
+    assert error(sc.denoise(noisy, noise=noise), clean) < 0.45 * error(noisy, clean)
+
+
+@pytest.mark.parametrize("peak", [0.1, 0.3, 0.6, 3])
+def test_single_photons_keep_their_flux(peak, rng):
+    counts = rng.poisson(peak * CELLS).astype(float)
+    found = sc.denoise(counts)
+
+    assert found.sum() == pytest.approx(counts.sum(), rel=0.02)
+    assert error(found, peak * CELLS) < 0.5 * error(counts, peak * CELLS)
+
+
+def test_a_stained_tissue_is_not_taken_for_noise():
+    tissue = skimage.data.immunohistochemistry()
+    for top, left in np.ndindex(3, 3):
+        crop = tissue[128 * top :, 128 * left :][:256, :256]
+
+        assert sc.estimate_noise(crop, channel_axis=-1) < 6  # Its JPEG error is 5.
+
+
+def test_a_mask_among_the_channels_does_not_hide_their_noise(rng):
+    shot, alpha = camera_shot(rng, 75)[1], np.uint8(255) * (CELLS[:192, :192] > 0.5)
+
+    assert_array_equal(denoise(np.dstack([shot, alpha])), np.dstack([denoise(shot), alpha]))
+
+
+@pytest.mark.parametrize(("shape", "gap"), [((96, 96), np.s_[::8]), ((4, 48, 48), 2)])
+def test_missing_rows_and_frames_do_not_hide_the_noise(shape, gap, rng):
+    noisy = rng.normal(50, 10, shape)
+    noisy[gap] = np.nan
+
+    assert sc.estimate_noise(noisy) == pytest.approx(10, rel=0.07)
+
+
+def test_content_is_found_in_a_large_empty_array(rng):
+    for shape, where in [((1000, 1000), np.s_[150:250, 150:250]), (10**6, np.s_[33_000:47_000])]:
+        data = np.zeros(shape)
+        data[where] = rng.normal(100, 10, data[where].shape)
+
+        assert sc.estimate_noise(data) == pytest.approx(10, rel=0.07)
+
+
+@pytest.mark.parametrize("where", [np.s_[3, 4], np.s_[20:30, 40:60]])
+def test_huge_fill_values_stay_and_spoil_nothing(where, rng):
+    noisy = (SMALL + rng.normal(0, 10, SMALL.shape)).astype(np.float32)
+    usual, noisy[where] = error(sc.denoise(noisy), SMALL), 9.97e36
+    found, rest = sc.denoise(noisy), noisy < 1e30
+
+    assert_array_equal(found[where], noisy[where])
+    assert error(found[rest], SMALL[rest]) < 1.05 * usual
+
+
+def test_spikes_go_from_data_without_noise_whatever_their_size():
+    steps = np.repeat([3.0, 7, 4], 200)
+    spoilt = steps.copy()
+    spoilt[[50, 300]] = 90, -1e36
+
+    assert_array_equal(sc.denoise(spoilt, despike=True), steps)
+
+
+@pytest.mark.parametrize("shape", [(33,), (48,), (8, 8)])
+def test_data_as_small_as_a_patch_are_denoised(shape, rng):
+    assert np.mean([sc.denoise(rng.standard_normal(shape), 1).std() for _ in range(8)]) < 0.4
+
+
+def test_a_film_whose_frames_have_correlated_noise(rng):
+    clean = np.stack([GREY[60 + i : 156 + i, 70:166] for i in range(16)])
+    noisy = clean + 9 * np.moveaxis(blurred_noise(rng, (96, 96, 16), 0.9), -1, 0)
+
+    assert error(sc.denoise(noisy), clean) < 5.5
