@@ -21,7 +21,7 @@ clean:
 	find sparsecode -name __pycache__ -prune -exec rm -r {} +
 
 bench: .venv/has-bench
-	$(BIN)/python -m benchmarks $(ONLY)
+	$(BIN)/python -m benchmarks $(ONLY) $(if $(DATA),--data "$(DATA)")
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -9,6 +9,7 @@ exclude_docs: |
 nav:
   - index.md
   - restoration.md
+  - noise.md
   - compressed-sensing.md
   - dictionaries.md
   - total-variation.md

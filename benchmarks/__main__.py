@@ -9,6 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 NAMES = ["conv", "dense", "recovery", "tv", "splitting", "learning", "restoration", "scale"]
+WITH_DATA = ["real_noise"]  # These need public test sets, which the project may not hold.
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 
 
@@ -20,10 +21,10 @@ def hardware():
     return f"{os.cpu_count()} cores of {model[1] if model else platform.machine()}{wide}"
 
 
-def table(name):
+def table(name, data):
     module = importlib.import_module(f"benchmarks.{name}")
     lines = ["| work | sparsecode | peer | figure | target | accuracy |", "|---" * 6 + "|"]
-    for row in module.rows():
+    for row in module.rows(data) if name in WITH_DATA else module.rows():
         lines.append("| " + " | ".join(row) + " |")
         print(lines[-1], flush=True)
     versions = ", ".join(f"{each} {version(each)}" for each in ["numba", "numpy", *module.PEERS])
@@ -32,11 +33,19 @@ def table(name):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}")
-    names = parser.parse_args().names or NAMES
-    if unknown := set(names) - set(NAMES):
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES + WITH_DATA)}"
+    )
+    parser.add_argument("--data", type=Path, help="the folder of public test sets")
+    arguments = parser.parse_args()
+    names = arguments.names or NAMES + WITH_DATA * bool(arguments.data)
+    if unknown := set(names) - {*NAMES, *WITH_DATA}:
         parser.error(f"unknown benchmark {', '.join(unknown)}")
+    if not arguments.data and set(names) & set(WITH_DATA):
+        parser.error(f"{', '.join(WITH_DATA)} needs --data")
+    if not arguments.data and not arguments.names:
+        print(f"Without --data, the table {', '.join(WITH_DATA)} stays as it is.")
     for name in names:
-        start, end, text = f"<!-- {name} -->", f"<!-- /{name} -->", table(name)
+        start, end, text = f"<!-- {name} -->", f"<!-- /{name} -->", table(name, arguments.data)
         before, rest = PAGE.read_text(encoding="utf-8").split(start)
         PAGE.write_text(f"{before}{start}\n{text}\n{end}{rest.split(end)[1]}", encoding="utf-8")

@@ -14,7 +14,7 @@ from benchmarks.measure import Row, duration, timed
 
 PEERS = ["bm3d", "scikit-image"]
 PHOTOS = ["camera", "astronaut", "coins", "rocket"]
-OTHERS = ["immunohistochemistry", "moon", "text", "page"]  # No setting was tuned on these in grey.
+OTHERS = ["immunohistochemistry", "moon", "text", "page"]  # The filter was not tuned on these.
 
 
 def psnr(found, clean):

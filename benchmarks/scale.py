@@ -85,11 +85,11 @@ def interrupt_delay():
 def rows():
     signal.signal(signal.SIGINT, signal.default_int_handler)
     small, large = (
-        whole_process("sc.denoise", 1265, 1897, 1),
-        whole_process("sc.denoise", 4000, 6000, 1),
+        whole_process("sc.denoise", 1265, 1897, 3),
+        whole_process("sc.denoise", 4000, 6000, 3),
     )
-    colour = whole_process("sc.denoise", 4000, 6000, 3)
-    for kind, (seconds, peak) in [("grey", large), ("colour", colour)]:
+    grey = whole_process("sc.denoise", 4000, 6000, 1)
+    for kind, (seconds, peak) in [("grey", grey), ("colour", large)]:
         yield Row(
             f"denoising 24 {kind} megapixels",
             duration(seconds),
@@ -97,7 +97,7 @@ def rows():
             f"peak {megabytes(peak)}",
             "< 2 GB",
         )
-    yield growth("ten times the pixels", small[0], large[0])
+    yield growth("ten times the colour pixels", small[0], large[0])
     clean, image = noisy(1024, 1024)
     errors = [
         np.mean((sc.denoise(image, memory=memory) - clean) ** 2) for memory in ("1GB", "10MB")

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.fft
 import scipy.linalg
+import scipy.ndimage
 import skimage
 from skimage.transform import downscale_local_mean
 
@@ -13,6 +14,13 @@ def photo(name):
     """A photograph from scikit-image, grey and in [0, 1]."""
     image = skimage.img_as_float(getattr(skimage.data, name)())
     return skimage.color.rgb2gray(image) if image.ndim == 3 else image
+
+
+def volume(shape=(48, 96, 96), seed=3):
+    """Blobs with sharp edges, whose brightness varies smoothly."""
+    rng = np.random.default_rng(seed)
+    outline, shading = (scipy.ndimage.gaussian_filter(rng.normal(size=shape), n) for n in (5, 9))
+    return (outline > 0.3 * outline.std()) * (0.7 + 0.15 * shading / shading.std())
 
 
 def highpassed(names=("camera", "astronaut")):
