@@ -19,7 +19,7 @@ _STRIPES = 2.7  # The strongest frequency of the band against a typical one.
 # Bounds on `Spectrum.unevenness`, from what hardly any texture meets to what most do not.
 _PLAINLY_GAUSSIAN, _NEARLY_GAUSSIAN, _NOT_EDGES = 0.12, 0.25, 0.65
 # The weakest mixture of channels against the strongest. A texture is nearly a single mixture.
-_TINTED, _COLOURFUL = 0.15, 0.35
+_PALE, _TINTED, _COLOURFUL = 0.1, 0.15, 0.35
 # In steps of 8 bits. Cameras keep their noise below the first, where grass and fur exceed it, and
 # demosaicing leaves little more than rounding at the top.
 _FAINT, _EMPTY_TOP = 10, 1.5
@@ -83,7 +83,8 @@ def _in_steep_image(spectrum: Spectrum, fall: float) -> bool:
         return True
     if grey:
         return bool(unevenness < np.interp(fall, (_STEEP, _SHEER), (_NEARLY_GAUSSIAN, GAUSSIAN)))
-    return _colourfulness(spectrum) > _TINTED and unevenness < _NOT_EDGES
+    least_colour = _PALE if unevenness < _NEARLY_GAUSSIAN else _TINTED
+    return _colourfulness(spectrum) > least_colour and unevenness < _NOT_EDGES
 
 
 def _in_gentle_image(spectrum: Spectrum) -> bool:

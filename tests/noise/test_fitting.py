@@ -198,3 +198,10 @@ def test_spikes_are_told_from_stars_and_edges():
     spoilt[[15, 22, 22, 0, 12], [10, 4, 5, 29, 25]] += [900, 700, 800, 600, -40]
 
     assert_array_equal(without_spikes(spoilt, 1.0), scene)
+
+
+def test_strong_noise_with_little_colour_is_still_noise(rng):
+    soft = scipy.ndimage.gaussian_filter(COLOUR, 3, axes=(0, 1))
+    grain = 12 * blurred_noise(rng, (192, 192, 1), 0.7) + 2.8 * blurred_noise(rng, soft.shape, 0.7)
+
+    assert fit(soft + grain).kind == "correlated"
