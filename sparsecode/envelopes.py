@@ -19,7 +19,7 @@ from sparsecode.core.arrays import Array, double, inner
 from sparsecode.core.linalg import conjugate_gradients
 from sparsecode.functions.protocol import checked, has, require, value_of
 from sparsecode.functions.quadratics import Zero
-from sparsecode.methods._split_steps import douglas_rachford, forward_backward
+from sparsecode.methods.envelope_steps import douglas_rachford, forward_backward
 
 __all__ = ["ADMM", "DouglasRachford", "Envelope", "ForwardBackward", "General", "Moreau"]
 

@@ -10,14 +10,14 @@ from typing import Any, Self
 import numpy as np
 
 from sparsecode.conv.bpdn import ConvBPDN
-from sparsecode.conv.frame import ConvFrame
+from sparsecode.conv.convolution import ConvFrame
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
 from sparsecode.core.threads import parallel_map
 from sparsecode.dense.bpdn import MMVBPDN
 from sparsecode.dictionaries.dct import dct_dictionary
 from sparsecode.dictionaries.stored import Dictionary, as_dictionary, shaped_atoms
-from sparsecode.imaging.encoding import pool_codes
+from sparsecode.features.encoding import pool_codes
 from sparsecode.learn.learners import learn_dictionary, learn_filters
 
 try:

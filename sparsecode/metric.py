@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, norm, ratios
-from sparsecode.core.operators import Linear, Scaled
 from sparsecode.functions.protocol import checked, require
-from sparsecode.methods._inner import Subproblem, as_matrix
+from sparsecode.methods.subproblem import Subproblem, as_matrix
+from sparsecode.operators.products import Linear, Scaled
 
 __all__ = ["equilibrate_prox", "one_step", "optimal_metric"]
 

@@ -45,7 +45,7 @@ def encode(
 
     import sparsecode as sc
     from sparsecode.cli.media import Media, pair_up, refuse_replacing
-    from sparsecode.imaging.canvas import white_of
+    from sparsecode.tiles.canvas import white_of
 
     filters = (
         None if dictionary is None else sc.load_dictionary(dictionary, max_size=common.max_size)
@@ -139,8 +139,8 @@ def learn(
 
     import sparsecode as sc
     from sparsecode.cli.media import Media, refuse_replacing
-    from sparsecode.imaging.canvas import white_of
-    from sparsecode.imaging.patchwise import centred
+    from sparsecode.restore.patchwise import centred
+    from sparsecode.tiles.canvas import white_of
 
     check_writable(output)
     _require_npz(output)

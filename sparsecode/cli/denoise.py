@@ -19,7 +19,7 @@ from sparsecode.io.files import FileError
 if TYPE_CHECKING:
     from sparsecode.cli.media import Media
     from sparsecode.core.arrays import Array
-    from sparsecode.noise.model import NoiseModel
+    from sparsecode.restore.noise.model import NoiseModel
 
 _MOST_REPORTS = 4  # For one file. A long stack would otherwise fill the screen.
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from sparsecode.cli.options import Common
 from sparsecode.core.arrays import Array, cast, ratios
-from sparsecode.imaging.canvas import white_of
 from sparsecode.io.files import FileError, check_writable
 from sparsecode.io.picture_writing import losses, write_picture
 from sparsecode.io.pictures import Picture, is_picture, read_picture
 from sparsecode.io.signals import Signals, check_suffix, read_signals, write_signals
+from sparsecode.tiles.canvas import white_of
 
 
 @dataclass(frozen=True)

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsecode.coding.model import Model
-from sparsecode.coding.splitting import admm_run
-from sparsecode.coding.terms import Terms
-from sparsecode.conv.frame import ConvFrame
+from sparsecode.conv.convolution import ConvFrame
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
 from sparsecode.core.loop import Certificate, Controls, Direct, Stepper
 from sparsecode.core.memory import require_memory
 from sparsecode.core.problem import Present, Problem, Start
-from sparsecode.methods._choice import choose
 from sparsecode.methods.admm import ADMM
+from sparsecode.methods.choice import choose
+from sparsecode.model.model import Model
+from sparsecode.model.objective import Terms
+from sparsecode.model.splitting import admm_run
 
 
 class ConvBPDN(Problem):

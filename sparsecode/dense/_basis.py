@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsecode.coding.stencil import whole_vectors
+from sparsecode.conv.stencil import whole_vectors
 from sparsecode.core.arrays import Array, aligned_zeros
 from sparsecode.core.jit import piece
 from sparsecode.core.simd import item, lanes, load, splat, store

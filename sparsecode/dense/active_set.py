@@ -4,8 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsecode.coding.fidelity import Ball
-from sparsecode.coding.model import Model, Scores
 from sparsecode.core.arrays import Array, double, epsilon, plain, ratios, row_dots
 from sparsecode.core.loop import Certificate, Measure, Report, Stepper
 from sparsecode.core.problem import Start
@@ -19,7 +17,9 @@ from sparsecode.dense._pivoting import (
     Signals,
     code_signals,
 )
-from sparsecode.dense.frame import MatrixFrame
+from sparsecode.dense.matrix import MatrixFrame
+from sparsecode.functions.losses import Ball
+from sparsecode.model.model import Model, Scores
 
 CHUNK_ENTRIES = 1 << 18  # Coefficients for one task: enough to hide the interpreter, yet cached.
 WORK_PER_CALL = 1e9  # Multiply-adds after which the kernel returns, to let Ctrl-C through.

@@ -4,9 +4,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from sparsecode.coding.terms import Terms
 from sparsecode.dense.problem import DenseProblem
 from sparsecode.methods import ADMM, ActiveSet, AugmentedLagrangian, LinearisedADMM, RelaxedPPA
+from sparsecode.model.objective import Terms
 
 
 class BasisPursuit(DenseProblem):

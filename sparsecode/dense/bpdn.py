@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsecode.coding.terms import Terms
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
 from sparsecode.core.loop import Controls
@@ -23,6 +22,7 @@ from sparsecode.methods import (
     ProximalGradient,
     QuasiNewton,
 )
+from sparsecode.model.objective import Terms
 
 
 class _Lasso(DenseProblem):

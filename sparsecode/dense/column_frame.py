@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sparsecode.coding.frame import Frame
 from sparsecode.core.arrays import Array, epsilon, inner, norm, ratios, row_dots
 from sparsecode.core.linalg import spectral_norm
+from sparsecode.operators.protocol import Frame
 
 
 class ColumnFrame(Frame):

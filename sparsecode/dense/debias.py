@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.optimize
 
-from sparsecode.coding.model import Model
 from sparsecode.core.arrays import Array, double
 from sparsecode.dense.column_frame import ColumnFrame
-from sparsecode.dense.frame import MatrixFrame
+from sparsecode.dense.matrix import MatrixFrame
+from sparsecode.model.model import Model
 
 
 def refit(model: Model, support: Array) -> Array:

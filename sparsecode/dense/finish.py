@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-from sparsecode.coding.model import Model
 from sparsecode.core.loop import Certificate, Report, Stepper
 from sparsecode.core.problem import Start
 from sparsecode.dense.active_set import Rounds
 from sparsecode.dense.working_set import WorkingSetRounds
+from sparsecode.model.model import Model
 
 
 class Finished(Stepper):

@@ -13,7 +13,7 @@ from sparsecode.core.threads import parallel_map, split
 from sparsecode.dense._basis import Atoms, Basis, accept, add_row, padded, propose
 from sparsecode.dense._pivoting import best_score
 from sparsecode.dense.active_set import CHUNK_ENTRIES, sample_weights
-from sparsecode.dense.frame import MatrixFrame
+from sparsecode.dense.matrix import MatrixFrame
 from sparsecode.dense.problem import as_columns, as_rows, down_columns, read_columns
 
 

@@ -10,9 +10,9 @@ from scipy.sparse.linalg import LinearOperator
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, inner
 from sparsecode.core.linalg import conjugate_gradients
-from sparsecode.core.operators import Linear
 from sparsecode.dense.column_frame import ColumnFrame
-from sparsecode.dense.frame import MatrixFrame
+from sparsecode.dense.matrix import MatrixFrame
+from sparsecode.operators.products import Linear
 
 _COPIED_BYTES = 1 << 22
 

@@ -7,19 +7,19 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsecode.coding.model import Model
-from sparsecode.coding.terms import Terms
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
 from sparsecode.core.lazy import is_lazy
 from sparsecode.core.loop import Certificate, Controls, Stepper
 from sparsecode.core.memory import require_memory
 from sparsecode.core.problem import Present, Problem, Start
+from sparsecode.dense.auto import begin_run
 from sparsecode.dense.column_frame import ColumnFrame
 from sparsecode.dense.operator_frame import as_frame
-from sparsecode.dense.runs import begin_run
-from sparsecode.methods._choice import choose
 from sparsecode.methods.active_set import ActiveSet
+from sparsecode.methods.choice import choose
+from sparsecode.model.model import Model
+from sparsecode.model.objective import Terms
 
 
 def read_columns(

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from sparsecode.coding.model import Model
 from sparsecode.core.arrays import Array, double, ratios
 from sparsecode.core.linalg import product
 from sparsecode.core.problem import Start
@@ -17,6 +16,7 @@ from sparsecode.dense.active_set import (
     sample_weights,
 )
 from sparsecode.dense.column_frame import ColumnFrame
+from sparsecode.model.model import Model
 
 _LEAST_GROWTH = 64
 _NEAR = 0.9  # The share of λ from which an atom is worth bringing in.

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, norm, ratio, ratios
-from sparsecode.functions._shrink import group_norms, project_l1, shrink, shrink_groups
+from sparsecode.functions.shrinkage import group_norms, project_l1, shrink, shrink_groups
 
 SLACK = 1e-9  # The relative distance from a set that still counts as inside it.
 

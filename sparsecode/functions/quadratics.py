@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, epsilon, inner, norm
 from sparsecode.core.linalg import conjugate_gradients
-from sparsecode.core.operators import Linear
 from sparsecode.functions.norms import SLACK
+from sparsecode.operators.products import Linear
 
 
 class Zero:

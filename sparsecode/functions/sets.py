@@ -9,8 +9,8 @@ from scipy.sparse.linalg import lsqr
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, inner, norm, ratios
-from sparsecode.core.operators import Linear
 from sparsecode.functions.norms import SLACK
+from sparsecode.operators.products import Linear
 
 
 class Box:

@@ -4,8 +4,8 @@ import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, plain, ratio
-from sparsecode.functions._taut_string import FREE, taut_string
 from sparsecode.functions.norms import SLACK, Norm
+from sparsecode.functions.taut_string import FREE, taut_string
 
 
 class TotalVariation(Norm):

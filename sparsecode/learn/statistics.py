@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsecode.coding.fidelity import Squares
-from sparsecode.coding.model import Model
-from sparsecode.coding.regulariser import Regulariser
-from sparsecode.coding.splitting import admm_run
-from sparsecode.conv.frame import ConvFrame
+from sparsecode.conv.convolution import ConvFrame
 from sparsecode.core.arrays import Array, plain, ratios, row_dots
 from sparsecode.core.loop import Controls, run
 from sparsecode.dense.active_set import pivot
-from sparsecode.dense.frame import MatrixFrame
+from sparsecode.dense.matrix import MatrixFrame
+from sparsecode.functions.losses import Squares
+from sparsecode.functions.sparsity import Regulariser
 from sparsecode.learn._kernels import accumulate
 from sparsecode.methods import ADMM
+from sparsecode.model.model import Model
+from sparsecode.model.splitting import admm_run
 
 _SPARES = 16  # Badly fitted windows kept to replace dead atoms.
 _ROUGH = Controls(tol=2e-2, max_iter=60)  # Exact convolutional codes would teach no more.

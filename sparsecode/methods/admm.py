@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.loop import Stepper
-from sparsecode.methods._blocks import Blocks, ExactBlock, LinearisedBlock
-from sparsecode.methods._driver import AdmmRun, Penalised
-from sparsecode.methods._form import Form, General, Run
+from sparsecode.methods.admm_blocks import Blocks, ExactBlock, LinearisedBlock
+from sparsecode.methods.admm_driver import AdmmRun, Penalised
+from sparsecode.methods.form import Form, General, Run
 
 
 @dataclass(frozen=True, kw_only=True)

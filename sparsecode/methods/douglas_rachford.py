@@ -6,7 +6,7 @@ from sparsecode.core import checks
 from sparsecode.core.arrays import norm
 from sparsecode.core.loop import Certificate, Report, Stepper
 from sparsecode.functions.protocol import has, require
-from sparsecode.methods._form import FLOOR, Form, General, Run, residual_report
+from sparsecode.methods.form import FLOOR, Form, General, Run, residual_report
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,8 +9,8 @@ from sparsecode.core import checks
 from sparsecode.core.arrays import Array, inner, norm
 from sparsecode.core.loop import Certificate, Report, Stepper
 from sparsecode.functions.protocol import has, require
-from sparsecode.methods._form import FLOOR, Form, General, Run, residual_report
 from sparsecode.methods._momentum import Momentum
+from sparsecode.methods.form import FLOOR, Form, General, Run, residual_report
 
 
 @dataclass(frozen=True, kw_only=True)

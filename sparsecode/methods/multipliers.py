@@ -7,8 +7,8 @@ from sparsecode.core.arrays import Array, norm, ratio
 from sparsecode.core.loop import Certificate, Measure, Report, Stepper
 from sparsecode.functions.protocol import has, require
 from sparsecode.functions.quadratics import Zero
-from sparsecode.methods._form import FLOOR, Form, General, Run, residual_report
-from sparsecode.methods._inner import Subproblem, descend
+from sparsecode.methods.form import FLOOR, Form, General, Run, residual_report
+from sparsecode.methods.subproblem import Subproblem, descend
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,8 +7,8 @@ from sparsecode.core import checks
 from sparsecode.core.arrays import norm, ratio
 from sparsecode.core.loop import Certificate, Measure, Report, Stepper
 from sparsecode.functions.protocol import require
-from sparsecode.methods._form import FLOOR, Form, General, Run
-from sparsecode.methods._inner import Subproblem
+from sparsecode.methods.form import FLOOR, Form, General, Run
+from sparsecode.methods.subproblem import Subproblem
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from sparsecode.core import checks
 from sparsecode.core.arrays import Array, inner, norm
 from sparsecode.core.loop import Certificate, Report, Stepper
 from sparsecode.functions.protocol import require
-from sparsecode.methods._form import FLOOR, Form, General, Run, residual_report
-from sparsecode.methods._split_steps import Step, douglas_rachford, forward_backward
+from sparsecode.methods.envelope_steps import Step, douglas_rachford, forward_backward
+from sparsecode.methods.form import FLOOR, Form, General, Run, residual_report
 
 _ENVELOPES = {"forward_backward": forward_backward, "douglas_rachford": douglas_rachford}
 

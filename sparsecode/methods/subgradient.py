@@ -12,7 +12,7 @@ from sparsecode.core import checks
 from sparsecode.core.arrays import Array, inner, norm, ratio
 from sparsecode.core.loop import Certificate, Measure, Report, Stepper
 from sparsecode.functions.protocol import require, value_of
-from sparsecode.methods._form import Form, General
+from sparsecode.methods.form import Form, General
 
 
 class Lagrangian(Protocol):

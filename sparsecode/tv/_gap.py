@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsecode.core.arrays import Array
 from sparsecode.core.jit import kernel, piece
-from sparsecode.functions._taut_string import entry
+from sparsecode.functions.taut_string import entry
 
 
 @piece

@@ -9,7 +9,7 @@ from numba.extending import overload
 
 from sparsecode.core.arrays import Array
 from sparsecode.core.jit import exact_kernel, kernel, piece
-from sparsecode.functions._taut_string import FREE, Pair, entry, taut_string, taut_string_with_gaps
+from sparsecode.functions.taut_string import FREE, Pair, entry, taut_string, taut_string_with_gaps
 from sparsecode.tv._gap import line_gap
 
 

@@ -13,11 +13,11 @@ from sparsecode.core.jit import Kernel
 from sparsecode.core.loop import Certificate, Report, Stepper
 from sparsecode.core.threads import get_num_threads, parallel_map, split
 from sparsecode.functions import Zero
-from sparsecode.functions._shrink import group_norms, shrink_groups
+from sparsecode.functions.shrinkage import group_norms, shrink_groups
 from sparsecode.methods import ADMM, DualProximalGradient
-from sparsecode.methods._blocks import Blocks, ExactBlock
-from sparsecode.methods._driver import AdmmRun
-from sparsecode.methods._form import Form
+from sparsecode.methods.admm_blocks import Blocks, ExactBlock
+from sparsecode.methods.admm_driver import AdmmRun
+from sparsecode.methods.form import Form
 from sparsecode.tv import _image_kernels as kernels
 from sparsecode.tv._gap import image_gap
 from sparsecode.tv.common import DualRun, natural_rho, spread_of

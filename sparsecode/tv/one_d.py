@@ -16,13 +16,13 @@ from sparsecode.core.result import Result
 from sparsecode.core.threads import parallel_map, split
 from sparsecode.functions import L1
 from sparsecode.methods import ADMM, DualProximalGradient
-from sparsecode.methods._blocks import Blocks, ExactBlock
-from sparsecode.methods._choice import choose
-from sparsecode.methods._driver import AdmmRun
-from sparsecode.methods._form import Form
+from sparsecode.methods.admm_blocks import Blocks, ExactBlock
+from sparsecode.methods.admm_driver import AdmmRun
+from sparsecode.methods.choice import choose
+from sparsecode.methods.form import Form
 from sparsecode.tv import _line_kernels as kernels
 from sparsecode.tv.common import DualRun, natural_rho, read_samples
-from sparsecode.tv.pieces import LONG, solve_in_pieces
+from sparsecode.tv.segments import LONG, solve_in_pieces
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from sparsecode.core.loop import Certificate, Controls, Direct, Stepper
 from sparsecode.core.memory import require_memory
 from sparsecode.core.problem import Present, Problem, Start
 from sparsecode.methods import ADMM, DualProximalGradient
-from sparsecode.methods._choice import choose
+from sparsecode.methods.choice import choose
 from sparsecode.tv.common import read_samples
 from sparsecode.tv.images import DualImages, Images, admm_run, differences
 

@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sparsecode as sc
-from sparsecode.coding import screening, splitting
-from sparsecode.conv import frame
-from sparsecode.conv.frame import ConvFrame
+from sparsecode.conv import convolution as frame
+from sparsecode.conv import screening
+from sparsecode.conv.convolution import ConvFrame
 from sparsecode.methods import ADMM
+from sparsecode.model import splitting
 from tests.reference import (
     Oracle,
     awkward_copies,

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sparsecode as sc
 from sparsecode import penalties
-from sparsecode.functions._taut_string import _funnel
+from sparsecode.functions.taut_string import _funnel
 from sparsecode.methods import ADMM, DualProximalGradient
 from tests.reference import awkward_copies, first_iterations, minimum
 

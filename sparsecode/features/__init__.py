@@ -1,0 +1,1 @@
+"""Convolutional codes and pooled features of whole images. Internal."""

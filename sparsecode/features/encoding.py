@@ -1,0 +1,238 @@
+"""Convolutional codes and pooled features of a whole image, in tiles if need be."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from sparsecode.conv.bpdn import ConvBPDN
+from sparsecode.conv.convolution import ConvFrame
+from sparsecode.core import checks
+from sparsecode.core.arrays import Array, double, inner, ratio
+from sparsecode.core.lazy import is_lazy, later
+from sparsecode.core.result import Result
+from sparsecode.dictionaries.dct import dct_filters
+from sparsecode.dictionaries.stored import Dictionary, as_dictionary, shaped_atoms
+from sparsecode.features.codes import Codes, add_filters
+from sparsecode.features.tikhonov import tikhonov_split
+from sparsecode.tiles.canvas import Canvas, white_of
+from sparsecode.tiles.tiling import Tile, Tiling
+
+_DEFAULT_LAM = 0.1
+
+
+def filter_bank(dictionary: Any, canvas: Canvas) -> tuple[Array, float | None]:
+    """Filters (h, w, C, M) for this image, and the λ they were learned with."""
+    channels = canvas.pixels.shape[2]
+    if dictionary is None and canvas.ndim == 1:
+        dictionary = Dictionary(dct_filters((min(16, canvas.pixels.shape[1]),)))
+    elif dictionary is None:
+        dictionary = "conv-rgb-8x8x3x64" if channels == 3 else "conv-8x8x64"
+    found = as_dictionary(dictionary)
+    filters = shaped_atoms(found, canvas.ndim, channels)
+    if filters.shape[-2] != channels:  # Grey filters serve each channel on its own.
+        filters = np.concatenate([filters * unit[:, None] for unit in np.eye(channels)], axis=-1)
+    return (filters[None] if canvas.ndim == 1 else filters), found.lam
+
+
+@dataclass(frozen=True)
+class _Job:
+    """An image's smooth part, its detail with a periodic margin, and how to code that."""
+
+    low: Any
+    detail: Any
+    filters: Array
+    lam: float
+    tiling: Tiling
+
+    @classmethod
+    def plan(
+        cls, canvas: Canvas, dictionary: Any, lam: Any, smoothing: Any, memory: Any, multiple: int
+    ) -> "_Job":
+        pixels, (filters, learned) = canvas.pixels, filter_bank(dictionary, canvas)
+        if lam is None:
+            lam = (_DEFAULT_LAM if learned is None else learned) * white_of(pixels.dtype)
+        if any(np.greater(filters.shape[:2], pixels.shape[:2])):
+            raise ValueError(
+                f"image must hold the filters, {filters.shape[2 - canvas.ndim : 2]}, "
+                f"got {pixels.shape[2 - canvas.ndim : 2]}"
+            )
+        narrow = pixels.dtype.itemsize <= 2 or pixels.dtype == np.float32
+        dtype = np.dtype(np.float32 if narrow else np.float64)
+        each = dtype.itemsize * (3 * filters.shape[-1] + 30 * pixels.shape[2])
+        tiling = Tiling.plan(pixels, each, 4 * max(filters.shape[:2]), multiple, memory)
+        weight = None if smoothing is None else checks.at_least(smoothing, "smoothing")
+        wide = Tiling(tiling.shape, tiling.edges, 8 + int(16 * (weight or 0) ** 0.5))
+        low = wide.map(partial(_smooth_part, weight, dtype), pixels, dtype=dtype)
+        detail = tiling.wrapped(np.subtract(pixels, low, dtype=dtype))
+        return cls(low, detail, filters, checks.at_least(lam, "lam"), tiling)
+
+
+def _smooth_part(weight: float | None, dtype: Any, _: Tile, window: Array) -> Array:
+    values = checks.finite(window.astype(dtype), "image")
+    return (
+        np.zeros_like(values)
+        if weight is None
+        else tikhonov_split(values, weight, channel_axis=-1)[0]
+    )
+
+
+def _solve(filters: Array, lam: float, progress: bool, detail: Array) -> Result:
+    return ConvBPDN(filters, lam, channel_axis=-1).solve(detail, progress=progress)
+
+
+def _sparse_core(solve: Any, tile: Tile, detail: Array) -> tuple[Any, ...]:
+    """The core's non-zeros as rows, columns, atoms and values; its dual point; and its detail."""
+    result = solve(detail)
+    tile.progress.advance()
+    x = result.x[tile.inner]
+    where = np.nonzero(x)
+    return (
+        *(each.astype(np.int32) for each in where),
+        x[where],
+        result.dual[tile.inner].copy(),
+        detail[tile.inner],
+    )
+
+
+def _join(filters: Array, lam: float, shape: tuple[int, ...], low: Array, parts: Any) -> Codes:
+    """Gather the tiles, and certify the joined codes with the joined dual point."""
+    residual, theta, entries = np.empty_like(low), np.empty_like(low), []
+    for core, (rows, columns, atoms, values, theta[core], residual[core]) in parts:
+        entries.append(
+            (
+                (rows + np.int64(core[0].start)) * low.shape[1] + columns + core[1].start,
+                atoms,
+                values,
+            )
+        )
+    positions, atoms, values = map(np.concatenate, zip(*entries, strict=True))
+    coefficients = scipy.sparse.csr_array(
+        (values, (positions, atoms)), (low[..., 0].size, filters.shape[-1])
+    )
+    alignment = size = peak = 0.0
+    bands = Tiling.plan(
+        low, 8 * (filters.shape[-1] + 8 * low.shape[2]), max(filters.shape[:2]), 1, 2 * 10**8
+    )
+    wrapped = bands.wrapped(theta)
+    for tile in bands.tiles(wrap=True):
+        alignment += inner(double(theta[tile.core]), double(residual[tile.core]))
+        size += inner(double(theta[tile.core]), double(theta[tile.core]))
+        peak = max(peak, _peak_correlation(filters, wrapped, tile))
+    add_filters(-coefficients, filters, residual)
+    squares = sum(inner(double(row), double(row)) for row in residual)
+    objective = 0.5 * squares + lam * float(np.abs(values).sum(dtype=float))
+    t = min(ratio(lam, peak), ratio(max(alignment, 0), size))
+    gap = ratio(max(objective - t * (alignment - 0.5 * t * size), 0), objective)
+    return Codes(
+        coefficients=coefficients,
+        filters=filters,
+        lowpass=low.reshape(shape),
+        lam=lam,
+        objective=objective,
+        gap=gap,
+    )
+
+
+def _peak_correlation(filters: Array, wrapped: Array, tile: Tile) -> float:
+    window = double(wrapped[tile.outer])
+    c = ConvFrame(filters, window.shape[:2]).adjoint(window.reshape(1, -1))
+    return checks.peak(c.reshape(*window.shape[:2], -1)[tile.inner])
+
+
+def encode(
+    image: Any,
+    dictionary: Any = None,
+    lam: float | None = None,
+    *,
+    channel_axis: int | None = None,
+    smoothing: float | None = 5.0,
+    memory: int | str | None = None,
+    progress: bool = False,
+) -> Codes:
+    """Split off an image's smooth part, and code the rest with `ConvBPDN`.
+
+    Parameters
+    ----------
+    image : array_like or Dask array
+        An image or a 1-D signal. For a Dask array the result is a `dask.delayed` `Codes`.
+    dictionary : str, path, Learned or array_like, optional
+        The filters; by default bundled ones.
+    lam : float, optional
+        In the image's units. By default it is the λ that the dictionary was learned with, or
+        else 0.1, and for an 8-bit or 16-bit image that times the type's largest value.
+    channel_axis : int, optional
+        The axis of colour. In the result it is the last.
+    smoothing : float or None
+        The weight of `tikhonov_split`; None codes the image as it is.
+    memory : int or str, optional
+        The budget for one tile, such as "2GB"; see `set_memory_limit`.
+    progress : bool
+
+    Examples
+    --------
+    >>> import skimage.data, sparsecode as sc
+    >>> codes = sc.encode(skimage.data.camera()[:64, :64])
+    >>> codes.reconstruct().shape, codes.density < 0.01
+    ((64, 64), True)
+    """
+    canvas = Canvas.read(image, "image", channel_axis)
+    job = _Job.plan(canvas, dictionary, lam, smoothing, memory, 1)
+    solve = partial(_solve, job.filters, job.lam, progress and job.tiling.count == 1)
+    tiles = job.tiling.each(
+        partial(_sparse_core, solve),
+        job.detail,
+        wrap=True,
+        progress=progress and job.tiling.count > 1,
+    )
+    shape = job.low.shape[2 - canvas.ndim : 2 + (channel_axis is not None)]
+    join, parts = (
+        partial(_join, job.filters, job.lam, shape),
+        ((tile.core, part) for tile, part in tiles),
+    )
+    return later(join, job.low, list(parts)) if is_lazy(job.low) else join(job.low, parts)
+
+
+def _pooled_core(solve: Any, cell: tuple[int, int], mean: bool, tile: Tile, detail: Array) -> Array:
+    x = solve(detail).x[tile.inner]
+    tile.progress.advance()
+    return pool_codes(x, cell, mean)
+
+
+def pool_codes(x: Array, cell: tuple[int, int], mean: bool) -> Array:
+    """The largest or the mean magnitude in each cell of codes (H, W, M)."""
+    pooled = np.abs(x)
+    for axis, size in enumerate(cell):
+        starts = np.arange(0, x.shape[axis], size)
+        pooled = (np.add if mean else np.maximum).reduceat(pooled, starts, axis)
+        if mean:
+            pooled /= np.diff(starts, append=x.shape[axis]).reshape(-1, *[1] * (2 - axis))
+    return pooled
+
+
+def extract_features(
+    image: Any,
+    dictionary: Any = None,
+    lam: float | None = None,
+    *,
+    pool: int = 8,
+    pooling: str = "max",
+    channel_axis: int | None = None,
+    smoothing: float | None = 5.0,
+    memory: int | str | None = None,
+    progress: bool = False,
+) -> Array:
+    """Code an image as `encode` does, and pool the codes' magnitudes over cells of `pool` pixels.
+
+    `pooling` is "max" or "mean". The result has shape (⌈H / pool⌉, ⌈W / pool⌉, M), without the
+    first axis for a signal, and is a Dask array if the image is one.
+    """
+    canvas, size = Canvas.read(image, "image", channel_axis), checks.count(pool, "pool")
+    mean = checks.choice(pooling, "pooling", ("max", "mean")) == "mean"
+    job = _Job.plan(canvas, dictionary, lam, smoothing, memory, size)
+    work = partial(_pooled_core, partial(_solve, job.filters, job.lam, False), (size, size), mean)
+    parts = job.tiling.each(work, job.detail, wrap=True, progress=progress)
+    features = job.tiling.assemble(parts, job.filters.shape[-1], job.low.dtype, size)
+    return features[0] if canvas.ndim == 1 else features

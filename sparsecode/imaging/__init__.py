@@ -1,1 +1,0 @@
-"""Whole-image jobs built on the solvers. Internal; import from `sparsecode`."""

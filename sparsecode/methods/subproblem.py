@@ -1,0 +1,97 @@
+"""The subproblem of the multiplier methods: a function plus a quadratic."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from sparsecode.core.arrays import Array, inner, norm
+from sparsecode.core.linalg import conjugate_gradients
+from sparsecode.functions.protocol import has, require
+from sparsecode.methods._momentum import Momentum
+from sparsecode.operators.products import Map, Scaled
+
+_DIRECT_SIZE = 300  # Up to this many unknowns, a linear system is formed and factorised.
+_MAX_ITER = 5000
+
+
+class Subproblem:
+    """argmin f(x) + ½⟨x, Hx⟩ − ⟨h, x⟩, where H = ρ AᵀWA + G for a diagonal W.
+
+    It is a prox if H is diagonal, a linear solve if f is quadratic, and otherwise an inner run of
+    the fast proximal gradient method, which shrinks its starting error by `reduction`.
+    """
+
+    def __init__(
+        self, f: Any, A: Map, *, W: Any = 1.0, G: Any = 0.0, reduction: float = 1e-6
+    ) -> None:
+        if not has(f, "gradient"):
+            require(f, "each function", "this method", "prox")
+        self.f, self.A, self.W, self.G, self.reduction = f, A, W, G, reduction
+        self._proximal_size = np.linalg.norm(G, 2) if np.ndim(G) else G
+        self._inverse: tuple[float, Array, Array] | None = None
+
+    def proximal(self, x: Array) -> Array:
+        """Gx."""
+        return self.G @ x if np.ndim(self.G) else self.G * x
+
+    def solve(self, rho: float, h: Array, guess: Array) -> Array:
+        f, A = self.f, self.A
+        diagonal = isinstance(A, Scaled) and not np.ndim(self.G) and has(f, "prox")
+        if diagonal and (not np.ndim(self.W) or has(f, "separable")):
+            H = rho * self.W * A.norm**2 + self.G
+            return np.asarray(f.prox(h / H, 1 / H))
+
+        def apply(x: Array) -> Array:
+            return rho * A.apply_adjoint(self.W * A.apply(x)) + self.proximal(x)
+
+        if has(f, "quadratic"):
+            return self._linear(lambda d: apply(d) + f.hessian(guess, d), rho, h, guess)
+        slope = rho * float(np.max(self.W)) * A.norm**2 + self._proximal_size
+        if has(f, "prox"):
+            return descend(lambda x: apply(x) - h, f.prox, slope, guess, self.reduction)
+        require(f, "a function without a prox", "this method", "lipschitz")
+        return descend(
+            lambda x: apply(x) - h + f.gradient(x),
+            lambda v, _: v,
+            slope + f.lipschitz,
+            guess,
+            self.reduction,
+        )
+
+    def _linear(self, apply: Callable[[Array], Array], rho: float, h: Array, guess: Array) -> Array:
+        target = h - self.f.gradient(np.zeros_like(guess))
+        if guess.size > _DIRECT_SIZE:
+            return conjugate_gradients(apply, target, guess, self.reduction)
+        if self._inverse is None or self._inverse[0] != rho:
+            matrix = as_matrix(apply, target)
+            scale = 1 / np.sqrt(np.where(matrix.diagonal().real > 0, matrix.diagonal().real, 1))
+            self._inverse = rho, scale, scipy.linalg.pinvh(scale * matrix * scale[:, None])
+        _, scale, inverse = self._inverse
+        return (scale * (inverse @ (scale * target.ravel()))).reshape(guess.shape)
+
+
+def as_matrix(apply: Callable[[Array], Array], like: Array) -> Array:
+    """The matrix of a linear map on arrays shaped as `like`."""
+    units = np.eye(like.size, dtype=like.dtype)
+    return np.array([np.ravel(apply(unit.reshape(like.shape))) for unit in units]).T
+
+
+def descend(
+    gradient: Callable[[Array], Array],
+    prox: Callable[[Array, float], Array],
+    slope: float,
+    x: Array,
+    reduction: float,
+) -> Array:
+    """Fast proximal gradient steps from x, until their length has shrunk by `reduction`."""
+    momentum, point, enough, step = Momentum(), x, None, 1 / (slope or 1.0)
+    for _ in range(_MAX_ITER):
+        before, x = x, prox(point - step * gradient(point), step)
+        moved = norm(x - point)
+        enough = max(reduction * moved, 1e-15 * norm(x)) if enough is None else enough
+        if moved <= enough:
+            break
+        point = x + momentum.next(inner(point - x, x - before) > 0) * (x - before)
+    return x

@@ -1,0 +1,109 @@
+"""A function under convex inequalities."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+from numpy.typing import ArrayLike
+
+from sparsecode.core import checks
+from sparsecode.core.arrays import Array, inner, norm, ratio
+from sparsecode.core.loop import Certificate, Stepper
+from sparsecode.core.problem import Start
+from sparsecode.functions.protocol import checked, require, value_and_gradient, value_of
+from sparsecode.methods.choice import choose
+from sparsecode.methods.subgradient import DualSubgradient, SubgradientRun, bounded
+from sparsecode.model.stated import Stated
+from sparsecode.operators.products import Linear
+
+
+class InequalityConstrained(Stated):
+    """Minimise f(x) subject to g_i(x) ≤ b_i, by the dual projected subgradient method.
+
+    Parameters
+    ----------
+    f : Function
+    constraints : matrix or sequence of Function
+        A matrix A, for Ax ≤ b; or the convex functions g_i.
+    b : array_like
+        The bounds, one for each constraint or one for all.
+    minimiser : callable, optional
+        Given multipliers y ≥ 0, returns an x that minimises f(x) + Σ y_i g_i(x). By default it
+        is ``f.maximiser`` for a matrix, and L-BFGS on the gradients for functions. The gap is as
+        accurate as this minimisation.
+    method : "auto" or methods.DualSubgradient
+    """
+
+    def __init__(
+        self,
+        f: Any,
+        constraints: Any,
+        b: ArrayLike = 0.0,
+        *,
+        minimiser: Callable[[Array], Array] | None = None,
+        method: Any = "auto",
+    ) -> None:
+        self._f, self._minimiser = checked(f, "f"), minimiser
+        self._shape = getattr(f, "shape", None)
+        listed = (
+            isinstance(constraints, Sequence) and len(constraints) and np.ndim(constraints[0]) == 0
+        )
+        self._parts = [checked(g, "each of constraints") for g in constraints] if listed else []
+        self._A = None if listed else Linear(constraints, "constraints")
+        count = len(self._parts) if self._A is None else self._A.shape[0]
+        self._b = checks.shaped(np.full(count, b) if np.ndim(b) == 0 else b, "b", (count,))
+        if self._A is not None:
+            self._shape = self._A.shape[1:]
+        if minimiser is None:
+            for part in [f, *self._parts]:
+                need = "gradient" if listed else "maximiser"
+                require(part, "each function", "Without a minimiser, this problem", need)
+        method = choose(method, [DualSubgradient], "InequalityConstrained")
+        self._method = DualSubgradient() if method == "auto" else method
+
+    def _begin(self, start: Start) -> Stepper:
+        warm = start.dual is not None and start.dual.shape == self._b.shape
+        y0 = np.maximum(np.asarray(start.dual), 0) if warm else np.zeros(len(self._b))
+        return SubgradientRun(self._method, _Lagrangian(self, start.x, y0))
+
+
+class _Lagrangian:
+    inequalities = True
+
+    def __init__(self, problem: InequalityConstrained, x0: Array, y0: Array) -> None:
+        self.f, self.A, self.parts, self.b = problem._f, problem._A, problem._parts, problem._b
+        self.minimiser, self.x, self.y0, self.size = problem._minimiser, x0, y0, norm(self.b)
+
+    def _values(self, x: Array) -> Array:
+        left = [value_of(g, x) for g in self.parts] if self.A is None else self.A.apply(x)
+        return left - self.b
+
+    def minimise(self, y: Array) -> tuple[Array, Array, float]:
+        if self.minimiser is not None:
+            self.x = bounded(self.minimiser(y.copy()))
+        elif self.A is not None:
+            self.x = bounded(self.f.maximiser(-self.A.apply_adjoint(y)))
+        else:
+            self.x = bounded(self._descend(y))
+        values = self._values(self.x)
+        self.size = self.size or norm(values)
+        return self.x, values, value_of(self.f, self.x) + inner(y, values)
+
+    def _descend(self, y: Array) -> Array:
+        def lagrangian(flat: Array) -> tuple[float, Array]:
+            terms = [
+                value_and_gradient(g, flat.reshape(self.x.shape)) for g in [self.f, *self.parts]
+            ]
+            values, gradients = zip(*terms, strict=True)
+            return np.dot([1, *y], values), np.tensordot([1, *y], gradients, 1).ravel()
+
+        options = {"ftol": 1e-15, "gtol": 0.0}
+        found = scipy.optimize.minimize(
+            lagrangian, self.x.ravel(), jac=True, method="L-BFGS-B", options=options
+        )
+        return found.x.reshape(self.x.shape)
+
+    def certify(self, x: Array, y: Array, bound: float) -> Certificate:
+        violation = ratio(norm(np.maximum(self._values(x), 0)), self.size)
+        return Certificate(x, y.copy(), value_of(self.f, x), bound, violation)

@@ -1,0 +1,1 @@
+"""Gathering the patches of an image, and averaging them back. Internal."""

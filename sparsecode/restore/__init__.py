@@ -1,0 +1,1 @@
+"""Denoising and inpainting. Internal; import from `sparsecode`."""

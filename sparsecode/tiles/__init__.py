@@ -1,0 +1,1 @@
+"""Whole images in one layout, and in overlapping tiles. Internal."""

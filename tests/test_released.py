@@ -1,0 +1,76 @@
+"""What users stored with release 98fdcf9 still opens. That release wrote the files."""
+
+import pickle
+import shutil
+from operator import attrgetter
+from pathlib import Path
+
+import numpy as np
+import pytest
+import skimage.data
+from numpy.testing import assert_allclose, assert_array_equal
+
+import sparsecode as sc
+
+FOLDER = Path(__file__).parent / "stored" / "98fdcf9"
+RIGHT = dict(np.load(FOLDER / "right.npz"))
+
+
+def unpickled(name):
+    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+
+
+def test_the_dictionary_and_the_codes():
+    dictionary = sc.load_dictionary(FOLDER / "dictionary.npz")
+    picture = sc.load_codes(FOLDER / "codes.npz").reconstruct()
+
+    assert_array_equal(dictionary, RIGHT["dictionary"])
+    assert dictionary.lam == 0.2
+    assert_allclose(picture, RIGHT["reconstruction"], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", RIGHT["bundled"].tolist())
+def test_a_bundled_dictionary_never_changes(name):
+    assert_allclose(np.ravel(sc.load_dictionary(name))[::97], RIGHT[name], rtol=1e-7)
+
+
+def test_learning_resumes_from_the_checkpoint(tmp_path):
+    copy = shutil.copyfile(FOLDER / "checkpoint.npz", tmp_path / "checkpoint.npz")
+    resumed = sc.learn_dictionary(RIGHT["patches"], 12, 0.2, n_iter=5, checkpoint=copy)
+
+    assert_allclose(resumed.dictionary, RIGHT["dictionary"], atol=1e-6)
+
+
+def test_pickled_estimators_and_results():
+    old, patches = unpickled("objects"), RIGHT["patches"]
+    photo = skimage.data.camera()[100:164, 200:264] / 255
+
+    assert_allclose(old["learner"].transform(patches.T), RIGHT["features"], atol=1e-6)
+    assert_allclose(old["conv_features"].transform(patches.T), RIGHT["conv_features"], atol=1e-4)
+    assert_allclose(old["bpdn"].solve(patches[:, 0]).x, old["result"].x, atol=1e-9)
+    assert old["conv"].solve(photo - photo.mean()).objective == pytest.approx(
+        RIGHT["conv_objective"], rel=1e-2
+    )
+    assert (
+        sc.BPDN(old["learned"].dictionary, 0.1, method=old["method"]).solve(patches[:, 0]).x.any()
+    )
+
+
+def test_every_kind_of_pickled_problem_gives_its_old_answer_and_pickles_again():
+    problems = unpickled("problems")["problems"]
+
+    assert len(problems) == 18
+    for name, (problem, signal, old) in problems.items():
+        for copy in (problem, pickle.loads(pickle.dumps(problem))):
+            assert copy.solve(signal).objective == pytest.approx(old.objective, rel=1e-2), name
+        assert problem.solve(signal, warm_start=old).converged, name
+        assert repr(old).startswith("Result(")
+
+
+def test_pickled_codes_envelopes_functions_and_classes():
+    old = unpickled("problems")
+    (codes, picture), (envelope, value) = old["codes"], old["envelope"]
+
+    assert_allclose(codes.reconstruct(), picture)
+    assert envelope.value(np.ones(10)) == pytest.approx(value)
+    assert old["names"] == {name: attrgetter(name)(sc) for name in old["names"]}
