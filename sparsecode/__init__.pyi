@@ -10,6 +10,7 @@ from .core.memory import set_memory_limit as set_memory_limit
 from .core.result import ConvergenceWarning as ConvergenceWarning
 from .core.result import Result as Result
 from .core.result import Status as Status
+from .core.stopping import StoppingRule as StoppingRule
 from .core.threads import get_num_threads as get_num_threads
 from .core.threads import set_num_threads as set_num_threads
 from .dense.basis_pursuit import BasisPursuit as BasisPursuit

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from sparsecode.conv.bpdn import ConvBPDN
-from sparsecode.conv.convolution import ConvFrame
+from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
 from sparsecode.core.threads import parallel_map
@@ -237,15 +237,15 @@ class ConvFeatures(_Transformer):
     def transform(self, X: Any) -> Array:
         """Return the pooled features, of shape (n_samples, cells · n_filters)."""
         images = self._images(self._read(X, reset=False))
-        frame = ConvFrame(self._bank, images.shape[1:3])
+        operator = FilterBank(self._bank, images.shape[1:3])
 
         def pooled(x: Array) -> Array:
             return pool_codes(
-                x.reshape(*frame.shape, -1), (self.pool,) * 2, self.pooling == "mean"
+                x.reshape(*operator.shape, -1), (self.pool,) * 2, self.pooling == "mean"
             ).ravel()
 
-        if math.prod(frame.code_shape) <= _EXPLICIT:
-            matrix = frame.adjoint(np.eye(frame.n_samples)).reshape(frame.n_samples, -1)
+        if math.prod(operator.code_shape) <= _EXPLICIT:
+            matrix = operator.adjoint(np.eye(operator.n_samples)).reshape(operator.n_samples, -1)
             codes = MMVBPDN(matrix, self.lam_).solve(
                 images.reshape(len(images), -1).T, max_iter=self.max_iter
             )

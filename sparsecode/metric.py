@@ -15,7 +15,7 @@ from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, norm, ratios
 from sparsecode.functions.protocol import checked, require
 from sparsecode.methods.subproblem import Subproblem, as_matrix
-from sparsecode.operators.products import Linear, Scaled
+from sparsecode.operators.matrices import Matrix, Scaled
 
 __all__ = ["equilibrate_prox", "one_step", "optimal_metric"]
 
@@ -30,7 +30,7 @@ def equilibrate_prox(f: Any, v: ArrayLike, S: ArrayLike) -> Array:
     if point.ndim == 1 and scale.ndim == 2:
         if len(scale) != len(point) or np.linalg.matrix_rank(scale) < scale.shape[1]:
             raise ValueError(f"S must have {len(point)} rows and independent columns")
-        problem = Subproblem(checked(f, "f"), Linear(scale, "S"), reduction=1e-13)
+        problem = Subproblem(checked(f, "f"), Matrix(scale, "S"), reduction=1e-13)
         return scale @ problem.solve(1.0, scale.T @ point, np.zeros(scale.shape[1]))
     if not scale.all() or scale.shape not in ((), point.shape):
         raise ValueError(f"S must be a number or have shape {point.shape}, and hold no zero")
@@ -46,7 +46,7 @@ def optimal_metric(x: ArrayLike, y: ArrayLike, F: Any = None) -> Array:
     """
     fx = double(checks.array(x, "x", complex_ok=True))
     if F is not None:
-        fx = Linear(F, "F").apply(fx)
+        fx = Matrix(F, "F").forward(fx)
         fx = np.where(np.abs(fx) > 1e-13 * np.abs(fx).max(), fx, 0)
     return np.where(fx == 0, np.inf, ratios(np.abs(checks.shaped(y, "y", fx.shape)), np.abs(fx)))
 
@@ -67,9 +67,9 @@ def one_step(f: Any, metric: ArrayLike, F: Any = None) -> Array:
     """
     require(checked(f, "f"), "f", "one_step", "gradient", "hessian")
     weights = double(checks.numeric(metric, "metric", ndim=[1]))
-    operator = None if F is None else Linear(F, "F")
+    operator = None if F is None else Matrix(F, "F")
     x = np.zeros(len(weights) if operator is None else operator.shape[1])
-    matrix = np.eye(len(x)) if operator is None else as_matrix(operator.apply, x)
+    matrix = np.eye(len(x)) if operator is None else as_matrix(operator.forward, x)
     if not (weights >= 0).all() or len(weights) != len(matrix):
         raise ValueError(f"metric must hold {len(matrix)} numbers, none negative or NaN")
     # With y = M · Fx as unknowns, and each such row divided by 1 + M, nothing is infinite.

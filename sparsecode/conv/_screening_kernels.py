@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsecode.conv._stencil_kernels import Geometry, correlate, locate_tile
+from sparsecode.conv._stencil_kernels import Geometry, Threshold, correlate, locate_tile
 from sparsecode.core.arrays import Array
 from sparsecode.core.jit import kernel, piece
 from sparsecode.core.simd import (
@@ -25,6 +25,7 @@ from sparsecode.core.simd import (
     store,
     total,
 )
+from sparsecode.methods.admm_driver import Step
 
 
 def candidate_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -68,14 +69,12 @@ def nominate(
         row = lo % len(weights)
         for p in range(count):
             for m in range(0, n_atoms, lanes(tile)):
-                c, w = (
-                    load(tile, p * pitch + m),
-                    load_first(weights, row * n_atoms + m, n_atoms - m),
-                )
+                c = load(tile, p * pitch + m)
+                w = load_first(weights, row * n_atoms + m, n_atoms - m)
                 bits = greater(c if one_sided else magnitude(c), splat(c, threshold) * w)
                 while bits:
                     atom, new = m + lowest_bit(bits), out[found]
-                    new.index, new.at = (lo + p) * n_atoms + atom, at + p * geometry[2]
+                    new.index, new.at = (lo + p) * n_atoms + atom, at + p * geometry.stride
                     new.atom, new.w, new.v = atom, weights[row, atom], tile[p, atom]
                     bits, found = bits & (bits - 1), found + 1
             row = row + 1 if row + 1 < len(weights) else 0
@@ -115,7 +114,8 @@ def advance(
     r: Array,
     taps: Array,
     atoms: Array,
-    numbers: Array,
+    prox: Threshold,
+    step: Step,
     out: Array,
     origin: int,
 ) -> Array:
@@ -124,7 +124,7 @@ def advance(
     Returns the sums that the fused sweep does, less what the candidates would have contributed
     if they had been left out, and then the number of non-zeros.
     """
-    threshold, gain, floor, rescale, alpha = numbers
+    (threshold, gain, floor), (_, rescale, alpha) = prox, step
     active, count = np.empty(len(candidates) + 1, np.intp), 0
     primal = change = xx = zz = uu = l1 = 0.0
     for i in range(len(candidates)):

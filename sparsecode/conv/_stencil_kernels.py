@@ -4,13 +4,12 @@ Position p of row j looks at the samples starts[j] + p · stride + taps[k] of a 
 covers filters in any dimension, with or without channels, and a dense matrix applied to a batch.
 Each kernel walks the positions lo … hi − 1 in tiles whose correlations stay in the L1 cache.
 
-    geometry = (starts, width, stride, taps, run)   taps come in contiguous runs of length `run`
-    packed     (blocks, K, lanes)                   the atoms, one vector of them for each tap
+    packed     (blocks, K, lanes)   the atoms, one vector of them for each tap
     atoms      (M, K padded by a vector)
-    found      (M,)                                 scratch for indices
+    found      (M,)                 scratch for indices
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,18 +32,42 @@ from sparsecode.core.simd import (
     store_first,
     total,
 )
+from sparsecode.methods.admm_driver import Step
 
-Geometry = tuple[Array, int, int, Array, int]
-TILE = 16
+TILE = 16  # Positions at a time.
+
+
+class Geometry(NamedTuple):
+    starts: Array
+    width: int  # Positions in a row.
+    stride: int
+    taps: Array
+    run: int  # The taps come in contiguous runs of this length.
+
+
+class Threshold(NamedTuple):
+    """The prox gain · (v − clip(v, floor − level · w, level · w)); a floor of −∞ is one-sided."""
+
+    level: float
+    gain: float
+    floor: float
+
+
+class Move(NamedTuple):
+    """An ADMM step, with the threshold that made the old z and the one for the new."""
+
+    step: Step
+    old: Threshold
+    new: Threshold
 
 
 @piece
 def locate_tile(geometry: Geometry, position: int, hi: int) -> tuple[int, int]:
     """The first sample of the tile that begins at `position`, and its number of positions."""
-    starts, width, stride, _, _ = geometry
-    row = position // width
-    column = position - row * width
-    return item(starts, row) + column * stride, min(TILE, width - column, hi - position)
+    row = position // geometry.width
+    column = position - row * geometry.width
+    count = min(TILE, geometry.width - column, hi - position)
+    return item(geometry.starts, row) + column * geometry.stride, count
 
 
 @piece
@@ -62,7 +85,7 @@ def correlate(
 
     Memory is idle meanwhile, so this also fetches a tile's worth of `wanted` for the caller.
     """
-    _, _, stride, taps, _ = geometry
+    stride, taps = geometry.stride, geometry.taps
     step, pitch, last = lanes(packed), tile.shape[1], at + (count - 1) * stride
     for block in range(packed.shape[0]):
         for p in range(0, count, 4):
@@ -93,9 +116,8 @@ def _deposit(
     codes: Array, first: int, at: int, geometry: Geometry, atoms: Array, found: Array, out: Array
 ) -> None:
     """Add Σ_m codes[first + m] · d_m to the samples of one position, visiting only non-zeros."""
-    _, _, _, taps, run = geometry
+    taps, run, count = geometry.taps, geometry.run, 0
     n_atoms, pitch = atoms.shape
-    count = 0
     for word in range(0, n_atoms, 64):
         bits = 0
         for m in range(word, min(word + 64, n_atoms), lanes(codes)):
@@ -110,9 +132,8 @@ def _deposit(
             summed = load_first(out, to, run - j)
             for i in range(count):
                 atom = item(found, i)
-                summed += splat(atoms, item(codes, first + atom)) * load(
-                    atoms, atom * pitch + k + j
-                )
+                d = load(atoms, atom * pitch + k + j)
+                summed += splat(d, item(codes, first + atom)) * d
             store_first(out, to, run - j, summed)
 
 
@@ -124,22 +145,17 @@ def _clip(v: Any, threshold: Any, floor: Any) -> Any:
 
 @piece
 def _advance(
-    v: Array,
-    position: int,
-    count: int,
-    weights: Array | None,
-    numbers: Array,
-    tile: Array,
-    sums: Array,
+    v: Array, position: int, count: int, weights: Array | None, move: Move, tile: Array, sums: Array
 ) -> None:
     """One ADMM step for a tile, which holds Dᵀr on entry and the new z on return.
 
     Without weights there is no gain either, and Numba compiles a shorter loop.
     """
     n_atoms, pitch, step = v.shape[1], tile.shape[1], lanes(v)
-    old_threshold, old_gain = splat(v, numbers[0]), splat(v, numbers[1])
-    threshold, gain, floor = splat(v, numbers[2]), splat(v, numbers[3]), splat(v, numbers[4])
-    rescale, alpha = splat(v, numbers[5]), splat(v, numbers[6])
+    old_threshold, old_gain = splat(v, move.old.level), splat(v, move.old.gain)
+    threshold, gain = splat(v, move.new.level), splat(v, move.new.gain)
+    floor = splat(v, move.new.floor)
+    rescale, alpha = splat(v, move.step.rescale), splat(v, move.step.alpha)
     primal = change = xx = zz = uu = l1 = splat(v, 0)
     for p in range(count):
         row = 0 if weights is None else (position + p) % len(weights)
@@ -151,8 +167,8 @@ def _advance(
             else:
                 w = load_first(weights, row * n_atoms + m, left)
                 u_old = before - old_gain * (before - _clip(before, old_threshold * w, floor))
-            z_old, move = before - u_old, load(tile, p * pitch + m) - rescale * u_old
-            x, after = z_old + move, z_old + rescale * u_old + alpha * move
+            z_old, shift = before - u_old, load(tile, p * pitch + m) - rescale * u_old
+            x, after = z_old + shift, z_old + rescale * u_old + alpha * shift
             u = _clip(after, threshold * w, floor)
             if weights is not None:
                 u = after - gain * (after - u)
@@ -187,7 +203,7 @@ def sweep(
     atoms: Array,
     v: Array,
     weights: Array | None,
-    numbers: Array,
+    move: Move,
 ) -> Array:
     """Correlate, update v (positions, M) and add Dz to `out`, in one pass over v.
 
@@ -198,9 +214,9 @@ def sweep(
     while lo < hi:
         at, count = locate_tile(geometry, lo, hi)
         correlate(source, at, count, geometry, packed, tile, v, lo * v.shape[1])
-        _advance(v, lo, count, weights, numbers, tile, sums)
+        _advance(v, lo, count, weights, move, tile, sums)
         for p in range(count):
-            to = at + p * geometry[2] - origin
+            to = at + p * geometry.stride - origin
             _deposit(tile, p * tile.shape[1], to, geometry, atoms, found, out)
         lo += count
     return sums
@@ -222,7 +238,7 @@ def synthesise(
     while lo < hi:
         at, count = locate_tile(geometry, lo, hi)
         for p in range(count):
-            to = at + p * geometry[2] - origin
+            to = at + p * geometry.stride - origin
             _deposit(codes, (lo + p) * len(atoms), to, geometry, atoms, found, out)
         lo += count
 

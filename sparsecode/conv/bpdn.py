@@ -1,25 +1,38 @@
 """Convolutional basis pursuit denoising."""
 
-from dataclasses import replace
+from __future__ import annotations
+
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsecode.conv.convolution import ConvFrame
+from sparsecode.conv.auto import conv_run
+from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
-from sparsecode.core.loop import Certificate, Controls, Direct, Stepper
+from sparsecode.core.loop import Options
 from sparsecode.core.memory import require_memory
-from sparsecode.core.problem import Present, Problem, Start
-from sparsecode.methods.admm import ADMM
+from sparsecode.core.problem import Begun, Start
+from sparsecode.core.stepper import Run
+from sparsecode.functions import L1, Loss, Regulariser
+from sparsecode.functions.term import View
+from sparsecode.methods import ADMM
 from sparsecode.methods.choice import choose
+from sparsecode.methods.direct import direct_run
+from sparsecode.methods.form import General, Method
 from sparsecode.model.model import Model
-from sparsecode.model.objective import Terms
-from sparsecode.model.splitting import admm_run
+from sparsecode.model.objective import Objective
+from sparsecode.model.problem import CodingProblem, Data
+from sparsecode.model.zero import zero_solution
+
+# How many arrays of the codes' size a run holds; the general methods work in double precision.
+_FUSED_COPIES, _PLAIN_COPIES, _GENERAL_COPIES = 2.5, 10, 30
+_SIGNAL_COPIES = 12
 
 
-class ConvBPDN(Problem):
+class ConvBPDN(CodingProblem):
     """Code signals as a sum of convolutions: minimise ½‖Σ d_m ∗ x_m − s‖² + λ Σ‖x_m‖₁.
 
     A signal has shape ``(..., *shape)``, where leading axes are a batch, and its codes `x` have
@@ -30,7 +43,7 @@ class ConvBPDN(Problem):
     filters : array_like, shape (*filter_shape, M) or (*filter_shape, C, M)
         Real filters in 1, 2 or 3 dimensions; the second form goes with `channel_axis`.
     lam : float
-        The weight λ of the ℓ1 norm. With `sigma` it is optional and defaults to 1.
+        The weight λ of the ℓ1 norm. With `sigma` or `regulariser` it defaults to 1.
     weights : array_like, optional
         Multiplies λ for each coefficient; it broadcasts against `x`.
     nonneg : bool
@@ -44,12 +57,17 @@ class ConvBPDN(Problem):
         Replace the misfit by the constraint ‖Σ d_m ∗ x_m − s‖ ≤ σ on each signal.
     fidelity : {"l2", "l1"}
         "l1" makes the misfit ‖Σ d_m ∗ x_m − s‖₁, which suits impulse noise.
+    regulariser : functions.Regulariser, optional
+        Any function of `x` in place of the ℓ1 norm; λ multiplies it.
+    loss : functions.Loss, optional
+        Any function of the residual s − Σ d_m ∗ x_m in place of the misfit.
     boundary : {"circular", "open"}
         "open" has no wrap-around: each axis of `x` is L − 1 longer than the signal's, and the
         coefficient at n covers the samples n − L + 1 … n that exist.
     channel_axis : int, optional
         The signal's axis of channels. All channels share one set of codes.
-    method : "auto", "admm" or methods.ADMM
+    method : str or method
+        "auto", `ADMM`, or a general method such as "proximal_gradient". `tol` defaults to 1e-3.
 
     Examples
     --------
@@ -72,24 +90,26 @@ class ConvBPDN(Problem):
         joint: float = 0.0,
         sigma: ArrayLike | None = None,
         fidelity: str = "l2",
+        regulariser: Regulariser | None = None,
+        loss: Loss | None = None,
         boundary: str = "circular",
         channel_axis: int | None = None,
-        method: str | ADMM = "auto",
+        method: str | Method = "auto",
     ) -> None:
         coloured = channel_axis is not None
         bank = checks.array(filters, "filters", ndim=(3, 4, 5) if coloured else (2, 3, 4))
         self._filters = np.array(bank if coloured else bank[..., None, :], order="C")
         self._channel_axis = channel_axis
-        self._terms = Terms.read(
-            lam, weights=weights, nonneg=nonneg, l2=l2, joint=joint, sigma=sigma, fidelity=fidelity
-        )
+        self._objective = Objective(
+            lam, weights, nonneg, l2, joint, sigma, None, fidelity, regulariser, loss
+        ).checked()
         self._extent = self._filters.shape[:-2]
         is_open = checks.choice(boundary, "boundary", ("circular", "open")) == "open"
         self._margins = tuple((size - 1) * is_open for size in self._extent)
-        method = choose(method, [ADMM], "ConvBPDN")
-        self._method = method if isinstance(method, ADMM) else ADMM()
-        self._method._refuse("ConvBPDN", "finish", "metric")
-        self._frame: ConvFrame | None = None
+        self._method = choose(method, (General,), "ConvBPDN")
+        if isinstance(self._method, ADMM):
+            self._method._refuse("ConvBPDN", "finish", "metric")
+        self._operator: FilterBank | None = None
 
     def reconstruct(self, x: ArrayLike) -> Array:
         """Return Σ d_m ∗ x_m, in the shape of the signal."""
@@ -100,76 +120,64 @@ class ConvBPDN(Problem):
                 f"x must have {ndim} axes of positions and then one of "
                 f"{self._filters.shape[-1]} filters, got shape {codes.shape}"
             )
-        frame = self._frame_for(grid, "x")
-        signals = frame.forward(codes.reshape(-1, *frame.code_shape))
+        operator = self._operator_for(grid, "x")
+        signals = operator.forward(codes.reshape(-1, *operator.code_shape))
         return self._to_user(signals, codes.shape[:-1])
 
     def lam_max(self, signal: ArrayLike, *, observed: ArrayLike | None = None) -> float:
         """Return the smallest λ for which the solution is zero."""
-        return self._model(signal, observed)[0].lam_max()
+        return self._lam_max(signal, observed)
 
-    def _begin(
-        self, signal: Any, observed: Any, warm_start: Any, controls: Controls
-    ) -> tuple[Stepper, Present]:
-        self._check_memory(signal)
-        model, grid = self._model(signal, observed)
-        x_shape = (*grid, self._filters.shape[-1])
-
-        def present(known: Certificate) -> Certificate:
-            dual = self._to_user(np.asarray(known.dual), grid)
-            return replace(known, x=known.x.reshape(x_shape), dual=dual)
-
-        start = None
-        if warm_start is not None:
-            x, dual, rho = Start.read(warm_start, x_shape, np.shape(signal), model.signal.dtype)
-            dual = None if dual is None else self._from_user(dual).reshape(model.signal.shape)
-            start = Start(x.reshape(model.code_shape), dual, rho)
-        if zero := model.zero_solution():
-            return Direct(zero), present
-        return admm_run(model, self._method, start), present
-
-    def _check_memory(self, signal: Any) -> None:
+    def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Begun:
         values, (*_, channels, n_atoms) = np.asanyarray(signal), self._filters.shape
-        copies = 2.5 if self._terms.weights is None and not self._terms.joint else 10
-        size = np.dtype(checks.float_type(values.dtype)).itemsize
+        objective, size = self._objective, np.dtype(checks.float_type(values.dtype)).itemsize
+        fused = objective.regulariser is None or type(objective.regulariser) is L1
+        fused &= objective.weights is None and not objective.joint
+        copies = _FUSED_COPIES if fused else _PLAIN_COPIES
+        if self._method != "auto" and not isinstance(self._method, ADMM):
+            copies = _GENERAL_COPIES
         require_memory(
-            size * values.size * (copies * n_atoms / channels + 12),
+            size * values.size * (copies * n_atoms / channels + _SIGNAL_COPIES),
             "call sc.encode, sc.extract_features or sc.denoise, which work in tiles, "
             "or solve fewer signals at once",
         )
+        return super()._begin(signal, observed, warm_start, options)
 
-    def _model(self, signal: Any, observed: Any) -> tuple[Model, tuple[int, ...]]:
-        """The problem on flat signals, and the shape of the codes without their last axis."""
+    def _choose(self, model: Model, codes: View, start: Start | None, options: Options) -> Run:
+        zero = zero_solution(model)
+        return direct_run(zero) if zero else conv_run(model, codes, start, self._method)
+
+    def _read(self, signal: Any, observed: Any) -> Data:
         values = checks.numeric(signal, "signal")
         if self._channel_axis is not None:
             axis = checks.axis(self._channel_axis, "channel_axis", values.ndim)
             observed = checks.over_channels(observed, values.shape, axis)
-        values, known = checks.samples(values, observed)
-        if known is None and any(self._margins):
-            known = np.ones_like(values)
-        values = self._from_user(values)
-        grid, n_atoms = values.shape[:-1], self._filters.shape[-1]
-        batch, shape = grid[: -len(self._extent)], grid[-len(self._extent) :]
-        frame, terms = self._frame_for(shape, "signal"), self._terms
-        flat = -1, frame.n_samples
-        known = None if known is None else self._from_user(known).reshape(flat)
-        weights = terms.weights
-        if weights is not None:
-            weights = checks.weights(weights, "weights", (*grid, n_atoms))
-        data = terms.data_term(values.reshape(flat), known, batch)
-        return Model(frame, data, terms.sparsity_term(weights, n_atoms, batch)), grid
+        values, weights = checks.samples(values, observed)
+        if weights is None and any(self._margins):
+            weights = np.ones_like(values)
+        arranged, ndim = self._from_user(values), len(self._extent)
+        grid = arranged.shape[:-1]
+        batch, operator = grid[:-ndim], self._operator_for(grid[-ndim:], "signal")
+        shape, rows = (*grid, self._filters.shape[-1]), (-1, operator.n_samples)
+        codes = View(
+            shape, batch, lambda x: x.reshape(-1, *operator.code_shape), lambda x: x.reshape(shape)
+        )
+        outward = partial(self._to_user, grid=grid)
+        signals = View(values.shape, batch, lambda s: self._from_user(s).reshape(rows), outward)
+        weights = None if weights is None else signals.inward(weights)
+        return Data(operator, arranged.reshape(rows), weights, codes, signals)
 
-    def _frame_for(self, shape: tuple[int, ...], name: str) -> ConvFrame:
+    def _operator_for(self, shape: tuple[int, ...], name: str) -> FilterBank:
         if any(size > n for size, n in zip(self._extent, shape, strict=True)):
             hint = "; for colour, set channel_axis" if shape[-1] <= 4 and len(shape) > 1 else ""
             raise ValueError(
                 f"filters of shape {self._extent} must not be larger than {name}, "
                 f"whose last axes have shape {shape}{hint}"
             )
-        frame = self._frame
-        if frame is None or frame.shape != shape:
-            frame = self._frame = ConvFrame(self._filters, shape)
-        return frame
+        operator = self._operator
+        if operator is None or operator.shape != shape:
+            operator = self._operator = FilterBank(self._filters, shape)
+        return operator
 
     def _from_user(self, signal: Array) -> Array:
         """To (*batch, *shape, C), with the unobserved margin of an open boundary in front."""

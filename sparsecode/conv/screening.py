@@ -10,30 +10,34 @@ Between renewals this is exact ADMM on the problem restricted to the candidates.
 import numpy as np
 
 from sparsecode.conv import _screening_kernels as kernels
+from sparsecode.conv.fused import FusedSweep, threshold_at, with_value
 from sparsecode.conv.stencil import Stencil
 from sparsecode.core.arrays import Array, aligned_zeros
 from sparsecode.core.simd import SHORT
 from sparsecode.core.threads import parallel_map, split
+from sparsecode.methods.admm_driver import Step
 from sparsecode.model.model import Model
-from sparsecode.model.sweep import FusedSweep, Sums, on_reals
+from sparsecode.model.sweep import Sums, Sweep, on_reals
 
 _MARGIN = 0.85  # The share of the threshold from which a coefficient is a candidate.
-_SETTLED_MARGIN = 1.07  # Raises that share once the support moves slowly.
-_LONGEST_WAIT = 24
-_CROWDED = 0.15  # With more candidates than this share, the fused sweep is cheaper.
+_SETTLED_WAIT, _SETTLED_MARGIN = 16, 1.07  # With such a wait between renewals, that share rises.
+_LONGEST_WAIT = 24  # Iterations. A longer wait saves little, and delays the last coefficients.
+_FEW_LATE, _MANY_LATE = 0.01, 0.04  # Shares of the support that double, or halve, the wait.
 
 
-class ScreenedSweep:
+class ScreenedSweep(Sweep):
+    """It hands over to the fused sweep once the candidates exceed the share `crowded`."""
+
     def __init__(
-        self, model: Model, stencil: Stencil, x: Array | None, q: Array, rho: float
+        self, model: Model, stencil: Stencil, x: Array | None, q: Array, rho: float, crowded: float
     ) -> None:
-        self.model, self.regulariser, self.stencil = model, model.regulariser, stencil
-        self.weights = model.regulariser.weight_rows.astype(q.dtype, copy=False)
+        self.model, self.shrinkage, self.stencil = model, model.shrinkage, stencil
+        self.weights = self.shrinkage.l1.rows.astype(q.dtype, copy=False)
         self.taps, self.atoms = stencil.short_runs
-        self.q, self.normal, self.rho = q.copy(), model.frame.normal(q), rho
+        self.q, self.normal, self.rho = q.copy(), model.operator.normal(q), rho
         self.candidates: Array = np.zeros(0, kernels.candidate_type(q.dtype))
         self.wait, self.due, self.active = 1, 0, 0
-        self.size = int(np.prod(model.code_shape))
+        self.size, self.crowded = int(np.prod(model.code_shape)), crowded
         if x is not None:
             self._adopt(x.ravel())
 
@@ -44,12 +48,10 @@ class ScreenedSweep:
         position, named["atom"] = np.divmod(index, self.weights.shape[1])
         named["index"], named["at"] = index, self.stencil.first_samples(position, len(self.q))
         named["w"] = self.weights.ravel()[index % self.weights.size]
-        out = np.empty_like(named)
-        kernels.merge(
-            self.candidates, named, self.stencil.wrap(self.q), self.taps, self.atoms, 0.0, out
-        )
+        out, q = np.empty_like(named), self.stencil.wrap(self.q)
+        kernels.merge(self.candidates, named, q, self.taps, self.atoms, 0.0, out)
         out["v"] += x[index]
-        threshold, gain, floor = self.regulariser.shrinkage(self.rho)
+        threshold, gain, floor = threshold_at(self.shrinkage, self.rho)
         limit = threshold * out["w"]
         out["z"] = gain * (out["v"] - np.clip(out["v"], floor - limit, limit))
         self.candidates = out
@@ -60,51 +62,45 @@ class ScreenedSweep:
         z[active["index"]] = active["z"]
         return z.reshape(self.model.code_shape)
 
-    def cheapest(self) -> "ScreenedSweep | FusedSweep":
-        """This sweep, or its state in a fused one if the codes have turned out dense."""
-        if len(self.candidates) <= _CROWDED * self.size:
+    def cheapest(self) -> Sweep:
+        if len(self.candidates) <= self.crowded * self.size:
             return self
         v = aligned_zeros(self.model.code_shape, self.q.dtype)
         self.stencil.adjoint(self.q, out=v)
         v.reshape(-1)[self.candidates["index"]] = self.candidates["v"]
         return FusedSweep(self.model, self.stencil, v, self.rho)
 
-    def advance(
-        self, r: Array, fitted: Array, rho: float, rescale: float, alpha: float
-    ) -> tuple[Array, Sums]:
+    def advance(self, r: Array, fitted: Array, step: Step) -> tuple[Array, Sums]:
         before = self.stencil.wrap(self.q) if self.due <= 0 else None
-        moved, size = np.sum(
-            on_reals(kernels.follow, (self.q, self.normal, r, fitted), rescale, alpha), axis=0
-        )
+        images, prox = (self.q, self.normal, r, fitted), threshold_at(self.shrinkage, step.rho)
+        moved, size = np.sum(on_reals(kernels.follow, images, step.rescale, step.alpha), axis=0)
         if before is not None:
-            self._renew(before, self.regulariser.lam / rho)
-        self.rho, self.due = rho, self.due - 1
-        numbers = *self.regulariser.shrinkage(rho), rescale, alpha
+            self._renew(before, prox.level)
+        self.rho, self.due = step.rho, self.due - 1
         source, candidates = self.stencil.wrap(r), self.candidates
 
         def work(part: slice) -> tuple[int, Array, Array]:
-            first, last = candidates["at"][[part.start, part.stop - 1]]
+            some = candidates[part]
+            first, last = some["at"][[0, -1]]
             out = np.zeros(last - first + self.taps[-1] + SHORT, r.dtype)
-            sums = kernels.advance(
-                candidates[part], source, self.taps, self.atoms, numbers, out, first
-            )
+            sums = kernels.advance(some, source, self.taps, self.atoms, prox, step, out, first)
             return first, out, sums
 
         tasks = split(len(candidates), 8 * self.atoms.shape[1]) if len(candidates) else []
-        dz, sums = np.zeros_like(source), np.array([moved, 0, moved, 0, size, 0, 0])
+        dz = np.zeros_like(source)
+        totals = np.array([*Sums(primal=moved, change=0, x=moved, z=0, u=size), 0])
         for first, out, part in parallel_map(work, tasks):
             dz[first : first + len(out)] += out
-            sums += part
-        primal, change, xx, zz, uu, l1, self.active = np.maximum(sums, 0)
-        value = self.regulariser.lam * l1 + 0.5 * self.regulariser.l2 * zz
-        return self.stencil.fold(dz, len(r)), Sums(primal, change, xx, zz, uu, value)
+            totals += part
+        sums, self.active = np.maximum(totals[:-1], 0), totals[-1]
+        return self.stencil.fold(dz, len(r)), with_value(self.shrinkage, sums)
 
     def _renew(self, before: Array, threshold: float) -> None:
         """Choose candidates by the new q; `before` is the old q, from which newcomers start."""
         stencil, n_atoms = self.stencil, self.weights.shape[1]
         geometry, source = stencil.geometry(len(self.q)), stencil.wrap(self.q)
-        margin = _MARGIN * (_SETTLED_MARGIN if self.wait >= 16 else 1)
-        test = self.weights, margin * threshold, self.regulariser.nonneg
+        margin = _MARGIN * (_SETTLED_MARGIN if self.wait >= _SETTLED_WAIT else 1)
+        test = self.weights, margin * threshold, self.shrinkage.l1.nonneg
 
         def work(part: slice) -> tuple[Array, int]:
             tile, found, room = stencil.tile(), -1, (part.stop - part.start) * n_atoms // 16
@@ -122,12 +118,11 @@ class ScreenedSweep:
             return out[:size].view(np.uint8), late
 
         indices = np.ascontiguousarray(self.candidates["index"])
-        lists, late = zip(
-            *parallel_map(work, stencil.tasks(len(self.q), most=1 << 14)), strict=True
-        )
+        tasks = stencil.tasks(len(self.q), most=1 << 14)
+        lists, late = zip(*parallel_map(work, tasks), strict=True)
         self.candidates = np.concatenate(lists).view(self.candidates.dtype)
-        if sum(late) < 0.01 * self.active:
+        if sum(late) < _FEW_LATE * self.active:
             self.wait = min(2 * self.wait, _LONGEST_WAIT)
-        elif sum(late) > 0.04 * self.active:
+        elif sum(late) > _MANY_LATE * self.active:
             self.wait = max(self.wait // 2, 1)
         self.due = self.wait

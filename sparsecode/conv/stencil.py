@@ -1,6 +1,8 @@
 """Small real filters applied directly, on every core. A dense matrix is the case of no extent."""
 
 import math
+from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +13,7 @@ from sparsecode.core.arrays import Array, aligned_zeros, plain
 from sparsecode.core.jit import Kernel
 from sparsecode.core.simd import SHORT, VECTOR_BYTES
 from sparsecode.core.threads import parallel_map, split
+from sparsecode.operators.protocol import Synthesis
 
 
 def whole_vectors(count: int, dtype: np.dtype[Any]) -> int:
@@ -26,6 +29,7 @@ class Stencil:
         *extent, channels, self.n_atoms = filters.shape
         self.dtype, self.shape = dtype, (*shape, channels)
         self.positions = math.prod(shape)
+        self.code_shape = (self.positions, self.n_atoms) if shape else (self.n_atoms,)
         self.padded = (*(n + size - 1 for n, size in zip(shape, extent, strict=True)), channels)
         self._taps = np.ravel_multi_index(np.indices(filters.shape[:-1]), self.padded).ravel()
         self._run = channels * math.prod(extent[-1:])
@@ -45,7 +49,7 @@ class Stencil:
 
     def adjoint(self, r: Array, out: Array | None = None) -> Array:
         if out is None:
-            out = np.empty((len(r), self.positions, self.n_atoms), self.dtype)
+            out = np.empty((len(r), *self.code_shape), self.dtype)
         self._gather(kernels.analyse, r, out.reshape(-1, self.n_atoms))
         return out
 
@@ -55,24 +59,27 @@ class Stencil:
         return out.reshape(len(r), -1).max(1)
 
     def sweep(
-        self, r: Array, v: Array, weights: Array | None, numbers: Array
+        self, r: Array, v: Array, weights: Array | None, move: kernels.Move
     ) -> tuple[Array, Array]:
         """Run the fused ADMM kernel; return Dz and the kernel's sums."""
         arguments = self.wrap(r), self.packed, self._atoms, v.reshape(-1, self.n_atoms)
-        dz, sums = self._scatter(kernels.sweep, len(r), *arguments, weights, numbers)
+        dz, sums = self._scatter(kernels.sweep, len(r), *arguments, weights, move)
         return dz, np.sum(sums, axis=0)
 
     def geometry(self, n_signals: int) -> kernels.Geometry:
         *shape, channels = self.shape
         if not shape:  # The batch itself is the one row of positions.
-            return np.zeros(1, np.intp), n_signals, channels, self._taps, self._run
+            return kernels.Geometry(
+                np.zeros(1, np.intp), n_signals, channels, self._taps, self._run
+            )
         rows = np.arange(n_signals * math.prod(self.padded[:-2])).reshape(-1, *self.padded[:-2])
         starts = rows[:, *map(slice, shape[:-1])].ravel() * (self.padded[-2] * channels)
-        return starts, shape[-1], channels, self._taps, self._run
+        return kernels.Geometry(starts, shape[-1], channels, self._taps, self._run)
 
     def first_samples(self, positions: Array, n_signals: int) -> Array:
-        starts, width, stride, _, _ = self.geometry(n_signals)
-        return starts[positions // width] + positions % width * stride
+        geometry = self.geometry(n_signals)
+        rows, columns = np.divmod(positions, geometry.width)
+        return geometry.starts[rows] + columns * geometry.stride
 
     @cached_property
     def short_runs(self) -> tuple[Array, Array]:
@@ -140,3 +147,26 @@ class Stencil:
             lines[: len(lines) - n] += lines[n:]
             padded = lines[:n].swapaxes(0, axis)
         return np.ascontiguousarray(padded).reshape(n_signals, -1)
+
+
+class Stencilled(Synthesis):
+    """A dictionary that declares the capability for the fused kernels."""
+
+    def __init__(self, filters: Array, shape: tuple[int, ...]) -> None:
+        self.filters, self.shape, self.dtype = filters, shape, filters.dtype
+        self.n_samples = math.prod(shape) * filters.shape[-2]
+        self._cache: dict[tuple[Any, np.dtype[Any]], Any] = {}
+
+    @abstractmethod
+    def stencil(self, n_signals: int, dtype: np.dtype[Any]) -> Stencil | None:
+        """The stencil, where that is the fastest way."""
+
+    def _prepared(self, build: Callable[..., Any], dtype: np.dtype[Any]) -> Any:
+        """build(filters, shape, dtype), done once for each precision."""
+        if (build, dtype) not in self._cache:
+            self._cache[build, dtype] = build(self.filters, self.shape, dtype)
+        return self._cache[build, dtype]
+
+    def peaks(self, r: Array, one_sided: bool) -> Array:
+        stencil = self.stencil(len(r), r.dtype)
+        return stencil.peaks(r, one_sided) if stencil else super().peaks(r, one_sided)

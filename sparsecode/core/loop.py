@@ -6,102 +6,28 @@ stepper. Ctrl-C therefore raises `KeyboardInterrupt` promptly and leaves the pro
 
 import math
 import warnings
-from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, epsilon, ratio
+from sparsecode.core.arrays import Array, ratio
+from sparsecode.core.progress import progress_bar
 from sparsecode.core.result import ConvergenceWarning, Result, Status
+from sparsecode.core.stepper import Certificate, Report, Run
+from sparsecode.core.stopping import main_tolerance, overridden
 
-
-class Measure(NamedTuple):
-    """A residual norm. It is small enough at √size · abs_tol + tol · scale."""
-
-    value: float
-    scale: float = 1.0
-    size: int = 1
-
-
-class Report(NamedTuple):
-    """What one iteration tells the loop."""
-
-    record: dict[str, float]
-    measures: tuple[Measure, ...]
-    final: bool = False  # Further steps would change nothing.
-
-
-@dataclass(frozen=True)
-class Certificate:
-    """A point, with what is proven about it."""
-
-    x: Array
-    dual: Array | None
-    objective: float
-    bound: float | None  # The dual objective: no feasible point does better.
-    violation: float = 0.0  # By how much x misses the constraints, relatively.
-    infeasible: bool = False
-    negligible: float = 0.0  # An objective this small is zero but for rounding.
-
-    @property
-    def gap(self) -> float | None:
-        if self.bound is None:
-            return None
-        if not math.isfinite(self.objective) or math.isnan(self.bound):
-            return math.inf
-        return ratio(max(self.objective - self.bound, 0.0), abs(self.objective))
-
-    @property
-    def open_gap(self) -> float:
-        """The gap as a stopping rule sees it: zero if the objective itself is negligible."""
-        if self.gap is None:
-            raise ValueError("gap_tol needs a duality gap, and this problem has none; use tol")
-        return 0.0 if abs(self.objective) <= self.negligible else self.gap
-
-
-class Stepper(ABC):
-    """The state of one run of one method."""
-
-    tol = 1e-3
-    max_iter = 1000
-    gap_period = 10  # Iterations between certificates, which cost a few iterations each.
-    stops_on_gap = False  # Whether `tol` bounds the gap, not the measures of a report.
-    gap_slack = math.inf  # Small measures count only with a gap below this multiple of `tol`.
-    constrained = False  # Whether the problem can be infeasible.
-    rounding = epsilon(np.float64)
-
-    @abstractmethod
-    def step(self) -> Report:
-        """Do one iteration."""
-
-    @abstractmethod
-    def certify(self) -> Certificate:
-        """Evaluate the current point, in arrays that later steps leave alone."""
-
-    def prepare(self, tol: float, max_iter: int) -> None:  # noqa: B027
-        """Learn, before the first step, how far the run is meant to go."""
-
-
-class Direct(Stepper):
-    """A run whose answer is already known."""
-
-    tol = 1e-6
-
-    def __init__(self, certificate: Certificate) -> None:
-        self._certificate = certificate
-
-    def step(self) -> Report:
-        known = self._certificate
-        return Report({"objective": known.objective}, (Measure(known.open_gap),), final=True)
-
-    def certify(self) -> Certificate:
-        return self._certificate
+_PATIENCE = 50  # Iterations at the level of rounding, without a new best residual, that end a run.
+_ROUNDINGS = 300  # A relative residual of this many epsilons is at the level of rounding.
+_AUDIT_PERIOD = 100  # Iterations between tests for infeasibility, which cost a certificate each.
+_ADVICE = {
+    Status.MAX_ITER: "raise max_iter, loosen the tolerance, or pass this result as warm_start",
+    Status.STALLED: "rounding errors allow no better; loosen the tolerance, or use float64 data",
+    Status.INFEASIBLE: "no point meets the constraints; if the data are noisy, raise sigma",
+}
 
 
 class Iteration:
@@ -153,7 +79,7 @@ Callback = Callable[[Iteration], bool | None]
 
 
 @dataclass(frozen=True)
-class Controls:
+class Options:
     """The arguments of `solve` that concern the loop. None means the method's default."""
 
     tol: float | None = None
@@ -174,120 +100,100 @@ class Controls:
 
 
 class _Judge:
-    """Decides after each iteration whether, and why, the run ends."""
+    """Applies the stopping rule of one run: says after each iteration whether and why it ends."""
 
-    _PATIENCE = 50  # Iterations at the level of rounding without a new best residual.
-
-    def __init__(self, stepper: Stepper, controls: Controls) -> None:
-        self.stepper, self.controls = stepper, controls
-        self.best, self.best_at = math.inf, 0
-        self.next_certificate = 0
-
-    @property
-    def target(self) -> float:
-        given = self.controls.tol if self.controls.gap_tol is None else self.controls.gap_tol
-        return self.stepper.tol if given is None else given
+    def __init__(self, run: Run, options: Options) -> None:
+        given = options.tol, options.gap_tol, options.abs_tol, options.max_iter
+        self.stepper, self.rule = run.stepper, overridden(run.stopping, *given)
+        self.target = main_tolerance(self.rule)
+        self.best, self.best_at, self.next_certificate = math.inf, 0, 0
+        run.stepper.prepare(self.target, self.rule.max_iter)
 
     def __call__(self, report: Report, state: Iteration, last: bool) -> Status | None:
+        rule, stepper = self.rule, self.stepper
         stuck = report.final or self._is_stuck(report, state.n_iter)
-        by_gap = self.controls.gap_tol is not None or self.stepper.stops_on_gap
-        small = self._is_small(report)
-        due = (by_gap or small) and state.n_iter >= self.next_certificate
-        audit = self.stepper.constrained and state.n_iter % 100 == 0
+        small = all(
+            value <= size**0.5 * rule.abs_tol + self.target * scale
+            for value, scale, size in report.measures
+        )
+        hopeful = small or (rule.tol is None and not stepper.measures_gap)
+        due = hopeful and state.n_iter >= self.next_certificate
+        audit = stepper.constrained and state.n_iter % _AUDIT_PERIOD == 0
         if not (due or audit or stuck or last):
             return None
-        known = state._certificate
-        self.next_certificate = state.n_iter + self.stepper.gap_period
-        if known.infeasible:
+        proven = state._certificate
+        self.next_certificate = state.n_iter + stepper.gap_period
+        if proven.infeasible:
             return Status.INFEASIBLE
-        optimal = small
-        if by_gap:
-            slack = ratio(self.controls.abs_tol, abs(known.objective))
-            optimal = known.open_gap <= self.target + slack
-        elif self.stepper.gap_slack < math.inf and not self.controls.abs_tol:
-            optimal = small and known.open_gap <= self.stepper.gap_slack * self.target
-        feasible = known.violation <= max(self.target, self.controls.abs_tol)
-        if optimal and feasible and math.isfinite(known.objective):
+        optimal = small or rule.tol is None
+        if rule.gap_tol is not None:
+            optimal &= proven.open_gap <= rule.gap_tol + ratio(rule.abs_tol, abs(proven.objective))
+        feasible = proven.violation <= max(self.target, rule.abs_tol)
+        if optimal and feasible and math.isfinite(proven.objective):
             return Status.CONVERGED
         if stuck:
             return Status.STALLED
         return Status.MAX_ITER if last else None
 
-    def _is_small(self, report: Report) -> bool:
-        return all(
-            value <= size**0.5 * self.controls.abs_tol + self.target * scale
-            for value, scale, size in report.measures
-        )
-
     def _is_stuck(self, report: Report, n_iter: int) -> bool:
         if any(not math.isfinite(measure.value) for measure in report.measures):
             raise FloatingPointError(f"the iteration diverged at step {n_iter}")
-        error = max(ratio(value, scale) for value, scale, _ in report.measures)
+        error = max(measure.relative for measure in report.measures)
         if error < 0.9 * self.best:
             self.best, self.best_at = error, n_iter
-        waited = n_iter - self.best_at > max(self._PATIENCE, n_iter // 4)
-        return waited and self.best < 300 * self.stepper.rounding and self.target > 0
+        waited = n_iter - self.best_at > max(_PATIENCE, n_iter // 4)
+        return waited and self.best < _ROUNDINGS * self.stepper.rounding and self.target > 0
 
 
-@contextmanager
-def progress_bar(shown: bool, total: int | None, unit: str = "it") -> Iterator[Callable[[], None]]:
-    """Yield a function that advances a bar on stderr by one, or does nothing."""
-    if not shown:
-        yield lambda: None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=total, unit=unit, leave=False) as bar:
-        yield bar.update
+Reshape = Callable[[Array], Array]
 
 
-def run(
-    stepper: Stepper,
-    controls: Controls,
-    present: Callable[[Certificate], Certificate] = replace,
+def iterate(
+    run: Run,
+    options: Options,
+    present_x: Reshape = np.asarray,
+    present_dual: Reshape = np.asarray,
     *,
     warn: bool = True,
 ) -> Result:
-    """Iterate to the end. `present` turns the stepper's arrays into the user's shapes."""
-    judge = _Judge(stepper, controls)
-    max_iter = controls.max_iter or stepper.max_iter
-    stepper.prepare(judge.target, max_iter)
+    """Iterate to the end. The two functions turn the stepper's arrays into the user's shapes."""
+
+    def certify() -> Certificate:
+        proven = run.stepper.certify()
+        dual = None if proven.dual is None else present_dual(proven.dual)
+        return replace(proven, x=present_x(proven.x), dual=dual)
+
+    judge, status, n_iter = _Judge(run, options), None, 0
     history: dict[str, list[float]] = defaultdict(list)
-    status, n_iter = None, 0
-    with progress_bar(controls.progress, max_iter) as advance:
+    with progress_bar(options.progress, judge.rule.max_iter) as advance:
         while status is None:
-            n_iter += 1
-            report = stepper.step()
+            if successor := run.successor():
+                run, judge = successor, _Judge(successor, options)
+            report, n_iter = run.stepper.step(), n_iter + 1
             for name, value in report.record.items():
                 history[name] += [math.nan] * (n_iter - 1 - len(history[name])) + [value]
-            state = Iteration(n_iter, report.record, lambda: present(stepper.certify()))
-            stop = controls.callback is not None and controls.callback(state)
-            status = judge(report, state, last=n_iter == max_iter or bool(stop))
+            state = Iteration(n_iter, report.record, certify)
+            stop = options.callback is not None and options.callback(state)
+            status = judge(report, state, last=n_iter >= judge.rule.max_iter or bool(stop))
             if stop and status is Status.MAX_ITER:
                 status = Status.STOPPED
             state._certify = None
             advance()
-    known = state._certificate
-    result = Result(
-        x=known.x,
-        dual=known.dual,
-        objective=known.objective,
-        gap=known.gap,
+    proven = state._certificate
+    if warn and status in _ADVICE:
+        gap = "" if proven.gap is None else f" with a relative gap of {proven.gap:.1e}"
+        message = f"ended after {n_iter} iterations{gap}: {_ADVICE[status]}"
+        if status is Status.MAX_ITER and proven.violation > judge.target:
+            message += f"; x misses the constraints by {proven.violation:.1e}: can they be met?"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return Result(
+        x=proven.x,
+        dual=proven.dual,
+        objective=proven.objective,
+        gap=proven.gap,
         n_iter=n_iter,
         status=status,
         history={k: np.array(v + [math.nan] * (n_iter - len(v))) for k, v in history.items()},
+        method=run.method,
+        stopping=judge.rule,
     )
-    if warn and status in _ADVICE:
-        gap = "" if result.gap is None else f" with a relative gap of {result.gap:.1e}"
-        message = f"ended after {n_iter} iterations{gap}: {_ADVICE[status]}"
-        if status is Status.MAX_ITER and known.violation > judge.target:
-            message += f"; x misses the constraints by {known.violation:.1e}: can they be met?"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return result
-
-
-_ADVICE = {
-    Status.MAX_ITER: "raise max_iter, loosen the tolerance, or pass this result as warm_start",
-    Status.STALLED: "rounding errors allow no better; loosen the tolerance, or use float64 data",
-    Status.INFEASIBLE: "no point meets the constraints; if the data are noisy, raise sigma",
-}

@@ -1,13 +1,14 @@
 """Everything that pickles from release 98fdcf9 need, and nothing else does.
 
 A pickle names the module of each class and function in it. The modules that have since moved are
-imported as stand-ins, which look each name up where it is now.
+imported as stand-ins, which look each name up where it is now. Internal objects
+are built anew from the arguments that made them, which also drops their caches.
 """
 
 import sys
 from importlib import import_module
 from importlib.machinery import ModuleSpec
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 _MOVED = {
@@ -18,22 +19,44 @@ _MOVED = {
     "imaging": ["codes", "denoising", "encoding", "inpainting", "patches", "survey", "tikhonov"],
     "methods": ["inequalities", "problems"],
 }
-_INTERNAL_CLASSES = {
-    "Stencil": "conv.stencil",
-    "Terms": "model.objective",
-    "ConvFrame": "conv.convolution",
-    "Linear": "operators.products",
-    "Scaled": "operators.products",
-    "MatrixFrame": "dense.matrix",
-    "OperatorFrame": "dense.operator_frame",
+_KEYWORDS = ["lam", "weights", "nonneg", "l2", "joint", "sigma", "radius", "fidelity"]
+_INTERNAL = {  # Today's module and class, and the old attributes that are its arguments.
+    "Terms": ("model.objective", "Objective", _KEYWORDS),
+    "ConvFrame": ("conv.filter_bank", "FilterBank", ["filters", "shape"]),
+    "MatrixFrame": ("dense.matrix", "DenseMatrix", ["matrix"]),
+    "OperatorFrame": ("operators.matrices", "MatrixFree", ["operator"]),
+    "Linear": ("operators.matrices", "Matrix", ["matrix", "name"]),
+    "Scaled": ("operators.matrices", "Scaled", ["gain"]),
 }
+
+
+def renamed(state: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a problem, under today's names."""
+    names = {"_frame": "_operator", "_terms": "_objective"}
+    state = {names.get(name, name): value for name, value in state.items()}
+    if isinstance(state.get("_objective"), tuple):  # Of TV2D.
+        state["_lam"], state["_isotropic"], state["_absolute"] = state.pop("_objective")
+    return state
+
+
+def _stand_in(module: str, name: str, arguments: list[str]) -> type:
+    """A class whose instance turns into today's object, once it has the old one's attributes."""
+    today = getattr(import_module(f"sparsecode.{module}"), name)
+
+    def rebuild(self: Any, state: dict[str, Any]) -> None:
+        self.__class__ = today
+        today.__init__(self, *(state[each] for each in arguments))
+
+    return type(name, (today,), {"__setstate__": rebuild})
 
 
 def _find(name: str) -> Any:
     if name.startswith("_"):
         raise AttributeError(name)
-    home = f"sparsecode.{_INTERNAL_CLASSES[name]}" if name in _INTERNAL_CLASSES else "sparsecode"
-    return getattr(import_module(home), name)
+    if name in _INTERNAL:
+        return _stand_in(*_INTERNAL[name])
+    is_cache = name == "Stencil"
+    return SimpleNamespace if is_cache else getattr(import_module("sparsecode"), name)
 
 
 class _Importer:

@@ -1,20 +1,22 @@
 """The `solve` method that all problem classes share."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsecode.core import checks
+from sparsecode.core import checks, old_pickles
 from sparsecode.core.arrays import Array
 from sparsecode.core.lazy import is_lazy
-from sparsecode.core.loop import Callback, Certificate, Controls, Stepper, run
+from sparsecode.core.loop import Callback, Options, Reshape, iterate
 from sparsecode.core.result import Result
+from sparsecode.core.stepper import Run
 from sparsecode.core.threads import quiet_blas
 
-Present = Callable[[Certificate], Certificate]
+Begun = tuple[Run, Reshape, Reshape]  # With the maps of x and of the dual to the user's shapes.
 
 
 class Start(NamedTuple):
@@ -27,7 +29,7 @@ class Start(NamedTuple):
     @classmethod
     def read(
         cls, warm_start: Any, shape: tuple[int, ...], dual_shape: tuple[int, ...] | None, dtype: Any
-    ) -> "Start":
+    ) -> Start:
         """Check a user's `warm_start`: a `Result` or an array."""
         is_result = isinstance(warm_start, Result)
         x = checks.shaped(warm_start.x if is_result else warm_start, "warm_start", shape)
@@ -45,12 +47,13 @@ class Start(NamedTuple):
 
 class Problem(ABC):
     @abstractmethod
-    def _begin(
-        self, signal: Any, observed: Any, warm_start: Any, controls: Controls
-    ) -> tuple[Stepper, Present]:
-        """Check the arguments; return a fresh stepper and the map to the user's shapes."""
+    def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Begun:
+        """Check the arguments, and set up a fresh run."""
 
-    def _solve_lazily(self, signal: Any, observed: Any, warm_start: Any, controls: Controls) -> Any:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(old_pickles.renamed(state))
+
+    def _solve_lazily(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Any:
         raise TypeError(
             f"signal is a Dask array, which {type(self).__name__} cannot split; compute it first, "
             "or use MMVBPDN, sc.encode or sc.denoise"
@@ -101,9 +104,9 @@ class Problem(ABC):
         ConvergenceWarning
             If the run ends short of its tolerance, unless the callback stopped it.
         """
-        controls = Controls(tol, abs_tol, gap_tol, max_iter, callback, progress)
+        options = Options(tol, abs_tol, gap_tol, max_iter, callback, progress)
         if is_lazy(signal):
-            return self._solve_lazily(signal, observed, warm_start, controls)
+            return self._solve_lazily(signal, observed, warm_start, options)
         with quiet_blas():
-            stepper, present = self._begin(signal, observed, warm_start, controls)
-            return run(stepper, controls, present)
+            run, *reshapes = self._begin(signal, observed, warm_start, options)
+            return iterate(run, options, *reshapes)

@@ -52,6 +52,18 @@ def percent_bar(shown: bool) -> Iterator[Progress]:
         yield Progress(lambda share: bar.update(min(share, 1 - bar.n)))
 
 
+@contextmanager
+def progress_bar(shown: bool, total: int | None, unit: str = "it") -> Iterator[Callable[[], None]]:
+    """Yield a function that advances a bar on stderr by one, or does nothing."""
+    if not shown:
+        yield lambda: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=total, unit=unit, leave=False) as bar:
+        yield bar.update
+
+
 def announce_compiling() -> None:
     """Explain the wait, once in a process, and only to someone at a terminal."""
     if _notice_due and sys.stderr is not None and sys.stderr.isatty():

@@ -1,11 +1,14 @@
 """What every solver returns."""
 
+import pickle
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 import scipy.sparse
 
 from sparsecode.core.arrays import Array
+from sparsecode.core.stopping import StoppingRule
 
 
 class ConvergenceWarning(UserWarning):
@@ -49,6 +52,10 @@ class Result:
         One value for each iteration under each of the method's keys. ADMM records ``rho``,
         the relative ``primal_residual`` and ``dual_residual``, the plain ones as
         ``primal_norm`` and ``dual_norm``, and, in sparse coding, ``objective``.
+    method : method
+        The settings of the method that gave the answer, such as ``methods.ADMM(...)``.
+    stopping : StoppingRule
+        The rule by which that method was judged. Its `criterion` says what it looked at.
     """
 
     x: Array = field(repr=False)
@@ -58,6 +65,16 @@ class Result:
     n_iter: int
     status: Status
     history: dict[str, Array] = field(repr=False)
+    method: Any = field(default=None, repr=False)
+    stopping: StoppingRule | None = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Settings that hold a lambda or a local class must not keep a result from being saved."""
+        try:
+            pickle.dumps(self.method)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return vars(self) | {"method": repr(self.method)}
+        return vars(self)
 
     @property
     def converged(self) -> bool:

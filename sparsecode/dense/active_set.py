@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from sparsecode.core.arrays import Array, double, epsilon, plain, ratios, row_dots
-from sparsecode.core.loop import Certificate, Measure, Report, Stepper
 from sparsecode.core.problem import Start
+from sparsecode.core.stepper import Certificate, Measure, Report, Stepper
 from sparsecode.core.threads import parallel_map, split
 from sparsecode.dense._basis import Atoms, Basis, padded
 from sparsecode.dense._pivoting import (
@@ -17,30 +17,36 @@ from sparsecode.dense._pivoting import (
     Signals,
     code_signals,
 )
-from sparsecode.dense.matrix import MatrixFrame
-from sparsecode.functions.losses import Ball
-from sparsecode.model.model import Model, Scores
+from sparsecode.dense.matrix import DenseMatrix
+from sparsecode.functions.sparsity import Ridge
+from sparsecode.model.certificate import Scores, score, summarise
+from sparsecode.model.model import Model
 
 CHUNK_ENTRIES = 1 << 18  # Coefficients for one task: enough to hide the interpreter, yet cached.
 WORK_PER_CALL = 1e9  # Multiply-adds after which the kernel returns, to let Ctrl-C through.
+_EXACT_GAP, _SINGLE_GAP = 1e-9, 1e-6  # What rounding lets an exact answer prove, in each precision.
+_RIDGE = 1e-10  # Of the atoms' energy: an l2 term that makes them independent, and little else.
 
 
 def unsupported(model: Model) -> str | None:
     """What about the model rules out an active set, if anything."""
     if model.signal.dtype.kind == "c":
         return "complex data"
-    if model.regulariser.joint:
-        return "joint"
-    if model.regulariser.l2 and (model.constrained or model.regulariser.radius is not None):
-        return "l2 together with sigma or radius"
-    return None
+    if not model.regulariser.shrinkage:
+        return "joint, or a regulariser other than the ℓ1 norm"
+    if not model.loss.squares:
+        return "a loss other than a sum of squares"
+    _, l2, radius = model.shrinkage
+    if model.constrained and radius is not None:
+        return "a bound on both the residual and the ℓ1 norm"
+    return "l2 together with sigma or radius" if l2 and model.lam is None else None
 
 
 def form_and_bounds(model: Model) -> tuple[int, Array]:
-    if isinstance(model.fidelity, Ball):
-        return RESIDUAL_BOUND, np.array(model.fidelity.sigma)
-    if model.regulariser.radius is not None:
-        return NORM_BOUND, np.array(model.regulariser.radius)
+    if model.loss.sigma is not None:
+        return RESIDUAL_BOUND, np.array(model.loss.sigma)
+    if model.shrinkage.radius is not None:
+        return NORM_BOUND, np.array(model.shrinkage.radius)
     return PENALTY, np.zeros(len(model.signal))
 
 
@@ -50,20 +56,20 @@ def sample_weights(weights: Array | None, n_samples: int) -> Array:
 
 def largest_useful_lam(model: Model, c: Array) -> Array:
     """For each signal, the λ below which some penalised atom's correlation c violates."""
-    weights = model.regulariser.weight_rows
-    return ratios(model.regulariser.pull(c), weights).max(1, where=weights > 0, initial=0)
+    l1 = model.shrinkage.l1
+    return ratios(l1.pull(c), l1.rows).max(1, where=l1.rows > 0, initial=0)
 
 
 class Rounds(Stepper):
     """The bookkeeping that the batched and the working-set form share."""
 
     gap_period = 1
-    max_iter = 10_000
+    measures_gap = True
 
     def __init__(self, model: Model, start: Start | None) -> None:
         self.model, self.constrained = model, model.constrained
         count, dtype = len(model.signal), model.signal.dtype
-        self.tol = 1e-9 if dtype == np.float64 else 1e-6
+        self.exact_gap = _EXACT_GAP if dtype == np.float64 else _SINGLE_GAP
         self.rounding = epsilon(dtype)
         self.x = np.zeros(model.code_shape, dtype)
         self.warm, self.lent = start is not None, False
@@ -98,13 +104,10 @@ class Rounds(Stepper):
         self.advance()
         self.warm = True
         self.open = np.flatnonzero(self.still_open(slice(None)))
-        known = self.model.summarise(self.x, self.scores)
+        known = summarise(self.model, self.x, self.scores)
         record = {"objective": known.objective, "gap": known.gap or 0.0}
-        return Report(
-            record,
-            (Measure(max(known.open_gap, known.violation)),),
-            not len(self.open) or known.infeasible,
-        )
+        error = Measure(max(known.open_gap, known.violation))
+        return Report(record, (error,), final=not len(self.open) or known.infeasible)
 
     def still_open(self, which: slice) -> Array:
         _, objective, bound, violation, infeasible = (part[which] for part in self.scores)
@@ -113,38 +116,47 @@ class Rounds(Stepper):
 
     def certify(self) -> Certificate:
         self.lent = True
-        return self.model.summarise(self.x, self.scores)
+        return summarise(self.model, self.x, self.scores)
 
 
-def pivot(model: Model, atoms: Atoms, x: Array, lam: Array, warm: bool, budget: int) -> Array:
+def pivot(model: Model, x: Array, lam: Array, warm: bool, budget: int, atoms: Atoms) -> Array:
     """Run the kernel on all the model's signals, in place on x and lam, and return θ.
 
     Under a bound, a λ of infinity stands for a search that has not begun.
     """
-    frame, regulariser = model.frame, model.regulariser
-    assert isinstance(frame, MatrixFrame)
-    values, (n_samples, n_atoms) = plain(model.signal, np.float64), frame.matrix.shape
-    known = sample_weights(model.fidelity.weights, n_samples)
-    c = frame.adjoint(model.fidelity.weigh(values - frame.forward(x) if warm else values))[:, 0]
-    if warm and regulariser.l2:
-        c -= regulariser.l2 * x[:, 0]
+    matrix, (l1, l2, _) = model.operator, model.shrinkage
+    assert isinstance(matrix, DenseMatrix)
+    values, (n_samples, n_atoms) = plain(model.signal, np.float64), matrix.matrix.shape
+    observed = sample_weights(model.squares.weights, n_samples)
+    c = matrix.adjoint(model.squares.subgradient(values - matrix.forward(x) if warm else values))
+    if warm and l2:
+        c -= l2 * x
     (form, bounds), floor = form_and_bounds(model), lam
     if form != PENALTY:
         np.copyto(lam, 0.5 * largest_useful_lam(model, c), where=np.isinf(lam))
-        floor = 1e-12 * np.sqrt(frame.energy * row_dots(values, values))
-        floor /= regulariser.weights.max() or 1.0
-    norms, theta = padded(frame.squared_norms(known) + regulariser.l2), np.empty(values.shape)
-    signals = Signals(
-        values, known, regulariser.weight_rows, norms, c, x[:, 0], theta, lam, floor, bounds
-    )
-    goal = Goal(form, regulariser.nonneg, budget, warm or form != PENALTY, False)
+        floor = 1e-12 * np.sqrt(matrix.energy * row_dots(values, values)) / (l1.rows.max() or 1.0)
+    norms, theta = padded(matrix.squared_norms(observed) + l2), np.empty(values.shape)
+    signals = Signals(values, observed, l1.rows, norms, c, x, theta, lam, floor, bounds)
+    goal = Goal(form, l1.nonneg, budget, warm or form != PENALTY, False)
     code_signals(atoms, goal, signals, Basis.empty(n_samples, n_atoms, _capacity(model)))
     return theta
 
 
+def _atoms(model: Model) -> Atoms:
+    assert isinstance(model.operator, DenseMatrix)
+    weighted = model.squares.weights is not None
+    return model.operator.atoms(len(model.signal), weighted, model.shrinkage.l2)
+
+
+def lasso_codes(model: Model, budget: int) -> tuple[Array, Array]:
+    """The codes and θ of the penalised form, in one round and with no certificate."""
+    x, lam = np.zeros(model.code_shape), np.full(len(model.signal), model.shrinkage.l1.lam)
+    return x, pivot(model, x, lam, False, budget, _atoms(model))
+
+
 def _capacity(model: Model) -> int:
-    n_atoms = model.code_shape[2]
-    return n_atoms if model.regulariser.l2 else min(model.frame.n_samples, n_atoms)
+    n_atoms = model.code_shape[1]
+    return n_atoms if model.shrinkage.l2 else min(model.operator.n_samples, n_atoms)
 
 
 class BatchRounds(Rounds):
@@ -152,11 +164,8 @@ class BatchRounds(Rounds):
 
     def __init__(self, model: Model, start: Start | None) -> None:
         super().__init__(model, start)
-        assert isinstance(model.frame, MatrixFrame)
-        count, regulariser = len(model.signal), model.regulariser
-        self.atoms = model.frame.atoms(count, model.fidelity.weights is not None, regulariser.l2)
-        self.searching = form_and_bounds(model)[0] != PENALTY
-        self.lam = np.full(count, np.inf if self.searching else regulariser.lam)
+        self.atoms, self.searching = _atoms(model), form_and_bounds(model)[0] != PENALTY
+        self.lam = np.full(len(self.x), np.inf if self.searching else model.shrinkage.l1.lam)
 
     def advance(self) -> None:
         n_atoms, capacity = self.x.shape[-1], _capacity(self.model)
@@ -170,40 +179,20 @@ class BatchRounds(Rounds):
         )
 
     def _solve(self, which: slice | Array, budget: int) -> None:
-        model, x, lam = (
-            self.model.take(which),
-            self.x[which].astype(float),
-            np.array(self.lam[which]),
-        )
-        theta = pivot(model, self.atoms, x, lam, self.warm, budget)
+        model, x, lam = self.model.take(which), self.x[which].astype(float), self.lam[which].copy()
+        theta = pivot(model, x, lam, self.warm, budget, self.atoms)
         moved, self.lam[which] = np.abs(lam - self.lam[which]) > 1e-9 * lam, lam
         x = x.astype(self.x.dtype, copy=False)
-        scores = model.score(x, theta)
-        if not self.searching:
-            # Rounding can wreck a round on a nearly singular dictionary.
-            before, at_zero = (
-                self.scores.objective[which],
-                model.fidelity.value(double(model.signal)),
-            )
+        scores = score(model, x, theta)
+        if not self.searching:  # Rounding can wreck a round on a nearly singular dictionary.
+            before, at_zero = self.scores.objective[which], model.loss.values(double(model.signal))
             wrecked = ~(scores.objective <= 1.001 * np.minimum(before, at_zero))
             if wrecked.any():
-                undone, redone = (
-                    wrecked & (before < np.inf),
-                    np.flatnonzero(wrecked & (before == np.inf)),
-                )
+                undone = wrecked & (before < np.inf)
                 x[undone] = self.x[which][undone]
-                if len(redone):
-                    x[redone] = _with_ridge(model.take(redone), budget)
-                scores = model.score(x)
+                if len(redone := np.flatnonzero(wrecked & ~undone)):
+                    l1, l2, _ = (part := model.take(redone)).shrinkage
+                    ridge = Ridge(l1, l2 + _RIDGE * model.operator.energy)
+                    x[redone] = lasso_codes(replace(part, regulariser=ridge), budget)[0]
+                scores = score(model, x)
         self.record(which, x, scores, moved)
-
-
-def _with_ridge(model: Model, budget: int) -> Array:
-    """The solution with just enough of an l2 term to make all atoms independent."""
-    assert isinstance(model.frame, MatrixFrame)
-    l2 = model.regulariser.l2 + 1e-10 * model.frame.energy
-    x, weighted = np.zeros(model.code_shape), model.fidelity.weights is not None
-    ridged = replace(model, regulariser=replace(model.regulariser, l2=l2))
-    lam = np.full(len(x), model.regulariser.lam)
-    pivot(ridged, model.frame.atoms(len(x), weighted, l2), x, lam, False, budget)
-    return x

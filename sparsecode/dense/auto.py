@@ -1,80 +1,107 @@
 """From a dense model and a method's settings to a run, and what "auto" means."""
 
-from typing import Any
-
 import numpy as np
 
 from sparsecode.core.arrays import epsilon
-from sparsecode.core.loop import Controls, Direct, Stepper
+from sparsecode.core.loop import Options
 from sparsecode.core.problem import Start
+from sparsecode.core.stepper import Run
+from sparsecode.core.stopping import StoppingRule
 from sparsecode.dense.active_set import BatchRounds, Rounds, unsupported
-from sparsecode.dense.finish import Finished, Relay
-from sparsecode.dense.matrix import MatrixFrame
+from sparsecode.dense.admm import Finished, dense_admm
+from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.dense.working_set import WorkingSetRounds
-from sparsecode.functions.losses import Ball
-from sparsecode.methods.active_set import ActiveSet
-from sparsecode.methods.admm import ADMM
-from sparsecode.model.forms import as_form
+from sparsecode.functions.term import View
+from sparsecode.methods import ADMM, ActiveSet
+from sparsecode.methods.direct import direct_run
+from sparsecode.methods.form import Method
+from sparsecode.model.auto import general_run
 from sparsecode.model.model import Model
-from sparsecode.model.splitting import admm_run
+from sparsecode.model.zero import zero_solution
+
+_MAX_ITER = 10_000
+# A pivot costs the support's square, so beyond these supports ADMM is faster than the active set.
+_LARGEST_SUPPORT = 1000
+_LARGEST_EXACT_SUPPORT = 600  # Under an equality, such a support tends to become full.
+_LARGEST_OPERATOR_SUPPORT = 500  # An operator's atoms cost a product each, and must be stored.
+_OPERATOR_ENTRIES = 500_000  # The most entries of those atoms that are worth forming.
+_SMALLEST_USEFUL_SUPPORT = 100  # With a lower limit than this, a hand-over is all but certain.
+# A working set pays once the matrix leaves the cache, has many more atoms than a working set
+# would, and has too few signals to share the cost of a Gram matrix.
+_WORKING_SET_ENTRIES, _WORKING_SET_ATOMS, _ATOMS_PER_SIGNAL = 100_000, 800, 100
+# ADMM stands in for an exact method, so it goes far; but less so where iterations are dear.
+_TOL, _LARGE_ATOMS, _LARGE_TOL = 1e-6, 5000, 1e-4
+# Unless asked for more, large basis pursuit puts the constraint first. The objective's error goes
+# with the product of the two residuals, so the dual one may be this many times larger.
+_DUAL_SLACK = 20.0
 
 
-def begin_run(
-    model: Model, method: Any, start: Start | None, batch: tuple[int, ...], controls: Controls
-) -> Stepper:
-    if method == "auto":
-        precise = controls.gap_tol is not None or (controls.tol is not None and controls.tol < 1e-4)
-        return _fastest(model, start, precise)
+def dense_run(
+    model: Model, codes: View, start: Start | None, method: str | Method, options: Options
+) -> Run:
     obstacle = unsupported(model)
     if isinstance(method, ActiveSet):
         if obstacle:
             raise ValueError(f"method ActiveSet cannot handle {obstacle}; use method='admm'")
-        return _active_set(model, start, method.working_set)
-    if not isinstance(method, ADMM) or method.metric is not None:
-        zero = model.zero_solution()
-        return Direct(zero) if zero else method._start(as_form(model, start, batch))
-    if method.finish and obstacle:
+        return _exact_run(_rounds(model, start, method.working_set))
+    if isinstance(method, ADMM) and method.finish and obstacle:
         raise ValueError(f"ADMM's finish cannot handle {obstacle}; use ADMM(finish=False)")
-    run = _admm(model, method, start)
-    return Finished(run, model, _active_set) if method.finish else run
+    if method == "auto" and not obstacle and _support_fits(model, start):
+        return _exact_while_small(model, start, options)
+    if zero := zero_solution(model):
+        return direct_run(zero)
+    if method == "auto" and model.loss.has_prox:
+        return _iterative(model, start, options)
+    if not isinstance(method, ADMM) or method.metric is not None or not model.loss.has_prox:
+        return general_run(model, codes, start, method)
+    run = dense_admm(model, method, start)
+    return run._replace(stepper=Finished(run.stepper, model, _rounds)) if method.finish else run
 
 
-def _admm(model: Model, method: ADMM, start: Start | None, hurry: bool = False) -> Stepper:
-    zero = model.zero_solution()
-    return Direct(zero) if zero else admm_run(model, method, start, hurry)
-
-
-def _active_set(model: Model, start: Start | None, working_set: bool | None = None) -> Rounds:
-    n_signals, _, n_atoms = model.code_shape
-    if not isinstance(model.frame, MatrixFrame):
+def _rounds(model: Model, start: Start | None, working_set: bool | None = None) -> Rounds:
+    n_signals, n_atoms = model.code_shape
+    if not isinstance(model.operator, DenseMatrix):
         if working_set is False:
             raise ValueError("working_set=False needs a dense dictionary")
         working_set = True
     elif working_set is None:
-        working_set = model.frame.matrix.size > 100_000 and n_atoms > max(100 * n_signals, 800)
+        wide = n_atoms > max(_ATOMS_PER_SIGNAL * n_signals, _WORKING_SET_ATOMS)
+        working_set = wide and model.operator.matrix.size > _WORKING_SET_ENTRIES
     return (WorkingSetRounds if working_set else BatchRounds)(model, start)
 
 
-def _fastest(model: Model, start: Start | None, precise: bool) -> Stepper:
-    """An active set wherever it applies and the support stays small; otherwise ADMM."""
-
-    def iterative(start: Start | None) -> Stepper:
-        large = model.code_shape[2] >= 5000
-        tol = 1e-4 if large else max(1e-6, 100 * epsilon(model.signal.dtype))
-        run = _admm(model, ADMM(), start, hurry=large and not precise)
-        run.tol, run.max_iter = tol, 10_000
-        return run
-
-    limit = _largest_support(model)
-    if unsupported(model) or limit < 100 or (start and np.count_nonzero(start.x[0]) > limit):
-        return iterative(start)
-    exact = _active_set(model, start)
-    return Relay(exact, limit, iterative) if isinstance(exact, WorkingSetRounds) else exact
+def _exact_run(rounds: Rounds) -> Run:
+    method = ActiveSet(working_set=isinstance(rounds, WorkingSetRounds))
+    return Run(method, rounds, StoppingRule(gap_tol=rounds.exact_gap, max_iter=_MAX_ITER))
 
 
 def _largest_support(model: Model) -> int:
-    """Where pivots, which cost the support's square, and the copies of its atoms get too dear."""
-    if isinstance(model.frame, MatrixFrame):
-        exact = isinstance(model.fidelity, Ball) and not model.fidelity.sigma.any()
-        return 600 if exact else 1000  # Under an equality, such a support tends to become full.
-    return min(500, 500_000 // max(model.frame.n_samples, model.code_shape[2] // 4))
+    if isinstance(model.operator, DenseMatrix):
+        exact = model.loss.sigma is not None and not model.loss.sigma.any()
+        return _LARGEST_EXACT_SUPPORT if exact else _LARGEST_SUPPORT
+    cost = max(model.operator.n_samples, model.code_shape[1] // 4)
+    return min(_LARGEST_OPERATOR_SUPPORT, _OPERATOR_ENTRIES // cost)
+
+
+def _support_fits(model: Model, start: Start | None) -> bool:
+    support = 0 if start is None else np.count_nonzero(start.x[0])
+    return bool(_largest_support(model) >= max(support, _SMALLEST_USEFUL_SUPPORT))
+
+
+def _exact_while_small(model: Model, start: Start | None, options: Options) -> Run:
+    """The active set. If a working set outgrows its limit, ADMM goes on from there."""
+    rounds = _rounds(model, start)
+    if not isinstance(rounds, WorkingSetRounds):
+        return _exact_run(rounds)
+    rounds.limit = _largest_support(model)
+    return _exact_run(rounds)._replace(
+        successor=lambda: _iterative(model, Start(rounds.x), options) if rounds.outgrown else None
+    )
+
+
+def _iterative(model: Model, start: Start | None, options: Options) -> Run:
+    large = model.code_shape[1] >= _LARGE_ATOMS
+    precise = options.gap_tol is not None or (options.tol is not None and options.tol < _LARGE_TOL)
+    run = dense_admm(model, ADMM(), start, _DUAL_SLACK if large and not precise else None)
+    tol = _LARGE_TOL if large else max(_TOL, 100 * epsilon(model.signal.dtype))
+    return run._replace(stopping=StoppingRule(tol=tol, max_iter=_MAX_ITER))

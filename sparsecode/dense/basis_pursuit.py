@@ -1,12 +1,14 @@
 """The sparsest explanation of measurements."""
 
-from typing import Any
+from __future__ import annotations
 
 from numpy.typing import ArrayLike
 
 from sparsecode.dense.problem import DenseProblem
-from sparsecode.methods import ADMM, ActiveSet, AugmentedLagrangian, LinearisedADMM, RelaxedPPA
-from sparsecode.model.objective import Terms
+from sparsecode.methods import ActiveSet
+from sparsecode.methods.form import ForConstraints, Method
+from sparsecode.model.objective import Objective
+from sparsecode.operators.protocol import MatrixLike
 
 
 class BasisPursuit(DenseProblem):
@@ -18,7 +20,7 @@ class BasisPursuit(DenseProblem):
 
     Parameters
     ----------
-    A : array_like, sparse matrix or LinearOperator, shape (N, M)
+    A : array_like, sparse matrix or operators.Operator, shape (N, M)
         Real or complex; its rows may be redundant. See also `sparsecode.operators`.
     sigma : float or array_like of shape (K,)
         The bound on the residual.
@@ -37,19 +39,17 @@ class BasisPursuit(DenseProblem):
     """
 
     _signal_ndims = (1, 2)
-    _methods = ActiveSet, ADMM, LinearisedADMM, AugmentedLagrangian, RelaxedPPA
+    _methods = ActiveSet, ForConstraints
 
     def __init__(
         self,
-        A: Any,
+        A: MatrixLike,
         sigma: ArrayLike = 0.0,
         *,
         weights: ArrayLike | None = None,
         nonneg: bool = False,
-        method: Any = "auto",
+        method: str | Method = "auto",
     ) -> None:
         if sigma is None:
             raise TypeError("sigma must be a number or an array of numbers, got None")
-        super().__init__(
-            A, "A", Terms.read(None, sigma=sigma, weights=weights, nonneg=nonneg), method
-        )
+        super().__init__(A, "A", Objective(sigma=sigma, weights=weights, nonneg=nonneg), method)

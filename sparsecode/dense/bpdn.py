@@ -1,36 +1,35 @@
 """Basis pursuit denoising with a matrix, for one signal or many."""
 
+from __future__ import annotations
+
 import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.optimize
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array
-from sparsecode.core.loop import Controls
+from sparsecode.core.arrays import Array, double
+from sparsecode.core.loop import Options
 from sparsecode.core.result import Result
 from sparsecode.dense.chunks import solve_by_chunks
-from sparsecode.dense.debias import refit
-from sparsecode.dense.problem import DenseProblem, as_columns, as_rows
-from sparsecode.methods import (
-    ADMM,
-    ActiveSet,
-    DouglasRachford,
-    LinearisedADMM,
-    ProximalGradient,
-    QuasiNewton,
-)
-from sparsecode.model.objective import Terms
+from sparsecode.dense.matrix import DenseMatrix
+from sparsecode.dense.problem import DenseProblem
+from sparsecode.functions import Loss, Regulariser
+from sparsecode.methods import ActiveSet
+from sparsecode.methods.form import General, Method
+from sparsecode.model.objective import Objective
+from sparsecode.operators.protocol import MatrixLike
 
 
 class _Lasso(DenseProblem):
-    _methods = (ActiveSet, ADMM, LinearisedADMM, ProximalGradient, QuasiNewton, DouglasRachford)
+    _methods = ActiveSet, General
 
     def __init__(
         self,
-        D: Any,
+        D: MatrixLike,
         lam: float | None = None,
         *,
         weights: ArrayLike | None = None,
@@ -39,43 +38,55 @@ class _Lasso(DenseProblem):
         joint: float = 0.0,
         sigma: ArrayLike | None = None,
         radius: ArrayLike | None = None,
-        method: Any = "auto",
+        regulariser: Regulariser | None = None,
+        loss: Loss | None = None,
+        method: str | Method = "auto",
     ) -> None:
-        terms = Terms.read(
-            lam, weights=weights, nonneg=nonneg, l2=l2, joint=joint, sigma=sigma, radius=radius
+        objective = Objective(
+            lam, weights, nonneg, l2, joint, sigma, radius, "l2", regulariser, loss
         )
-        super().__init__(D, "D", terms, method)
+        super().__init__(D, "D", objective, method)
 
     def lam_max(self, signal: ArrayLike, *, observed: ArrayLike | None = None) -> float:
         """Return the smallest λ for which the solution is zero."""
-        return self._model(signal, observed)[0].lam_max()
+        return self._lam_max(signal, observed)
 
     def path(self, signal: ArrayLike, lams: ArrayLike, **options: Any) -> list[Result]:
         """Solve for each λ in `lams`, each run starting from the solution for the next larger λ.
 
         The results come in the order of `lams`. `options` are those of `solve`.
         """
-        if self._terms.sigma is not None or self._terms.radius is not None:
+        if self._objective.sigma is not None or self._objective.radius is not None:
             raise ValueError("path applies to the penalised form, not with sigma or radius")
         values = checks.weights(checks.array(lams, "lams", ndim=[1]), "lams")
         results, previous = {}, options.pop("warm_start", None)
         for index in np.argsort(-values):
             problem = copy.copy(self)
-            problem._terms = replace(self._terms, lam=float(values[index]))
+            problem._objective = replace(self._objective, lam=float(values[index]))
             previous = results[index] = problem.solve(signal, warm_start=previous, **options)
         return [results[index] for index in range(len(values))]
 
     def debias(
         self, signal: ArrayLike, x: Result | ArrayLike, *, observed: ArrayLike | None = None
     ) -> Array:
-        """Return the least-squares fit to `signal` on the support of `x`.
+        """Return the least-squares fit to `signal` on the support of `x`; the shortest, if many.
 
         This undoes the shrinkage of the ℓ1 term. With `nonneg` the fit is non-negative too.
         """
-        model, batch = self._model(signal, observed)
-        shape = model.code_shape[2], *batch
-        codes = checks.shaped(x.x if isinstance(x, Result) else x, "x", shape)
-        return as_columns(refit(model, as_rows(codes) != 0), batch)
+        data, D = self._read(signal, observed), self._operator
+        nonneg = self._model(data, self._objective).regulariser.nonneg
+        codes = checks.shaped(x.x if isinstance(x, Result) else x, "x", data.codes.shape)
+        support = data.codes.inward(codes) != 0
+        fit = np.zeros(support.shape, data.signal.dtype)
+        for b in np.flatnonzero(support.any(1)):
+            root = 1.0 if data.observed is None else np.sqrt(double(data.observed[b]))
+            atoms, target = np.flatnonzero(support[b]), root * double(data.signal[b])
+            if nonneg or isinstance(D, DenseMatrix):
+                solve: Any = scipy.optimize.nnls if nonneg else np.linalg.lstsq
+                fit[b, atoms] = solve((root * double(D.columns(atoms))).T, target)[0]
+            else:
+                fit[b] = D.least_squares(support[b][None], root, target[None])[0]
+        return data.codes.outward(fit)
 
 
 class BPDN(_Lasso):
@@ -83,10 +94,10 @@ class BPDN(_Lasso):
 
     Parameters
     ----------
-    D : array_like, sparse matrix or LinearOperator, shape (N, M)
+    D : array_like, sparse matrix or operators.Operator, shape (N, M)
         The dictionary, real or complex. A large one is not copied; do not change it afterwards.
     lam : float
-        The weight λ of the ℓ1 norm. With `sigma` it is optional and defaults to 1.
+        The weight λ of the ℓ1 norm. With `sigma` or `regulariser` it defaults to 1.
     weights : array_like, shape (M,), optional
         Makes the norm Σ weights · |x|. A zero leaves that coefficient unpenalised.
     nonneg : bool
@@ -99,9 +110,12 @@ class BPDN(_Lasso):
         Replace the misfit by the constraint ‖Dx − s‖ ≤ σ.
     radius : float, optional
         Replace the ℓ1 term by the constraint ‖x‖₁ ≤ radius; give no `lam` then.
+    regulariser : functions.Regulariser, optional
+        Any function of x in place of the ℓ1 norm; λ multiplies it.
+    loss : functions.Loss, optional
+        Any function of the residual s − Dx in place of the misfit.
     method : str or method
-        "auto", `ActiveSet`, `ADMM` or `LinearisedADMM`; without `sigma` also `ProximalGradient`,
-        `QuasiNewton` or `DouglasRachford`. Give an instance, or a name such as "admm".
+        "auto", or one of `sparsecode.methods`: an instance, or a name such as "admm".
 
     Examples
     --------
@@ -132,5 +146,5 @@ class MMVBPDN(_Lasso):
 
     _signal_ndims = (2,)
 
-    def _solve_lazily(self, signal: Any, observed: Any, warm_start: Any, controls: Controls) -> Any:
-        return solve_by_chunks(self, signal, observed, warm_start, controls)
+    def _solve_lazily(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Any:
+        return solve_by_chunks(self, signal, observed, warm_start, options)

@@ -6,33 +6,37 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from sparsecode.conv.stencil import Stencil
+from sparsecode.conv.stencil import Stencil, Stencilled
 from sparsecode.core.arrays import Array, double, epsilon, inner, ratios, row_dots
 from sparsecode.core.linalg import conjugated, product
 from sparsecode.core.threads import blas_for, parallel_map, split
 from sparsecode.dense._basis import Atoms, padded
-from sparsecode.dense.column_frame import ColumnFrame
 from sparsecode.functions.shrinkage import solve_secular
-from sparsecode.operators.protocol import Frame
 
-_STENCIL_ENTRIES = 1 << 17  # Beyond this the matrix leaves the L2 cache, and BLAS does better.
-_LARGEST_GRAM = 8192
+_CACHED_ENTRIES = 1 << 17  # Beyond this the matrix leaves the L2 cache, and BLAS beats the stencil.
+_STENCIL_SIGNALS = 16  # Fewer do not fill one of the stencil's tiles.
+_SPARSE_SHARE = 1 / 32  # Gathering up to this share of the atoms beats multiplying by them all.
+_LARGEST_GRAM = 8192  # Atoms, at which the Gram matrix takes half a gigabyte.
+_GRAM_ROWS_PER_SIGNAL = 200  # About how many rows of it one signal would otherwise compute.
 
 
-class MatrixFrame(ColumnFrame):
-    """D (N, M). One eigendecomposition of the smaller Gram matrix serves every ρ."""
+class DenseMatrix(Stencilled):
+    """D (N, M): filters with no extent. One eigendecomposition serves every ρ."""
+
+    solves_exactly = True
 
     def __init__(self, matrix: Array) -> None:
-        self.matrix, self.dtype = matrix, matrix.dtype
-        self.n_samples, n_atoms = matrix.shape
-        self.code_shape = 1, n_atoms
-        self._cache: dict[tuple[str, Any], Any] = {}
+        super().__init__(matrix, ())
+        self.matrix, self.code_shape, self.n_atoms = matrix, matrix.shape[1:], matrix.shape[1]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DenseMatrix, (self.matrix,)
 
     @cached_property
-    def energy(self) -> float:  # type: ignore[override]
+    def energy(self) -> float:
         flat = self.cast(np.dtype(np.float64)).ravel("K")
         parts = parallel_map(lambda part: inner(flat[part], flat[part]), split(len(flat), 8))
-        return sum(parts) / self.code_shape[1]
+        return sum(parts) / self.n_atoms
 
     def cast(self, dtype: np.dtype[Any]) -> Array:
         """The matrix in the precision of `dtype`."""
@@ -57,9 +61,8 @@ class MatrixFrame(ColumnFrame):
 
     def atoms(self, n_signals: int, weighted: bool, l2: float = 0.0) -> Atoms:
         """The matrix as the pivoting kernels want it, with its Gram matrix if that will pay."""
-        n_atoms = self.code_shape[1]
-        shared = not weighted and n_atoms <= min(200 * n_signals, _LARGEST_GRAM)
-        return Atoms(*self._padded, self._gram if shared else np.zeros((0, 1)), l2)
+        pays = self.n_atoms <= min(_GRAM_ROWS_PER_SIGNAL * n_signals, _LARGEST_GRAM)
+        return Atoms(*self._padded, self._gram if pays and not weighted else np.zeros((0, 1)), l2)
 
     @cached_property
     def _padded(self) -> tuple[Array, Array]:
@@ -80,30 +83,27 @@ class MatrixFrame(ColumnFrame):
 
     def stencil(self, n_signals: int, dtype: np.dtype[Any]) -> Stencil | None:
         real = dtype.kind == self.dtype.kind == "f"
-        if not real or n_signals < 16 or self.matrix.size > _STENCIL_ENTRIES:
-            return None
-        if ("stencil", dtype) not in self._cache:
-            self._cache["stencil", dtype] = Stencil(self.matrix, (), dtype)
-        return self._cache["stencil", dtype]
+        pays = n_signals >= _STENCIL_SIGNALS and self.matrix.size <= _CACHED_ENTRIES
+        return self._prepared(Stencil, dtype) if real and pays else None
 
     def forward(self, x: Array) -> Array:
         if stencil := self.stencil(len(x), x.dtype):
             return stencil.forward(x)
-        matrix, codes = self.cast(x.dtype), x[:, 0]
-        if matrix.size > _STENCIL_ENTRIES:
-            used = np.flatnonzero(codes.any(0))
-            if 0 < len(used) * 32 < matrix.shape[1]:
-                return codes[:, used] @ self.columns(used).astype(matrix.dtype, copy=False)
-        return _times(codes, matrix.T)
+        matrix = self.cast(x.dtype)
+        if matrix.size > _CACHED_ENTRIES:
+            used = np.flatnonzero(x.any(0))
+            if 0 < len(used) < _SPARSE_SHARE * self.n_atoms:
+                return x[:, used] @ self.columns(used).astype(matrix.dtype, copy=False)
+        return _times(x, matrix.T)
 
     def adjoint(self, r: Array) -> Array:
-        return conjugated(_times(conjugated(r), self.cast(r.dtype)))[:, None]
+        return conjugated(_times(conjugated(r), self.cast(r.dtype)))
 
     @cached_property
     def _eigenpairs(self) -> tuple[Array, Array]:
         """Of the smaller of DDᴴ and DᴴD."""
         matrix = self.cast(np.dtype(np.float64))
-        thin = matrix if self.n_samples <= self.code_shape[1] else conjugated(matrix).T
+        thin = matrix if self.n_samples <= self.n_atoms else conjugated(matrix).T
         with blas_for(len(thin)):
             return scipy.linalg.eigh(thin @ conjugated(thin).T, driver="evd", check_finite=False)
 
@@ -116,7 +116,9 @@ class MatrixFrame(ColumnFrame):
         wide = len(vectors) == self.n_samples
         return power, vectors if wide else self.matrix @ (vectors / np.sqrt(power))
 
-    def _resolve(self, e: Array, shift: float, guess: Array | None) -> Array:
+    def solve_gram(self, e: Array, shift: float, guess: Array | None = None) -> Array:
+        if self.tight:
+            return super().solve_gram(e, shift)
         power, basis = self._spectrum
         outside = 0.0 if len(power) == self.n_samples else 1 / shift
         gain = 1 / (power + shift) - outside
@@ -125,22 +127,18 @@ class MatrixFrame(ColumnFrame):
             return product(e, inverse.astype(e.dtype))
         return self._unrotate(self._rotate(e) * gain, e.dtype) + outside * e
 
-    def diagonalised(self, n_signals: int) -> tuple[Frame, Array, Array] | None:
-        if self.dtype.kind == "c" or not self.n_samples <= min(n_signals, self.code_shape[1]):
-            return None
-        return self._diagonalised
-
     @cached_property
-    def _diagonalised(self) -> tuple[Frame, Array, Array]:
+    def diagonalised(self) -> tuple["DenseMatrix", Array, Array]:
+        """For a real, wide matrix: UᵀD, the orthogonal U, and the diagonal of UᵀDDᵀU."""
         power, basis = self._eigenpairs
-        return MatrixFrame(basis.T @ self.matrix), basis, np.maximum(power, 0)
+        return DenseMatrix(basis.T @ self.matrix), basis, np.maximum(power, 0)
 
     def can_project(self) -> bool:
         return True
 
     def _inverse_gram(self, dtype: np.dtype[Any]) -> Array | None:
         """(DDᴴ)⁻¹ if the rows are clearly independent. It is far cheaper than the eigenpairs."""
-        if self.n_samples > self.code_shape[1]:
+        if self.n_samples > self.n_atoms:
             return None
         matrix = self.cast(dtype)
         names = "potrf", "pocon", "potri"
@@ -156,7 +154,9 @@ class MatrixFrame(ColumnFrame):
         inverse.flat[:: len(inverse) + 1] /= 2
         return inverse
 
-    def _project(self, e: Array, sigma: Array) -> tuple[Array, Array]:
+    def project(self, e: Array, sigma: Array) -> tuple[Array, Array]:
+        if self.tight:
+            return super().project(e, sigma)
         if not sigma.any():
             if ("inverse", e.dtype) not in self._cache:
                 self._cache["inverse", e.dtype] = self._inverse_gram(e.dtype)
@@ -174,9 +174,8 @@ class MatrixFrame(ColumnFrame):
         return conjugated(_times(conjugated(e), basis))
 
     def _unrotate(self, rotated: Array, dtype: np.dtype[Any]) -> Array:
-        return _times(
-            rotated.astype(dtype), self._in_precision("basis", self._spectrum[1], dtype).T
-        )
+        basis = self._in_precision("basis", self._spectrum[1], dtype)
+        return _times(rotated.astype(dtype), basis.T)
 
 
 def _times(rows: Array, matrix: Array) -> Array:

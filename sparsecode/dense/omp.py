@@ -1,6 +1,6 @@
 """Orthogonal matching pursuit for many signals."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from sparsecode.core.threads import parallel_map, split
 from sparsecode.dense._basis import Atoms, Basis, accept, add_row, padded, propose
 from sparsecode.dense._pivoting import best_score
 from sparsecode.dense.active_set import CHUNK_ENTRIES, sample_weights
-from sparsecode.dense.matrix import MatrixFrame
+from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.dense.problem import as_columns, as_rows, down_columns, read_columns
 
 
@@ -65,7 +65,7 @@ def _pursue(
 
 
 def pursue(
-    frame: MatrixFrame,
+    matrix: DenseMatrix,
     signals: Array,
     weights: Array | None,
     count: int,
@@ -73,8 +73,11 @@ def pursue(
     recursive: bool = True,
 ) -> Array:
     """The codes (B, M) of the signals (B, N), from arguments that are already checked."""
-    n_samples, n_atoms = frame.matrix.shape
-    atoms, capacity = frame.atoms(len(signals), weights is not None), min(count, n_samples, n_atoms)
+    n_samples, n_atoms = matrix.matrix.shape
+    atoms, capacity = (
+        matrix.atoms(len(signals), weights is not None),
+        min(count, n_samples, n_atoms),
+    )
     x = np.zeros((len(signals), n_atoms), signals.dtype)
 
     def work(part: slice) -> None:
@@ -82,7 +85,7 @@ def pursue(
         known = sample_weights(None if weights is None else weights[part], n_samples)
         weighted = values if weights is None else known * values
         surplus = row_dots(values, weighted) - sigma[part] ** 2
-        norms, c = padded(frame.squared_norms(known)), frame.adjoint(weighted)[:, 0]
+        norms, c = padded(matrix.squared_norms(known)), matrix.adjoint(weighted)
         basis = Basis.empty(n_samples, n_atoms, capacity)
         _pursue(atoms, known, norms, c, surplus, recursive, basis, x[part])
 
@@ -97,7 +100,7 @@ def omp(
     *,
     n_nonzero: int | None = None,
     sigma: ArrayLike | None = None,
-    observed: Any = None,
+    observed: ArrayLike | None = None,
     selection: str = "residual",
 ) -> Array:
     """Code signals greedily, by orthogonal matching pursuit.
@@ -131,17 +134,16 @@ def omp(
     """
     if n_nonzero is None and sigma is None:
         raise TypeError("omp needs n_nonzero or sigma, to know when to stop")
-    frame = MatrixFrame(checks.array(D, "D", ndim=[2]))
-    values = read_columns(
-        checks.numeric(signal, "signal"), "signal", frame.n_samples, (1, 2), frame
-    )
+    matrix = DenseMatrix(checks.array(D, "D", ndim=[2]))
+    real = checks.numeric(signal, "signal")
+    values = read_columns(real, "signal", matrix.n_samples, (1, 2), matrix)
     values, known = checks.samples(values, down_columns(observed, values.ndim))
     batch = values.shape[1:]
     x = pursue(
-        frame,
+        matrix,
         as_rows(values),
         None if known is None else as_rows(known),
-        frame.n_samples if n_nonzero is None else checks.count(n_nonzero, "n_nonzero", least=0),
+        matrix.n_samples if n_nonzero is None else checks.count(n_nonzero, "n_nonzero", least=0),
         checks.weights(0.0 if sigma is None else sigma, "sigma", batch).ravel(),
         checks.choice(selection, "selection", ("residual", "correlation")) == "residual",
     )

@@ -1,31 +1,56 @@
-"""What the problems with a matrix have in common: shapes, checks and the choice of method."""
+"""What the problems with a matrix have in common: their shapes and their checks."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
 from sparsecode.core.lazy import is_lazy
-from sparsecode.core.loop import Certificate, Controls, Stepper
+from sparsecode.core.loop import Options
 from sparsecode.core.memory import require_memory
-from sparsecode.core.problem import Present, Problem, Start
-from sparsecode.dense.auto import begin_run
-from sparsecode.dense.column_frame import ColumnFrame
-from sparsecode.dense.operator_frame import as_frame
-from sparsecode.methods.active_set import ActiveSet
+from sparsecode.core.problem import Start
+from sparsecode.core.stepper import Run
+from sparsecode.dense.active_set import unsupported
+from sparsecode.dense.auto import dense_run
+from sparsecode.dense.matrix import DenseMatrix
+from sparsecode.functions.term import View
+from sparsecode.methods import ActiveSet
 from sparsecode.methods.choice import choose
+from sparsecode.methods.form import Method
 from sparsecode.model.model import Model
-from sparsecode.model.objective import Terms
+from sparsecode.model.objective import Objective
+from sparsecode.model.problem import CodingProblem, Data
+from sparsecode.operators.matrices import Matrix, MatrixFree, is_operator
+from sparsecode.operators.protocol import Synthesis
+
+_COPIED_BYTES = 1 << 22  # A dictionary up to this size is copied, so that its owner may change it.
+_EXACT_COPIES, _ITERATIVE_COPIES = 1.2, 6  # Of the codes and the signals, that a run holds.
+
+
+def _as_operator(dictionary: Any, name: str) -> Synthesis:
+    if scipy.sparse.issparse(dictionary) or is_operator(dictionary):
+        return MatrixFree(Matrix(dictionary, name))
+    matrix = checks.numeric(dictionary, name, complex_ok=True, ndim=[2])
+    usable = matrix.nbytes > _COPIED_BYTES and matrix.flags.forc and matrix.flags.aligned
+    operator = DenseMatrix(matrix if usable else matrix.copy())
+    if not 1e-150 < operator.energy < 1e150:  # One pass gives the energy and clears most matrices.
+        checks.finite(matrix, name)
+    return operator
 
 
 def read_columns(
-    value: Any, name: str, length: int, ndims: Sequence[int], frame: ColumnFrame
+    value: Any, name: str, length: int, ndims: Sequence[int], dictionary: Synthesis
 ) -> Array:
-    """A vector or columns of this length, unchecked for NaN, and complex if the frame is."""
+    """A vector or columns of this length, unchecked for NaN, and complex if the dictionary is."""
     array = checks.numeric(value, name, complex_ok=True)
     if array.ndim not in ndims or len(array) != length:
         shapes = " or ".join([f"({length},)", f"({length}, K)"][n - 1] for n in ndims)
@@ -34,7 +59,8 @@ def read_columns(
         raise ValueError(
             f"{name} must have shape {shapes} to match the dictionary, got {array.shape}{hint}"
         )
-    return array.astype(np.result_type(array, np.complex64)) if frame.dtype.kind == "c" else array
+    is_complex = dictionary.dtype.kind == "c"
+    return array.astype(np.result_type(array, np.complex64)) if is_complex else array
 
 
 def as_rows(columns: Array) -> Array:
@@ -45,69 +71,51 @@ def as_columns(rows: Array, batch: tuple[int, ...]) -> Array:
     return rows.reshape(*batch, -1).T
 
 
-class DenseProblem(Problem):
+def down_columns(values: Any, ndim: int) -> Any:
+    """Let a vector of weights apply to every column, where NumPy would lay it along the rows."""
+    if ndim == 2 and np.ndim(values) == 1:
+        return (values if is_lazy(values) else np.asarray(values))[:, None]
+    return values
+
+
+class DenseProblem(CodingProblem):
     _signal_ndims: ClassVar[tuple[int, ...]]
     _methods: ClassVar[tuple[type, ...]]
 
-    def __init__(self, dictionary: Any, name: str, terms: Terms, method: Any) -> None:
-        self._frame, self._terms = as_frame(dictionary, name), terms
+    def __init__(self, matrix: Any, name: str, objective: Objective, method: str | Method) -> None:
+        self._objective, self._operator = objective.checked(), _as_operator(matrix, name)
         self._method = choose(method, self._methods, type(self).__name__)
-        n_atoms = self._frame.code_shape[1]
-        if terms.weights is not None and terms.weights.shape[:1] not in [(), (1,), (n_atoms,)]:
+        (n_atoms,), shape = self._operator.code_shape, np.shape(objective.weights)
+        if shape[:1] not in [(), (1,), (n_atoms,)]:
             raise ValueError(
-                f"weights must have one row for each of the {n_atoms} atoms, "
-                f"got shape {terms.weights.shape}"
+                f"weights must have one row for each of the {n_atoms} atoms, got shape {shape}"
             )
 
     def reconstruct(self, x: ArrayLike) -> Array:
         """Return the dictionary times `x`, of shape (M,) or (M, K)."""
-        codes = read_columns(x, "x", self._frame.code_shape[1], (1, 2), self._frame)
-        rows = as_rows(checks.finite(codes, "x"))[:, None]
-        return as_columns(self._frame.forward(rows), codes.shape[1:])
+        codes = read_columns(x, "x", self._operator.code_shape[0], (1, 2), self._operator)
+        signals = self._operator.forward(as_rows(checks.finite(codes, "x")))
+        return as_columns(signals, codes.shape[1:])
 
-    def _model(self, signal: Any, observed: Any) -> tuple[Model, tuple[int, ...]]:
-        """The problem with a signal in each row, and the shape of the user's batch."""
-        frame, terms = self._frame, self._terms
-        values = read_columns(signal, "signal", frame.n_samples, self._signal_ndims, frame)
-        if terms.nonneg and values.dtype.kind == "c":
-            raise ValueError("nonneg needs real data, but the signal or the dictionary is complex")
-        values, known = checks.samples(values, down_columns(observed, values.ndim))
-        batch, n_atoms = values.shape[1:], frame.code_shape[1]
-        weights = down_columns(terms.weights, values.ndim)
-        if weights is not None:
-            weights = checks.weights(weights, "weights", (n_atoms, *batch)).T
-        data = terms.data_term(as_rows(values), None if known is None else as_rows(known), batch)
-        return Model(frame, data, terms.sparsity_term(weights, n_atoms, batch)), batch
+    def _read(self, signal: Any, observed: Any) -> Data:
+        operator = self._operator
+        values = read_columns(signal, "signal", operator.n_samples, self._signal_ndims, operator)
+        values, weights = checks.samples(values, down_columns(observed, values.ndim))
+        batch = values.shape[1:]
+        signals = View(values.shape, batch, as_rows, partial(as_columns, batch=batch))
+        codes = signals._replace(shape=(*operator.code_shape, *batch))
+        rows = None if weights is None else as_rows(weights)
+        return Data(operator, as_rows(values), rows, codes, signals)
 
-    def _begin(
-        self, signal: Any, observed: Any, warm_start: Any, controls: Controls
-    ) -> tuple[Stepper, Present]:
-        model, batch = self._model(signal, observed)
-        copies = 1.2 if self._method == "auto" or isinstance(self._method, ActiveSet) else 6
+    def _model(self, data: Data, objective: Objective) -> Model:
+        weights = down_columns(objective.weights, len(data.codes.shape))
+        return super()._model(data, replace(objective, weights=weights))
+
+    def _choose(self, model: Model, codes: View, start: Start | None, options: Options) -> Run:
+        exact = self._method == "auto" or isinstance(self._method, ActiveSet)
+        copies = _EXACT_COPIES if exact and not unsupported(model) else _ITERATIVE_COPIES
         require_memory(
-            copies
-            * model.signal.itemsize
-            * len(model.signal)
-            * (model.code_shape[2] + model.frame.n_samples),
+            copies * model.signal.itemsize * (math.prod(codes.shape) + model.signal.size),
             "solve fewer columns at once, or give MMVBPDN a Dask array",
         )
-
-        def present(known: Certificate) -> Certificate:
-            dual = as_columns(np.asarray(known.dual), batch)
-            return replace(known, x=as_columns(known.x, batch), dual=dual)
-
-        start = None
-        if warm_start is not None:
-            shapes = (model.code_shape[2], *batch), (model.frame.n_samples, *batch)
-            x, dual, rho = Start.read(warm_start, *shapes, model.signal.dtype)
-            start = Start(as_rows(x)[:, None], None if dual is None else as_rows(dual), rho)
-        return begin_run(model, self._method, start, batch, controls), present
-
-
-def down_columns(values: Any, ndim: int) -> Any:
-    """Let a vector of weights apply to every column, where NumPy would lay it along the rows."""
-    return (
-        (values if is_lazy(values) else np.asarray(values))[:, None]
-        if ndim == 2 and np.ndim(values) == 1
-        else values
-    )
+        return dense_run(model, codes, start, self._method, options)

@@ -15,10 +15,10 @@ from sparsecode.dense.active_set import (
     largest_useful_lam,
     sample_weights,
 )
-from sparsecode.dense.column_frame import ColumnFrame
+from sparsecode.model.certificate import score
 from sparsecode.model.model import Model
 
-_LEAST_GROWTH = 64
+_LEAST_GROWTH = 64  # Atoms in a round. Fewer would not repay its pass over the whole matrix.
 _NEAR = 0.9  # The share of λ from which an atom is worth bringing in.
 _DESCENT = 0.1  # A search for λ goes no lower than this share of the worst correlation.
 
@@ -27,13 +27,12 @@ class WorkingSet:
     """One signal's chosen atoms, scaled by √W, with their Gram matrix and the pivoting basis."""
 
     def __init__(self, model: Model, x: Array) -> None:
-        assert isinstance(model.frame, ColumnFrame)
-        self.model, self.frame, self.regulariser = model, model.frame, model.regulariser
-        n_samples = self.frame.n_samples
-        self.root = np.sqrt(sample_weights(model.fidelity.weights, n_samples))
+        self.model, self.operator, (self.l1, self.l2, _) = model, model.operator, model.shrinkage
+        n_samples = self.operator.n_samples
+        self.root = np.sqrt(sample_weights(model.squares.weights, n_samples))
         self.values = self.root * double(model.signal)
         self.form, self.bound = form_and_bounds(model)
-        self.lam = np.array([self.regulariser.lam if self.form == PENALTY else np.inf])
+        self.lam = np.array([self.l1.lam if self.form == PENALTY else np.inf])
         self.settled = self.form == PENALTY
         self.chosen, self.x = np.zeros(0, np.intp), np.zeros(0)
         self.rows, self.gram = padded(np.zeros((0, n_samples))), np.zeros((0, 0))
@@ -43,7 +42,7 @@ class WorkingSet:
             self._replace(self.chosen, np.flatnonzero(x))
             self.x = double(x[self.chosen])
         self.theta = self.root * self._residual()
-        self.c = self.frame.adjoint(self.theta)[:, 0]
+        self.c = self.operator.adjoint(self.theta)
 
     def _residual(self) -> Array:
         return self.values - product(self.x[None], self.rows)[:, : self.values.shape[1]]
@@ -57,30 +56,30 @@ class WorkingSet:
         self._grow(float(self.lam[0]), float(floor[0]))
         if not len(self.chosen):
             return False
-        l2, ones = self.regulariser.l2, np.ones_like(self.values)
+        l2, ones = self.l2, np.ones_like(self.values)
         c = self.c.take(self.chosen, 1) - l2 * self.x
         if self.form == NORM_BOUND or (self.form != PENALTY and self.bound[0] == 0):
             # After an exact fit, θ is no longer the residual.
             c = product(self.rows[:, : ones.size], self._residual().T).T
-        weights = self.regulariser.weight_rows.take(self.chosen, 1)
+        weights = self.l1.rows.take(self.chosen, 1)
         norms = padded(self.gram.diagonal()[None] + l2)
         theta = np.empty_like(self.values)
         signals = Signals(
             self.values, ones, weights, norms, c, self.x[None], theta, self.lam, floor, self.bound
         )
         budget = min(budget, max(int(WORK_PER_CALL / len(self.chosen) ** 2), 20))
-        goal = Goal(self.form, self.regulariser.nonneg, budget, True, self.resume)
+        goal = Goal(self.form, self.l1.nonneg, budget, True, self.resume)
         code_signals(Atoms(self.rows, self.rows, padded(self.gram), l2), goal, signals, self.basis)
         self.settled = self.form == PENALTY or self.lam[0] > floor[0]
         self.resume, self.theta = True, self.root * theta
-        self.c = self.frame.adjoint(self.theta)[:, 0]
+        self.c = self.operator.adjoint(self.theta)
         return bool(abs(self.lam - lam) > 1e-9 * self.lam) or self.basis.size[0] != size
 
     def _grow(self, lam: float, floor: float) -> None:
         """Bring in the atoms closest to violating, in place of inactive ones far from it."""
-        weights, active = self.regulariser.weight_rows[0], self.basis.atom[: self.basis.size[0]]
+        weights, active = self.l1.rows[0], self.basis.atom[: self.basis.size[0]]
         active = active if self.resume else np.flatnonzero(self.x)
-        urgency = ratios(self.regulariser.pull(self.c[0]), weights)
+        urgency = ratios(self.l1.pull(self.c[0]), weights)
         inside, urgency[self.chosen] = urgency[self.chosen], 0
         inside[active] = np.inf
         # Once a search has met its bound, more atoms can only raise λ.
@@ -110,10 +109,10 @@ class WorkingSet:
         gram = np.empty((len(rows),) * 2)
         gram[:old, :old] = self.gram.take(kept, 0).take(kept, 1)
         if len(new):
-            np.multiply(self.frame.columns(new), self.root, out=rows[old:, :n_samples])
+            np.multiply(self.operator.columns(new), self.root, out=rows[old:, :n_samples])
             gram[:, old:] = product(rows, rows[old:].T)
             gram[old:, :old] = gram[:old, old:].T
-        capacity = len(rows) if self.regulariser.l2 else min(len(rows), n_samples)
+        capacity = len(rows) if self.l2 else min(len(rows), n_samples)
         before, basis = self.basis, Basis.empty(n_samples, len(rows), capacity)
         if k := before.size[0]:
             slots = np.searchsorted(kept, before.atom[:k])
@@ -153,13 +152,13 @@ class WorkingSetRounds(Rounds):
     def _round(self, signal: int) -> None:
         which = slice(signal, signal + 1)
         if signal not in self.sets:
-            self.sets[signal] = WorkingSet(self.model.take(which), self.x[signal, 0])
+            self.sets[signal] = WorkingSet(self.model.take(which), self.x[signal])
         working = self.sets[signal]
         moved = working.advance(self.budget)
         x = np.zeros_like(self.x[which])
-        x[0, 0, working.chosen] = working.x
+        x[0, working.chosen] = working.x
         self.outgrown |= working.basis.size[0] > self.limit
-        fitted = product(double(x[:, 0, working.chosen]), working.rows)[:, : working.root.size]
+        fitted = product(double(x[:, working.chosen]), working.rows)[:, : working.root.size]
         residual = ratios(working.values - fitted, working.root)
-        scores = working.model.score(x, working.theta, residual, working.c[:, None])
+        scores = score(working.model, x, working.theta, residual, working.c)
         self.record(which, x, scores, moved)

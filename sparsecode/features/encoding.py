@@ -8,15 +8,18 @@ import numpy as np
 import scipy.sparse
 
 from sparsecode.conv.bpdn import ConvBPDN
-from sparsecode.conv.convolution import ConvFrame
+from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, inner, ratio
 from sparsecode.core.lazy import is_lazy, later
 from sparsecode.core.result import Result
+from sparsecode.core.stepper import Certificate
 from sparsecode.dictionaries.dct import dct_filters
 from sparsecode.dictionaries.stored import Dictionary, as_dictionary, shaped_atoms
 from sparsecode.features.codes import Codes, add_filters
 from sparsecode.features.tikhonov import tikhonov_split
+from sparsecode.functions.term import Ray
+from sparsecode.model.certificate import best_bound
 from sparsecode.tiles.canvas import Canvas, white_of
 from sparsecode.tiles.tiling import Tile, Tiling
 
@@ -124,21 +127,22 @@ def _join(filters: Array, lam: float, shape: tuple[int, ...], low: Array, parts:
     add_filters(-coefficients, filters, residual)
     squares = sum(inner(double(row), double(row)) for row in residual)
     objective = 0.5 * squares + lam * float(np.abs(values).sum(dtype=float))
-    t = min(ratio(lam, peak), ratio(max(alignment, 0), size))
-    gap = ratio(max(objective - t * (alignment - 0.5 * t * size), 0), objective)
+    rays = [Ray(quadratic=size)], [Ray(limit=ratio(lam, peak))]
+    bound = best_bound(np.array([alignment]), *rays)
+    gap = Certificate(values, theta, objective, bound and float(bound.value[0])).gap
     return Codes(
         coefficients=coefficients,
         filters=filters,
         lowpass=low.reshape(shape),
         lam=lam,
         objective=objective,
-        gap=gap,
+        gap=gap or 0.0,
     )
 
 
 def _peak_correlation(filters: Array, wrapped: Array, tile: Tile) -> float:
     window = double(wrapped[tile.outer])
-    c = ConvFrame(filters, window.shape[:2]).adjoint(window.reshape(1, -1))
+    c = FilterBank(filters, window.shape[:2]).adjoint(window.reshape(1, -1))
     return checks.peak(c.reshape(*window.shape[:2], -1)[tile.inner])
 
 

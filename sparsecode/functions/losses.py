@@ -1,8 +1,4 @@
-"""The data term h(s − Dx), on signals of shape (signals, samples).
-
-The signal s is zero where its weight W is. Each term's dual objective, along a ray tθ, is
-t · linear − t² · quadratic / 2 up to t = limit; `dual_ray` returns the three for each signal.
-"""
+"""The sum of squares of a residual e, and a bound on it. `WeightedL1` is a loss too."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -11,25 +7,35 @@ import numpy as np
 
 from sparsecode.core.arrays import Array, double, ratios, row_dots
 from sparsecode.functions.shrinkage import solve_secular
+from sparsecode.functions.term import Ray, Term
+
+_LEAST_SIGMA = 1e-4  # Of the signal. A miss is measured against no smaller a bound than this.
 
 
 @dataclass(frozen=True)
-class Squares:
-    """h(e) = ½ Σ W|e|², and what the other terms have in common with it."""
+class Squares(Term):
+    """½ Σ W|e|², with a weight W for each sample, or none."""
 
-    signal: Array
     weights: Array | None = None
+    smooth = True
+
+    @property
+    def squares(self) -> Self:
+        return self
+
+    @property
+    def lipschitz(self) -> float:
+        return 1.0 if self.weights is None else float(self.weights.max())
 
     def take(self, signals: slice | Array) -> Self:
-        weights = None if self.weights is None else self.weights[signals]
-        return replace(self, signal=self.signal[signals], weights=weights)
+        return self if self.weights is None else replace(self, weights=self.weights[signals])
 
-    def weigh(self, e: Array) -> Array:
+    def subgradient(self, e: Array) -> Array:
         return e if self.weights is None else self.weights * e
 
     def lengths(self, e: Array) -> Array:
         """‖√W e‖ for each signal."""
-        return np.sqrt(row_dots(e, self.weigh(e)))
+        return np.sqrt(2 * self.values(e))
 
     def dual_lengths(self, theta: Array) -> Array:
         """‖θ / √W‖ for each signal."""
@@ -37,77 +43,59 @@ class Squares:
         return np.sqrt(row_dots(theta, scaled))
 
     def admit(self, theta: Array) -> Array:
-        """The nearest θ at which the dual objective is finite."""
         return theta if self.weights is None else np.where(self.weights > 0, theta, 0)
 
-    def descent(self, e: Array) -> Array:
-        """The direction of the dual point that belongs to the residual e."""
-        return self.weigh(e)
+    def values(self, x: Array) -> Array:
+        return 0.5 * row_dots(x, self.subgradient(x))
 
-    def value(self, e: Array) -> Array:
-        return 0.5 * row_dots(e, self.weigh(e))
+    def prox(self, v: Array, step: float) -> Array:
+        return v / (1 + step * (1 if self.weights is None else self.weights))
 
-    def violation(self, e: Array) -> Array:
-        return np.zeros(len(e))
-
-    def prox(self, e: Array, step: float) -> Array:
-        return e / (1 + step * (1 if self.weights is None else self.weights))
-
-    def dual_ray(self, theta: Array) -> tuple[Array, Array | float, Array | float]:
-        return row_dots(theta, self.signal), self.dual_lengths(theta) ** 2, np.inf
-
-
-@dataclass(frozen=True, kw_only=True)
-class Ball(Squares):
-    """The constraint ‖√W e‖ ≤ σ on each signal."""
-
-    sigma: Array
-
-    def take(self, signals: slice | Array) -> Self:
-        return replace(super().take(signals), sigma=self.sigma[signals])
-
-    def value(self, e: Array) -> Array:
-        return np.zeros(len(e))
-
-    def violation(self, e: Array) -> Array:
-        """The excess over σ, relative to σ; for σ = 0, relative to the signal."""
-        size = self.lengths(double(self.signal))
-        rounding = 8 * np.finfo(self.signal.dtype).eps * size
-        excess = np.maximum(self.lengths(e) - self.sigma - rounding, 0)
-        return ratios(excess, np.where(self.sigma > 0, np.maximum(self.sigma, 1e-4 * size), size))
-
-    def prox(self, e: Array, step: float) -> Array:
-        weights = self.weights
-        if weights is None or not np.any(weights * (1 - weights)):
-            shrunk = np.minimum(ratios(self.sigma, self.lengths(e)), 1)[:, None].astype(e.dtype)
-            return shrunk * e if weights is None else np.where(weights > 0, shrunk * e, e)
-        t = solve_secular(weights * np.abs(double(e)) ** 2, weights, self.sigma)
-        return (e / (1 + ratios(weights, ratios(1.0, t)[:, None]))).astype(e.dtype)
-
-    def dual_ray(self, theta: Array) -> tuple[Array, Array | float, Array | float]:
-        return row_dots(theta, self.signal) - self.sigma * self.dual_lengths(theta), 0.0, np.inf
+    def rays(self, y: Array) -> list[Ray]:
+        return [Ray(quadratic=self.dual_lengths(y) ** 2)]
 
 
 @dataclass(frozen=True)
-class Absolute(Squares):
-    """h(e) = Σ W|e|, for real signals."""
+class ResidualBound(Term):
+    """The constraint ‖√W e‖ ≤ σ on each signal. The signals give the scale where σ is zero."""
+
+    norm: Squares
+    bounds: Array
+    signal: Array
 
     @property
-    def _limits(self) -> Array | float:
-        return 1.0 if self.weights is None else self.weights
+    def squares(self) -> Squares:
+        return self.norm
+
+    @property
+    def sigma(self) -> Array:
+        return self.bounds
+
+    def take(self, signals: slice | Array) -> Self:
+        return type(self)(self.norm.take(signals), self.bounds[signals], self.signal[signals])
+
+    def subgradient(self, e: Array) -> Array:
+        return self.norm.subgradient(e)
 
     def admit(self, theta: Array) -> Array:
-        return np.clip(theta, -self._limits, self._limits)
+        return self.norm.admit(theta)
 
-    def descent(self, e: Array) -> Array:
-        return self.weigh(np.sign(e))
+    def values(self, x: Array) -> Array:
+        return np.zeros(len(x))
 
-    def value(self, e: Array) -> Array:
-        return self.weigh(np.abs(e)).sum(1)
+    def violations(self, x: Array) -> Array:
+        sigma, size = self.bounds, self.norm.lengths(double(self.signal))
+        rounding = 8 * np.finfo(self.signal.dtype).eps * size
+        excess = np.maximum(self.norm.lengths(x) - sigma - rounding, 0)
+        return ratios(excess, np.where(sigma > 0, np.maximum(sigma, _LEAST_SIGMA * size), size))
 
-    def prox(self, e: Array, step: float) -> Array:
-        return e - np.clip(e, -step * self._limits, step * self._limits)
+    def prox(self, v: Array, step: float) -> Array:
+        weights = self.norm.weights
+        if weights is None or not np.any(weights * (1 - weights)):
+            kept = np.minimum(ratios(self.bounds, self.norm.lengths(v)), 1)[:, None].astype(v.dtype)
+            return kept * v if weights is None else np.where(weights > 0, kept * v, v)
+        t = solve_secular(weights * np.abs(double(v)) ** 2, weights, self.bounds)
+        return (v / (1 + ratios(weights, ratios(1.0, t)[:, None]))).astype(v.dtype)
 
-    def dual_ray(self, theta: Array) -> tuple[Array, Array | float, Array | float]:
-        used = ratios(np.abs(theta), self._limits).max(1)
-        return row_dots(theta, self.signal), 0.0, ratios(1.0, used)
+    def rays(self, y: Array) -> list[Ray]:
+        return [Ray(linear=self.bounds * self.norm.dual_lengths(y))]

@@ -1,11 +1,18 @@
-"""Norms, and the indicators of their balls."""
+"""Norms, and the indicators of their balls.
+
+`_as_regulariser` and `_as_loss` declare a capability: they return the term that the keywords of a
+ready-made problem would build, on which the kernels run, or None if there is no such term.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, norm, ratio, ratios
+from sparsecode.functions.losses import ResidualBound, Squares
 from sparsecode.functions.shrinkage import group_norms, project_l1, shrink, shrink_groups
+from sparsecode.functions.sparsity import L1Bound, WeightedL1
+from sparsecode.functions.term import Term, View
 
 SLACK = 1e-9  # The relative distance from a set that still counts as inside it.
 
@@ -45,6 +52,13 @@ class L1(Norm):
 
     def _dual_norm(self, y: Array) -> float:
         return float(ratios(np.abs(y), self.lam).max())
+
+    def _as_regulariser(self, view: View, lam: float) -> Term:
+        return WeightedL1(view.spread(self.lam, "the lam of L1"), lam)
+
+    def _as_loss(self, view: View, signal: Array, observed: Array | None) -> Term:
+        weights = view.spread(self.lam, "the lam of L1")
+        return WeightedL1(weights if observed is None else weights * observed)
 
 
 class L21(Norm):
@@ -89,6 +103,10 @@ class L1Ball(_Ball):
         x.flat[best] = self.radius * np.sign(y.flat[best])
         return x
 
+    def _as_regulariser(self, view: View, lam: float) -> Term | None:
+        l1 = WeightedL1(view.spread(1.0, "weights"))
+        return L1Bound(l1, np.array([self.radius])) if view.n_signals == 1 else None
+
 
 class L2Ball(_Ball):
     """The indicator of ‖x − centre‖₂ ≤ radius."""
@@ -105,6 +123,10 @@ class L2Ball(_Ball):
 
     def maximiser(self, y: Array) -> Array:
         return self.centre + self.radius * ratios(y, norm(y))
+
+    def _as_loss(self, view: View, signal: Array, observed: Array | None) -> Term | None:
+        plain = view.n_signals == 1 and not self.centre.any()
+        return ResidualBound(Squares(observed), np.array([self.radius]), signal) if plain else None
 
 
 class LinfBall(_Ball):

@@ -1,4 +1,4 @@
-"""What the methods need of a function, and how they ask for more."""
+"""What a function, a loss and a regulariser must offer, and how the methods ask for more."""
 
 from typing import Any, Protocol
 
@@ -14,6 +14,7 @@ class Function(Protocol):
     - ``hessian(x, direction)``, and ``quadratic = True`` if it does not depend on x;
     - ``conjugate(y)``, the value of f*, for a duality gap;
     - ``dual_scale(y)``, the largest t ≤ 1 that makes f*(ty) finite;
+    - ``dual_norm(y)``, which for a norm takes the place of the last two;
     - ``maximiser(y)``, an x that maximises ⟨x, y⟩ − f(x);
     - ``strong_convexity``, its modulus;
     - ``separable = True``, if `prox` takes one step for each entry.
@@ -22,8 +23,23 @@ class Function(Protocol):
     def value(self, x: Array) -> float:
         """Return f(x), or infinity outside the domain."""
 
-    def prox(self, v: Array, step: Any) -> Array:
+    def prox(self, v: Array, step: float) -> Array:
         """Return argmin_x f(x) + ‖x − v‖² / (2 · step)."""
+
+
+class Regulariser(Function, Protocol):
+    """A `Function` of the codes, for ``regulariser=``; the problem multiplies it by λ.
+
+    It sees x as the result has it, with the whole batch at once.
+    """
+
+
+class Loss(Function, Protocol):
+    """A `Function` of the residual s − Dx, in the signal's shape, for ``loss=``.
+
+    A smooth one may have `gradient` in place of `prox`. Samples that are not `observed` arrive as
+    zeros, which suits a loss that is ``separable``, or a norm.
+    """
 
 
 _MEANINGS = {
@@ -40,6 +56,21 @@ _MEANINGS = {
 def has(function: Any, feature: str) -> bool:
     found = getattr(function, feature, None)
     return found is not None and (feature == "lipschitz" or bool(found))
+
+
+def offers(function: Any, feature: str) -> bool:
+    """`has`, unless a subclass of one of our functions has changed what the feature describes.
+
+    Otherwise a changed `L1` would run on the kernels, or be certified, as the plain one.
+    """
+    defining = {"value", "prox"} if feature.startswith("_as_") else {"value"}
+    changed = False
+    for owner in type(function).__mro__:
+        ours = owner.__module__.startswith("sparsecode.")
+        if feature in vars(owner):
+            return has(function, feature) and not (ours and changed)
+        changed |= not ours and bool(defining & set(vars(owner)))
+    return has(function, feature)
 
 
 def require(function: Any, role: str, user: object, *features: str) -> None:
@@ -64,6 +95,13 @@ def checked(function: Any, name: str) -> Any:
 
 def value_of(function: Any, x: Array) -> float:
     return float(getattr(function, "value", function)(x))
+
+
+def check_fit(function: Any, name: str, point: Array) -> None:
+    try:
+        value_of(function, point)
+    except (ValueError, IndexError) as error:
+        raise ValueError(f"{name} cannot take a point of shape {point.shape}: {error}") from error
 
 
 def value_and_gradient(function: Any, x: Array) -> tuple[float, Array]:

@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, epsilon, inner, norm
 from sparsecode.core.linalg import conjugate_gradients
+from sparsecode.functions.losses import Squares
 from sparsecode.functions.norms import SLACK
-from sparsecode.operators.products import Linear
+from sparsecode.functions.term import Term, View
+from sparsecode.operators.matrices import Matrix
 
 
 class Zero:
@@ -66,6 +68,11 @@ class SquaredDistance:
 
     def conjugate(self, y: Array) -> float:
         return inner(y, self.centre + 0.5 * y / self.weight)
+
+    def _as_loss(self, view: View, signal: Array, observed: Array | None) -> Term | None:
+        if self.weight != 1:
+            observed = self.weight * (np.ones_like(signal.real) if observed is None else observed)
+        return None if self.centre.any() else Squares(observed)
 
 
 class _Spectral:
@@ -136,11 +143,11 @@ class LeastSquares(_Spectral):
     """½‖Ax − b‖², for a matrix, a sparse matrix or a `LinearOperator`, and b (N,) or (N, K)."""
 
     def __init__(self, A: Any, b: ArrayLike) -> None:
-        self._A, self.b = Linear(A, "A"), double(checks.array(b, "b", ndim=(1, 2), complex_ok=True))
+        self._A, self.b = Matrix(A, "A"), double(checks.array(b, "b", ndim=(1, 2), complex_ok=True))
         if len(self.b) != self._A.shape[0]:
             raise ValueError(f"b must have A's {self._A.shape[0]} rows, got shape {self.b.shape}")
         self.shape = (self._A.shape[1], *self.b.shape[1:])
-        self._linear, self._constant = -self._A.apply_adjoint(self.b), 0.5 * inner(self.b, self.b)
+        self._linear, self._constant = -self._A.adjoint(self.b), 0.5 * inner(self.b, self.b)
         self._dense = isinstance(self._A.matrix, np.ndarray)
 
     @cached_property
@@ -162,17 +169,17 @@ class LeastSquares(_Spectral):
         return 0.5 * norm(self._residual(x)) ** 2
 
     def _residual(self, x: Array) -> Array:
-        return self._A.apply(checks.floats(x)) - self.b
+        return self._A.forward(checks.floats(x)) - self.b
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         residual = self._residual(x)
-        return 0.5 * norm(residual) ** 2, self._A.apply_adjoint(residual)
+        return 0.5 * norm(residual) ** 2, self._A.adjoint(residual)
 
     def gradient(self, x: Array) -> Array:
         return self.value_and_gradient(x)[1]
 
     def hessian(self, x: Array, direction: Array) -> Array:
-        return self._A.apply_adjoint(self._A.apply(direction))
+        return self._A.adjoint(self._A.forward(direction))
 
     def prox(self, v: Array, step: float) -> Array:
         if self._dense:

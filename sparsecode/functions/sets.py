@@ -10,7 +10,9 @@ from scipy.sparse.linalg import lsqr
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, inner, norm, ratios
 from sparsecode.functions.norms import SLACK
-from sparsecode.operators.products import Linear
+from sparsecode.functions.sparsity import WeightedL1
+from sparsecode.functions.term import Term, View
+from sparsecode.operators.matrices import Matrix
 
 
 class Box:
@@ -36,18 +38,22 @@ class Box:
         y = checks.floats(y)
         return float(ratios(y, ratios(1.0, self.maximiser(y))).sum())
 
+    def _as_regulariser(self, view: View, lam: float) -> Term | None:
+        nonneg = not self.lower.any() and np.isposinf(self.upper).all()
+        return WeightedL1(view.spread(0.0, "weights"), one_sided=True) if nonneg else None
+
 
 class AffineSet:
     """The indicator of Ax = b. `A` is a matrix, a sparse matrix or a `LinearOperator`."""
 
     def __init__(self, A: Any, b: ArrayLike) -> None:
-        self._A = Linear(A, "A")
+        self._A = Matrix(A, "A")
         self.b = double(checks.shaped(b, "b", self._A.shape[:1]))
         self.shape = self._A.shape[1:]
         dense = isinstance(self._A.matrix, np.ndarray)
         self._inverse = scipy.linalg.pinv(double(self._A.matrix)) if dense else None
         self._nearest = self._shortest(self.b)
-        if norm(self._A.apply(self._nearest) - self.b) > 1e-6 * norm(self.b):
+        if norm(self._A.forward(self._nearest) - self.b) > 1e-6 * norm(self.b):
             raise ValueError("b must lie in the range of A, or the set is empty")
 
     def _shortest(self, target: Array) -> Array:
@@ -60,8 +66,8 @@ class AffineSet:
         return 0.0 if norm(x - self.prox(x, 1.0)) <= SLACK * norm(x) else np.inf
 
     def prox(self, v: Array, step: float) -> Array:
-        return v + self._shortest(self.b - self._A.apply(checks.floats(v)))
+        return v + self._shortest(self.b - self._A.forward(checks.floats(v)))
 
     def conjugate(self, y: Array) -> float:
-        outside = norm(y - self._shortest(self._A.apply(checks.floats(y))))
+        outside = norm(y - self._shortest(self._A.forward(checks.floats(y))))
         return inner(y, self._nearest) if outside <= SLACK * norm(y) else np.inf

@@ -5,20 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsecode.conv.convolution import ConvFrame
+from sparsecode.conv.auto import conv_admm
+from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.core.arrays import Array, plain, ratios, row_dots
-from sparsecode.core.loop import Controls, run
-from sparsecode.dense.active_set import pivot
-from sparsecode.dense.matrix import MatrixFrame
-from sparsecode.functions.losses import Squares
-from sparsecode.functions.sparsity import Regulariser
+from sparsecode.core.loop import Options, iterate
+from sparsecode.dense.active_set import lasso_codes
+from sparsecode.dense.matrix import DenseMatrix
+from sparsecode.functions.sparsity import WeightedL1
 from sparsecode.learn._kernels import accumulate
 from sparsecode.methods import ADMM
 from sparsecode.model.model import Model
-from sparsecode.model.splitting import admm_run
 
 _SPARES = 16  # Badly fitted windows kept to replace dead atoms.
-_ROUGH = Controls(tol=2e-2, max_iter=60)  # Exact convolutional codes would teach no more.
+_ROUGH = Options(tol=2e-2, max_iter=60)  # Exact convolutional codes would teach no more.
 
 
 class Piece(NamedTuple):
@@ -59,46 +58,27 @@ def windows_at(values: Array, corners: Array, extent: tuple[int, ...]) -> Array:
     return values[(top + i) % len(values), (left + j) % values.shape[1]]
 
 
-def _code_columns(model: Model) -> tuple[Array, Array]:
-    """Exact codes and W times their residual. The learner has no use for a certificate."""
-    assert isinstance(model.frame, MatrixFrame)
-    x, count = np.zeros(model.code_shape), len(model.signal)
-    atoms = model.frame.atoms(count, model.fidelity.weights is not None)
-    return x, pivot(model, atoms, x, np.full(count, model.regulariser.lam), False, 4 * x.shape[2])
-
-
-def _code_image(model: Model) -> tuple[Array, Array]:
-    x = run(admm_run(model, ADMM(), None), _ROUGH, warn=False).x
-    return x, model.fidelity.weigh(model.signal - model.frame.forward(x))
-
-
 def gather(piece: Piece, atoms: Array, lam: float, convolutional: bool) -> Statistics:
-    """Code one piece with atoms (h, w, C, M)."""
+    """Code one piece with atoms (h, w, C, M). The learner has no use for a certificate."""
     (height, width, channels), (h, w, _, n_atoms) = piece.values.shape, atoms.shape
     flat = (1, -1) if convolutional else (width, channels)
+    signal = piece.values.reshape(flat)
     known = None if piece.known is None else piece.known.reshape(flat)
-    frame = ConvFrame(atoms, (height, width)) if convolutional else MatrixFrame(atoms[0, 0])
-    data, sparsity = (
-        Squares(piece.values.reshape(flat), known),
-        Regulariser(lam, np.ones((1, 1, n_atoms))),
-    )
-    x, residual = (_code_image if convolutional else _code_columns)(Model(frame, data, sparsity))
-    objective = float(np.sum(0.5 * data.dual_lengths(residual) ** 2 + sparsity.value(x)))
-    signal = data.signal
+    operator = FilterBank(atoms, (height, width)) if convolutional else DenseMatrix(atoms[0, 0])
+    model = Model.lasso(operator, signal, WeightedL1(np.ones((1, n_atoms)), lam), known)
+    if convolutional:
+        x = iterate(conv_admm(model, ADMM(), None), _ROUGH, warn=False).x
+        residual = model.loss.subgradient(signal - operator.forward(x))
+    else:
+        x, residual = lasso_codes(model, 4 * n_atoms)
+    objective = 0.5 * np.sum(model.squares.dual_lengths(residual) ** 2) + model.regulariser.value(x)
     if known is not None:
         # Filling in what the codes predict majorises the weighted misfit by an unweighted one.
         residual = ratios(residual, known.max())
-        signal = (frame.forward(x) + residual).astype(signal.dtype)
-    products, targets = (
-        np.zeros((n_atoms, 2 * h - 1, 2 * w - 1, n_atoms)),
-        np.zeros((n_atoms, h, w, channels)),
-    )
-    count = accumulate(
-        x.reshape(height, width, n_atoms),
-        plain(signal).reshape(piece.values.shape),
-        products,
-        targets,
-    )
+        signal = (operator.forward(x) + residual).astype(signal.dtype)
+    products = np.zeros((n_atoms, 2 * h - 1, 2 * w - 1, n_atoms))
+    targets, maps = np.zeros((n_atoms, h, w, channels)), x.reshape(height, width, n_atoms)
+    count = accumulate(maps, plain(signal).reshape(piece.values.shape), products, targets)
 
     residual = residual.reshape(piece.values.shape)
     errors = row_dots(residual.reshape(-1, channels), residual.reshape(-1, channels))

@@ -15,7 +15,7 @@ import numpy as np
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, ratios, row_dots
 from sparsecode.core.lazy import compute, is_lazy, later
-from sparsecode.core.loop import progress_bar
+from sparsecode.core.progress import progress_bar
 from sparsecode.core.threads import get_num_threads, parallel_map, quiet_blas
 from sparsecode.dictionaries.stored import Dictionary
 from sparsecode.io.archive import load_archive, save_archive

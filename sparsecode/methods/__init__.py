@@ -2,6 +2,7 @@
 
 from sparsecode.methods.active_set import ActiveSet
 from sparsecode.methods.admm import ADMM, LinearisedADMM, ProximalADMM
+from sparsecode.methods.direct import Direct
 from sparsecode.methods.douglas_rachford import DouglasRachford
 from sparsecode.methods.gradient import DualProximalGradient, ProximalGradient
 from sparsecode.methods.multipliers import AugmentedLagrangian, ProximalPoint
@@ -13,6 +14,7 @@ __all__ = [
     "ADMM",
     "ActiveSet",
     "AugmentedLagrangian",
+    "Direct",
     "DouglasRachford",
     "DualProximalGradient",
     "DualSubgradient",

@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 
+from sparsecode.methods.form import Method
+
 
 @dataclass(frozen=True, kw_only=True)
-class ActiveSet:
+class ActiveSet(Method):
     """Exact solutions: add the worst violator, solve on the support, drop what changes sign.
 
     Many signals share one Gram matrix. A large problem is solved on a growing working set of
-    atoms. It needs real data, and handles neither `joint` nor `l2` together with a bound.
+    atoms. It needs real data, the ℓ1 norm and a sum of squares, and no `l2` with a bound.
 
     `tol` (default 1e-9; 1e-6 in float32) bounds the relative duality gap. An iteration is one
     round over the unfinished signals, and in a round at most `max_iter` atoms enter for each.

@@ -1,20 +1,21 @@
 """The alternating direction method of multipliers: plain, proximal and linearised."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.loop import Stepper
+from sparsecode.core.stepper import Stepper
+from sparsecode.core.stopping import StoppingRule
 from sparsecode.methods.admm_blocks import Blocks, ExactBlock, LinearisedBlock
-from sparsecode.methods.admm_driver import AdmmRun, Penalised
-from sparsecode.methods.form import Form, General, Run
+from sparsecode.methods.admm_driver import AdmmStepper, Penalised
+from sparsecode.methods.form import ForConstraints, Form
 
 
 @dataclass(frozen=True, kw_only=True)
-class ADMM(Penalised, General):
+class ADMM(Penalised, ForConstraints):
     """The alternating direction method of multipliers.
 
     `tol` (default 1e-3) and `abs_tol` bound the primal and the dual residual.
@@ -45,6 +46,7 @@ class ADMM(Penalised, General):
     metric: ArrayLike | None = None
     finish: bool = False
     screening: bool = True
+    _stopping: ClassVar = StoppingRule(tol=1e-3, max_iter=10_000)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -62,18 +64,19 @@ class ADMM(Penalised, General):
     def _start(self, form: Form) -> Stepper:
         self._refuse("this problem", "finish")
         if self.metric is None:
-            return _run(self, form, ExactBlock(form.f, form.A), _second(ExactBlock, form))
+            blocks = ExactBlock(form.f, form.A), _second(ExactBlock, form)
+            return AdmmStepper(self, Blocks(form, *blocks), form.rho0)
         metric = checks.numeric(self.metric, "metric").astype(np.float64)
         usual = metric[(metric > 0) & (metric < np.inf)]
         low, high = (usual.min(), usual.max()) if usual.size else (1.0, 1.0)
         metric = metric.clip(1e-8 * low, 1e8 * high)
         W = checks.weights(metric, "metric", form.ax0.shape)
         blocks = ExactBlock(form.f, form.A, W=W), _second(ExactBlock, form, W=W)
-        return AdmmRun(self, Blocks(form, *blocks, metric=W), 1.0)
+        return AdmmStepper(self, Blocks(form, *blocks, metric=W), 1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
-class ProximalADMM(Penalised, General):
+class ProximalADMM(Penalised, ForConstraints):
     """ADMM with ½‖x − x_k‖²_G added to the x-step and ½‖z − z_k‖²_Q to the z-step.
 
     `G` and `Q` are positive semidefinite matrices, or numbers that multiply the identity.
@@ -86,11 +89,11 @@ class ProximalADMM(Penalised, General):
     def _start(self, form: Form) -> Stepper:
         first = ExactBlock(form.f, form.A, G=_proximal_term(self.G, "G", len(form.x0)))
         second = _second(ExactBlock, form, G=_proximal_term(self.Q, "Q", len(form.first_z)))
-        return _run(self, form, first, second, Run.tol)
+        return AdmmStepper(self, Blocks(form, first, second), form.rho0)
 
 
 @dataclass(frozen=True, kw_only=True)
-class LinearisedADMM(Penalised, General):
+class LinearisedADMM(Penalised, ForConstraints):
     """ADMM in which each step is one prox and no linear system is solved.
 
     It is `ProximalADMM` with G = ρ(‖A‖²I − AᵀA), and likewise Q. The settings are those of
@@ -99,7 +102,7 @@ class LinearisedADMM(Penalised, General):
 
     def _start(self, form: Form) -> Stepper:
         blocks = LinearisedBlock(form.f, form.A), _second(LinearisedBlock, form)
-        return _run(self, form, *blocks, Run.tol)
+        return AdmmStepper(self, Blocks(form, *blocks), form.rho0)
 
 
 def _second(block: type, form: Form, **terms: Any) -> Any:
@@ -110,9 +113,3 @@ def _proximal_term(value: Any, name: str, size: int) -> Any:
     if np.ndim(value) == 0:
         return checks.at_least(value, name)
     return checks.shaped(checks.semidefinite(value, name)[0], name, (size, size))
-
-
-def _run(method: Penalised, form: Form, first: Any, second: Any, tol: float = 1e-3) -> Stepper:
-    run = AdmmRun(method, Blocks(form, first, second), form.rho0)
-    run.tol, run.max_iter = tol, Run.max_iter
-    return run

@@ -6,40 +6,38 @@ from typing import Any
 import numpy as np
 
 from sparsecode.core.arrays import Array, norm
-from sparsecode.core.loop import Certificate
+from sparsecode.core.stepper import Certificate
 from sparsecode.functions.protocol import require
-from sparsecode.methods.admm_driver import Norms, Splitting
+from sparsecode.methods.admm_driver import Norms, Splitting, Step
 from sparsecode.methods.form import FLOOR, Form
 from sparsecode.methods.subproblem import Subproblem
-from sparsecode.operators.products import Map
+from sparsecode.operators.protocol import LinearMap
 
 
 class ExactBlock:
     """argmin f(x) + (ρ/2)‖Ax − target‖²_W + ½‖x − x_k‖²_G."""
 
-    def __init__(self, f: Any, A: Map, *, W: Any = 1.0, G: Any = 0.0) -> None:
+    def __init__(self, f: Any, A: LinearMap, *, W: Any = 1.0, G: Any = 0.0) -> None:
         self.A, self.W, self.inner = A, W, Subproblem(f, A, W=W, G=G)
 
     def update(self, rho: float, x: Array, ax: Array, target: Array) -> tuple[Array, Array, Any]:
         """The new x and Ax, and G(x − x_k) / ρ, which belongs to the dual residual."""
-        h = rho * self.A.apply_adjoint(self.W * target) + self.inner.proximal(x)
+        h = rho * self.A.adjoint(self.W * target) + self.inner.proximal(x)
         new = self.inner.solve(rho, h, x)
-        return new, self.A.apply(new), self.inner.proximal(new - x) / rho
+        return new, self.A.forward(new), self.inner.proximal(new - x) / rho
 
 
 class LinearisedBlock:
     """The same with G = ρ(‖A‖²I − AᵀA), which leaves one prox."""
 
-    def __init__(self, f: Any, A: Map) -> None:
+    def __init__(self, f: Any, A: LinearMap) -> None:
         require(f, "f and g", "LinearisedADMM", "prox")
         self.f, self.A, self.slope = f, A, A.norm**2 or 1.0
 
     def update(self, rho: float, x: Array, ax: Array, target: Array) -> tuple[Array, Array, Any]:
-        new = self.f.prox(
-            x - self.A.apply_adjoint(ax - target) / self.slope, 1 / (rho * self.slope)
-        )
+        new = self.f.prox(x - self.A.adjoint(ax - target) / self.slope, 1 / (rho * self.slope))
         # G(x − x_k) / ρ is at most this long, and would cost another product.
-        return new, self.A.apply(new), self.slope * (new - x)
+        return new, self.A.forward(new), self.slope * (new - x)
 
 
 class Blocks(Splitting):
@@ -53,22 +51,23 @@ class Blocks(Splitting):
         form, self.rho = self.form, rho
         self.x, self.ax, self.u = form.x0, form.ax0, form.first_y / (rho * self.metric)
         self.z = None if self.second is None else form.first_z
-        self.bz = 0 * self.ax if self.z is None else form.B.apply(self.z)
+        self.bz = 0 * self.ax if self.z is None else form.B.forward(self.z)
 
-    def step(self, rho: float, rescale: float, relaxation: float) -> Norms:
+    def step(self, step: Step) -> Norms:
+        rho, rescale, relaxation = step
         form, c, u, bz = self.form, self.form.offset, rescale * self.u, self.bz
         self.x, self.ax, change = self.first.update(rho, self.x, self.ax, c - bz - u)
         self.rho, self.u_of_x, z_change = rho, u + self.ax + bz - c, np.zeros(1)
         mixed = relaxation * self.ax - (1 - relaxation) * (bz - c)
         if self.second is not None:
             self.z, self.bz, z_change = self.second.update(rho, self.z, bz, c - mixed - u)
-            change = form.A.apply_adjoint(self.metric * (self.bz - bz)) - change
+            change = form.A.adjoint(self.metric * (self.bz - bz)) - change
         self.u = u + mixed + self.bz - c
 
         size, u_size = max(norm(self.bz), norm(c + 0 * self.ax)), norm(self.metric * self.u)
         pull = form.A.norm * u_size
         if self.exact and getattr(form.f, "lipschitz", None) != 0:  # With f = 0, Aᵀu tends to 0.
-            pull = max(norm(form.A.apply_adjoint(self.metric * self.u)), FLOOR * pull)
+            pull = max(norm(form.A.adjoint(self.metric * self.u)), FLOOR * pull)
         # If the solution or the multiplier is zero, the other one must give the scale.
         balance = rho / self.natural_rho
         return Norms(
@@ -86,8 +85,7 @@ class Blocks(Splitting):
         known = self.form.certify(self.x, self.z, duals)
         if np.ndim(self.metric) and self.form.plain:  # In the optimal metric it is x that is exact.
             other = self.form.certify(self.x, self.x, duals)
-            if other.violation <= known.violation and other.objective < known.objective * (
-                1 - 1e-6
-            ):
+            lower = other.objective < (1 - 1e-6) * known.objective
+            if lower and other.violation <= known.violation:
                 return other
         return known

@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import epsilon
-from sparsecode.core.loop import Certificate, Measure, Report, Stepper
+from sparsecode.core.stepper import Certificate, Measure, Report, Stepper
 from sparsecode.penalties import Auto, Policy, Residuals
 
 _RHO_RANGE = 1e12  # How far from its natural size a policy may take ρ before arithmetic fails.
@@ -31,6 +31,14 @@ class Penalised:
             )
         checks.optional_positive(self, "rho")
         checks.count(self.adapt_until, "adapt_until", least=0)
+
+
+class Step(NamedTuple):
+    """The parameters of one iteration."""
+
+    rho: float
+    rescale: float  # The factor by which the change of ρ multiplies u.
+    alpha: float  # The over-relaxation.
 
 
 class Norms(NamedTuple):
@@ -61,15 +69,15 @@ class Splitting(ABC):
         """Set up the iterates for this first ρ."""
 
     @abstractmethod
-    def step(self, rho: float, rescale: float, relaxation: float) -> Norms:
-        """Multiply u by `rescale`, then do one iteration."""
+    def step(self, step: Step) -> Norms:
+        """Rescale u, then do one iteration."""
 
     @abstractmethod
     def certify(self) -> Certificate:
         """Evaluate the current point."""
 
 
-class AdmmRun(Stepper):
+class AdmmStepper(Stepper):
     """Calls the policy, and keeps the unscaled dual variable ρu the same when ρ changes."""
 
     def __init__(
@@ -85,7 +93,7 @@ class AdmmRun(Stepper):
 
     def step(self) -> Report:
         rescale, self.rho = self.rho / self.next_rho, self.next_rho
-        norms = self.splitting.step(self.rho, rescale, self.relaxation)
+        norms = self.splitting.step(Step(self.rho, rescale, self.relaxation))
         self.n_iter += 1
         residuals = Residuals(
             n_iter=self.n_iter,
@@ -101,7 +109,7 @@ class AdmmRun(Stepper):
         if self.n_iter <= self.method.adapt_until and math.isfinite(norms.primal):
             proposed = self.method.penalty.update(self.rho, residuals)
             proposed = checks.positive(proposed, "the rho that penalty.update returns")
-            self.next_rho = min(max(proposed, self.lowest), self.highest)
+            self.next_rho = float(min(max(proposed, self.lowest), self.highest))
         record = {
             "rho": self.rho,
             "primal_residual": residuals.relative[0],

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import norm
-from sparsecode.core.loop import Certificate, Report, Stepper
+from sparsecode.core.stepper import Certificate, Report, Stepper
 from sparsecode.functions.protocol import has, require
-from sparsecode.methods.form import FLOOR, Form, General, Run, residual_report
+from sparsecode.methods.form import FLOOR, Form, FormStepper, General, residual_report
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,10 +38,10 @@ class DouglasRachford(General):
         require(form.g, "g", self, "prox")
         if self.relaxation == 2 and not has(form.g, "strong_convexity"):
             require(form.f, "f or g", "Peaceman–Rachford (relaxation=2)", "strong_convexity")
-        return _Run(form, self.step or 1 / form.natural_stiffness, self.relaxation)
+        return _Stepper(form, self.step or 1 / form.natural_stiffness, self.relaxation)
 
 
-class _Run(Run):
+class _Stepper(FormStepper):
     def __init__(self, form: Form, step: float, relaxation: float) -> None:
         super().__init__(form)
         self.length, self.relaxation, self.floor = step, relaxation, 0.0

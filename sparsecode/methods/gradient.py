@@ -7,10 +7,10 @@ import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, inner, norm
-from sparsecode.core.loop import Certificate, Report, Stepper
+from sparsecode.core.stepper import Certificate, Report, Stepper
 from sparsecode.functions.protocol import has, require
 from sparsecode.methods._momentum import Momentum
-from sparsecode.methods.form import FLOOR, Form, General, Run, residual_report
+from sparsecode.methods.form import FLOOR, Form, General, residual_report
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,10 +73,8 @@ class DualProximalGradient(_Gradient):
         return _Dual(self, form)
 
 
-class GradientRun(Stepper):
+class GradientStepper(Stepper):
     """Owns the momentum. A problem supplies the step from the extrapolated point."""
-
-    tol, max_iter = Run.tol, Run.max_iter
 
     def __init__(self, method: _Gradient) -> None:
         self.momentum, self.factor = Momentum(method.fast, method.restart), 0.0
@@ -91,7 +89,7 @@ class GradientRun(Stepper):
         return report
 
 
-class _Primal(GradientRun):
+class _Primal(GradientStepper):
     def __init__(self, method: _Gradient, form: Form) -> None:
         super().__init__(method)
         self.form, self.x, self.before, self.floor = form, form.x0, form.x0, -1.0
@@ -126,18 +124,18 @@ class _Primal(GradientRun):
         return self.form.certify(self.x, self.x, [self.y])
 
 
-class _Dual(GradientRun):
+class _Dual(GradientStepper):
     def __init__(self, method: _Gradient, form: Form) -> None:
         super().__init__(method)
         self.form, self.y, self.before, self.floor = form, form.first_y, form.first_y, 0.0
         self.length = method._step_for(form.A.norm**2 / form.f.strong_convexity)
 
     def _primal(self, y: Array) -> Array:
-        return self.form.f.maximiser(-self.form.A.apply_adjoint(y))
+        return self.form.f.maximiser(-self.form.A.adjoint(y))
 
     def advance(self, factor: float) -> tuple[Report, bool]:
         point = self.y + factor * (self.y - self.before)
-        ax = self.form.A.apply(self._primal(point))
+        ax = self.form.A.forward(self._primal(point))
         self.z = self.form.g.prox(ax + point / self.length, 1 / self.length)
         self.before, self.y = self.y, point + self.length * (ax - self.z)
         self.floor = self.floor or FLOOR * norm(ax)

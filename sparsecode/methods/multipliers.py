@@ -3,11 +3,18 @@
 from dataclasses import dataclass
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, norm, ratio
-from sparsecode.core.loop import Certificate, Measure, Report, Stepper
+from sparsecode.core.arrays import Array, norm
+from sparsecode.core.stepper import Certificate, Measure, Report, Stepper
 from sparsecode.functions.protocol import has, require
 from sparsecode.functions.quadratics import Zero
-from sparsecode.methods.form import FLOOR, Form, General, Run, residual_report
+from sparsecode.methods.form import (
+    FLOOR,
+    ForConstraints,
+    Form,
+    FormStepper,
+    General,
+    residual_report,
+)
 from sparsecode.methods.subproblem import Subproblem, descend
 
 
@@ -34,10 +41,10 @@ class ProximalPoint(General):
         if not alone:
             require(form.f, "f, in a sum with g,", self, "gradient", "lipschitz")
             require(form.g, "g", self, "prox")
-        return _PointRun(form, self.step or 10 / form.natural_stiffness, alone)
+        return _PointStepper(form, self.step or 10 / form.natural_stiffness, alone)
 
 
-class _PointRun(Run):
+class _PointStepper(FormStepper):
     def __init__(self, form: Form, step: float, alone: bool) -> None:
         super().__init__(form)
         self.x, self.length, self.alone, self.first = form.x0, step, alone, 0.0
@@ -61,7 +68,7 @@ class _PointRun(Run):
 
 
 @dataclass(frozen=True, kw_only=True)
-class AugmentedLagrangian(General):
+class AugmentedLagrangian(ForConstraints):
     """The method of multipliers: minimise the augmented Lagrangian in all variables, then step y.
 
     Unless that minimisation is a prox or a linear solve, it is an inner run of the fast proximal
@@ -83,10 +90,10 @@ class AugmentedLagrangian(General):
         checks.positive(self.inner_tol, "inner_tol", below=1)
 
     def _start(self, form: Form) -> Stepper:
-        return _MultiplierRun(form.stacked(), self.rho or 3 * form.natural_rho, self.inner_tol)
+        return _MultiplierStepper(form.stacked(), self.rho or 3 * form.natural_rho, self.inner_tol)
 
 
-class _MultiplierRun(Run):
+class _MultiplierStepper(FormStepper):
     gap_period = 1
 
     def __init__(self, form: Form, rho: float, inner_tol: float) -> None:
@@ -96,17 +103,16 @@ class _MultiplierRun(Run):
 
     def step(self) -> Report:
         form, before = self.form, self.x
-        h = form.A.apply_adjoint(self.rho * form.offset - self.y)
+        h = form.A.adjoint(self.rho * form.offset - self.y)
         self.x = self.inner.solve(self.rho, h, before)
-        residual = form.residual(form.A.apply(self.x), None)
+        residual = form.residual(form.A.forward(self.x), None)
         self.y = self.y + self.rho * residual
         self.floor = self.floor or FLOOR * norm(self.x - before)
         size = max(norm(self.x), self.floor)
-        missed = Measure(
-            norm(residual), norm(form.offset + 0 * residual) or form.A.norm * size, residual.size
-        )
+        scale = norm(form.offset + 0 * residual) or form.A.norm * size
+        missed = Measure(norm(residual), scale, residual.size)
         moved = Measure(norm(self.x - before), size, self.x.size)
-        record = {"primal_residual": ratio(*missed[:2]), "change": ratio(*moved[:2])}
+        record = {"primal_residual": missed.relative, "change": moved.relative}
         return Report(record, (missed, moved))
 
     def certify(self) -> Certificate:

@@ -1,18 +1,19 @@
 """The relaxed multi-parameterised proximal point algorithm of Bai, Guo and Chang."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import norm, ratio
-from sparsecode.core.loop import Certificate, Measure, Report, Stepper
+from sparsecode.core.arrays import norm
+from sparsecode.core.stepper import Certificate, Measure, Report, Stepper
+from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions.protocol import require
-from sparsecode.methods.form import FLOOR, Form, General, Run
+from sparsecode.methods.form import FLOOR, ForConstraints, Form, FormStepper
 from sparsecode.methods.subproblem import Subproblem
 
 
 @dataclass(frozen=True)
-class RelaxedPPA(General):
+class RelaxedPPA(ForConstraints):
     """RM-PPA (Algorithm 2.1) for f(x) under Ax = b, at two products with A an iteration.
 
     It stops by eq. 22: `tol` (default 1e-4) bounds the relative change of the iterates, recorded
@@ -40,6 +41,7 @@ class RelaxedPPA(General):
     sigma: float = 1.4
     rho: float = 1.0
     ergodic: bool = False
+    _stopping: ClassVar = StoppingRule(tol=1e-4, max_iter=10_000)
 
     def __post_init__(self) -> None:
         checks.real(self.theta, "theta")
@@ -77,12 +79,10 @@ class RelaxedPPA(General):
         s = self.s or 1.01 * least / r
         if r * s <= least:
             raise ValueError(f"r · s must exceed ‖AᵀA‖ = {least:.6g}, got {r * s:.6g}")
-        return _Run(self, form, r, s)
+        return _Stepper(self, form, r, s)
 
 
-class _Run(Run):
-    tol = 1e-4
-
+class _Stepper(FormStepper):
     def __init__(self, method: RelaxedPPA, form: Form, r: float, s: float) -> None:
         super().__init__(form)
         self.method, self.r, self.s = method, r, s
@@ -98,11 +98,11 @@ class _Run(Run):
         x, y, error = self.x, self.y, self.error
         multiplier, extra = y + (2 - theta) / s * error, (1 - self.method.rho) / s
         if extra:
-            h = self.r * x - form.A.apply_adjoint(multiplier - extra * (error + form.offset))
+            h = self.r * x - form.A.adjoint(multiplier - extra * (error + form.offset))
             new_x = self.inner.solve(extra, h, x)
         else:
-            new_x = form.f.prox(x - form.A.apply_adjoint(multiplier) / self.r, 1 / self.r)
-        new_error = form.residual(form.A.apply(new_x), None)
+            new_x = form.f.prox(x - form.A.adjoint(multiplier) / self.r, 1 / self.r)
+        new_error = form.residual(form.A.forward(new_x), None)
         new_y = y + (theta * new_error + (1 - theta) * error) / s
         self.x, self.y = x + sigma * (new_x - x), y + sigma * (new_y - y)
         self.error = error + sigma * (new_error - error)
@@ -118,7 +118,7 @@ class _Run(Run):
         size = max(self.unit * norm(x), norm(y), self.floor)
         moved = Measure(change, size, x.size)
         missed = Measure(norm(self.error), self.size or form.A.norm * size / self.unit, error.size)
-        record = {"change": ratio(*moved[:2]), "primal_residual": ratio(*missed[:2])}
+        record = {"change": moved.relative, "primal_residual": missed.relative}
         return Report(record, (moved, missed))
 
     def certify(self) -> Certificate:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, inner, norm
-from sparsecode.core.loop import Certificate, Report, Stepper
+from sparsecode.core.stepper import Certificate, Report, Stepper
 from sparsecode.functions.protocol import require
 from sparsecode.methods.envelope_steps import Step, douglas_rachford, forward_backward
-from sparsecode.methods.form import FLOOR, Form, General, Run, residual_report
+from sparsecode.methods.form import FLOOR, Form, FormStepper, General, residual_report
 
 _ENVELOPES = {"forward_backward": forward_backward, "douglas_rachford": douglas_rachford}
 
@@ -46,10 +46,10 @@ class QuasiNewton(General):
         slope = form.f.lipschitz or form.natural_stiffness
         if self.gamma is not None and self.gamma * form.f.lipschitz >= 1:
             raise ValueError(f"gamma must be below 1/L = {1 / slope:.6g}, got {self.gamma}")
-        return _Run(self, form, self.gamma or 0.95 / slope)
+        return _Stepper(self, form, self.gamma or 0.95 / slope)
 
 
-class _Run(Run):
+class _Stepper(FormStepper):
     def __init__(self, method: QuasiNewton, form: Form, gamma: float) -> None:
         super().__init__(form)
         self.gamma, self.split = gamma, _ENVELOPES[method.envelope]

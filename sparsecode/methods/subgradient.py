@@ -4,15 +4,16 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, inner, norm, ratio
-from sparsecode.core.loop import Certificate, Measure, Report, Stepper
+from sparsecode.core.stepper import Certificate, Measure, Report, Stepper
+from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions.protocol import require, value_of
-from sparsecode.methods.form import Form, General
+from sparsecode.methods.form import ForConstraints, Form
 
 
 class Lagrangian(Protocol):
@@ -28,7 +29,7 @@ class Lagrangian(Protocol):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DualSubgradient(General):
+class DualSubgradient(ForConstraints):
     """Minimise the Lagrangian, then move the multiplier y along the constraints' values.
 
     It is slow, at O(1/√k), but splits over the blocks of a `functions.Separable`. `tol`
@@ -51,6 +52,7 @@ class DualSubgradient(General):
     rule: str = "sqrt"
     normalised: bool = True
     averaging: str = "partial"
+    _stopping: ClassVar = StoppingRule(tol=1e-3, max_iter=10_000)
 
     def __post_init__(self) -> None:
         checks.choice(self.rule, "rule", ("sqrt", "harmonic", "constant"))
@@ -70,7 +72,7 @@ class DualSubgradient(General):
         require(form.f, "f", self, "maximiser")
         if form.g is not None:
             require(form.g, "g", self, "maximiser")
-        return SubgradientRun(self, _Equalities(form.stacked()))
+        return SubgradientStepper(self, _Equalities(form.stacked()))
 
 
 class _Equalities:
@@ -80,8 +82,8 @@ class _Equalities:
         self.form, self.y0 = form, form.first_y
 
     def minimise(self, y: Array) -> tuple[Array, Array, float]:
-        x = bounded(self.form.f.maximiser(-self.form.A.apply_adjoint(y)))
-        values = self.form.residual(self.form.A.apply(x), None)
+        x = bounded(self.form.f.maximiser(-self.form.A.adjoint(y)))
+        values = self.form.residual(self.form.A.forward(x), None)
         return x, values, value_of(self.form.f, x) + inner(y, values)
 
     def certify(self, x: Array, y: Array, bound: float) -> Certificate:
@@ -94,8 +96,7 @@ def bounded(x: Array) -> Array:
     return np.asarray(x)
 
 
-class SubgradientRun(Stepper):
-    max_iter = 10_000
+class SubgradientStepper(Stepper):
     gap_period = 1
 
     def __init__(self, method: DualSubgradient, lagrangian: Lagrangian) -> None:

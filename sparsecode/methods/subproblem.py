@@ -10,7 +10,8 @@ from sparsecode.core.arrays import Array, inner, norm
 from sparsecode.core.linalg import conjugate_gradients
 from sparsecode.functions.protocol import has, require
 from sparsecode.methods._momentum import Momentum
-from sparsecode.operators.products import Map, Scaled
+from sparsecode.operators.matrices import Scaled
+from sparsecode.operators.protocol import LinearMap
 
 _DIRECT_SIZE = 300  # Up to this many unknowns, a linear system is formed and factorised.
 _MAX_ITER = 5000
@@ -24,7 +25,7 @@ class Subproblem:
     """
 
     def __init__(
-        self, f: Any, A: Map, *, W: Any = 1.0, G: Any = 0.0, reduction: float = 1e-6
+        self, f: Any, A: LinearMap, *, W: Any = 1.0, G: Any = 0.0, reduction: float = 1e-6
     ) -> None:
         if not has(f, "gradient"):
             require(f, "each function", "this method", "prox")
@@ -44,7 +45,7 @@ class Subproblem:
             return np.asarray(f.prox(h / H, 1 / H))
 
         def apply(x: Array) -> Array:
-            return rho * A.apply_adjoint(self.W * A.apply(x)) + self.proximal(x)
+            return rho * A.adjoint(self.W * A.forward(x)) + self.proximal(x)
 
         if has(f, "quadratic"):
             return self._linear(lambda d: apply(d) + f.hessian(guess, d), rho, h, guess)

@@ -1,4 +1,4 @@
-"""A dense model as functions and a linear map, for the general methods."""
+"""A model as the general methods see it: two functions and a linear map, in the user's shape."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,153 +9,141 @@ import numpy as np
 
 from sparsecode.core.arrays import Array, double
 from sparsecode.core.linalg import conjugate_gradients
-from sparsecode.core.loop import Certificate
 from sparsecode.core.problem import Start
-from sparsecode.dense.column_frame import ColumnFrame
-from sparsecode.dense.matrix import MatrixFrame
-from sparsecode.functions.losses import Ball
-from sparsecode.functions.sparsity import Regulariser
+from sparsecode.core.stepper import Certificate
+from sparsecode.functions.losses import ResidualBound, Squares
+from sparsecode.functions.term import Term, View
 from sparsecode.methods.form import Form
+from sparsecode.model.certificate import certify, proves_infeasible
 from sparsecode.model.model import Model
 from sparsecode.model.splitting import natural_rho
+from sparsecode.operators.protocol import LinearMap
+
+_STAGNANT = 5  # Certificates at which the violation hardly falls, before a direct test.
 
 
-class _Sparsity:
-    """g(x), on codes in the user's shape (M, K)."""
+class _Dictionary(LinearMap):
+    """scale · D, from the user's codes to signals in rows."""
 
-    def __init__(self, regulariser: Regulariser) -> None:
-        self.regulariser, self.strong_convexity = regulariser, regulariser.l2
-        self.separable = regulariser.separable
-
-    def value(self, x: Array) -> float:
-        return float(self.regulariser.value(_codes(x)).sum())
-
-    def prox(self, v: Array, step: Any) -> Array:
-        if np.ndim(step):  # Both separable terms are homogeneous, so a step can move into v.
-            return (
-                step
-                * self._columns(self.regulariser.shrink(_codes(v / step), 1.0), v)
-                / (1 + step * self.regulariser.l2)
-            )
-        return self._columns(self.regulariser.prox(_codes(v), step), v)
-
-    @staticmethod
-    def _columns(codes: Array, like: Array) -> Array:
-        return codes[:, 0].T.reshape(like.shape)
-
-
-def _codes(x: Array) -> Array:
-    return np.atleast_2d(x.T)[:, None]
-
-
-class _Dictionary:
-    """√W D, from the user's codes to signals in rows."""
-
-    def __init__(self, model: Model, shape: tuple[int, ...]) -> None:
-        assert isinstance(model.frame, ColumnFrame)
-        self.frame, self.shape, weights = model.frame, shape, model.fidelity.weights
-        self.root: Any = 1.0 if weights is None else np.sqrt(double(weights))
+    def __init__(self, model: Model, codes: View, scale: Any = 1.0) -> None:
+        self.operator, self.codes, self.scale = model.operator, codes, scale
 
     @property
     def norm(self) -> float:
-        return self.frame.norm * float(np.max(self.root))
+        return self.operator.norm * float(np.max(self.scale))
 
-    def apply(self, x: Array) -> Array:
-        return self.root * self.frame.forward(_codes(x))
+    def forward(self, x: Array) -> Array:
+        return self.scale * self.operator.forward(self.codes.inward(x))
 
-    def apply_adjoint(self, y: Array) -> Array:
-        return self.frame.adjoint(self.root * y)[:, 0].T.reshape(self.shape)
+    def adjoint(self, y: Array) -> Array:
+        return self.codes.outward(self.operator.adjoint(self.scale * y))
 
 
-class _Misfit:
-    """½‖√W(Dx − s)‖²."""
-
-    quadratic = True
-
-    def __init__(self, A: _Dictionary, b: Array) -> None:
-        self.A, self.b = A, b
-
-    @cached_property
-    def lipschitz(self) -> float:
-        return self.A.norm**2
-
-    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
-        residual = self.A.apply(x) - self.b
-        return 0.5 * np.vdot(residual, residual).real, self.A.apply_adjoint(residual)
+class _Regulariser:
+    def __init__(self, term: Term, codes: View) -> None:
+        self.term, self.codes, shrinkage = term, codes, term.shrinkage
+        self.strong_convexity = getattr(term, "l2", 0.0)
+        self.separable = shrinkage and shrinkage.radius is None and shrinkage.l1
 
     def value(self, x: Array) -> float:
-        return 0.5 * float(np.linalg.norm(self.A.apply(x) - self.b)) ** 2
+        return self.term.value(self.codes.inward(x))
+
+    def prox(self, v: Array, step: Any) -> Array:
+        if self.separable and np.ndim(step):  # A norm is homogeneous, so a step can move into v.
+            shrunk = self.codes.outward(self.separable.prox(self.codes.inward(v / step), 1.0))
+            return step * shrunk / (1 + step * self.strong_convexity)
+        return self.codes.outward(self.term.prox(self.codes.inward(v), step))
+
+
+class _SmoothLoss:
+    """loss(s − Dx) as a function of x."""
+
+    def __init__(self, loss: Term, D: _Dictionary, s: Array) -> None:
+        self.loss, self.D, self.s = loss, D, s
+
+    @cached_property
+    def lipschitz(self) -> float | None:
+        return self.loss.lipschitz and self.loss.lipschitz * self.D.norm**2
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        residual = self.s - self.D.forward(x)
+        return self.loss.value(residual), self.D.adjoint(-self.loss.subgradient(residual))
+
+    def value(self, x: Array) -> float:
+        return self.loss.value(self.s - self.D.forward(x))
 
     def gradient(self, x: Array) -> Array:
-        return self.value_and_gradient(x)[1]
+        return self.D.adjoint(-self.loss.subgradient(self.s - self.D.forward(x)))
+
+
+class _SquaredLoss(_SmoothLoss):
+    quadratic = True
 
     def hessian(self, x: Array, direction: Array) -> Array:
-        return self.A.apply_adjoint(self.A.apply(direction))
+        return self.D.adjoint(self.loss.subgradient(self.D.forward(direction)))
 
     def prox(self, v: Array, step: float) -> Array:
-        A = self.A
-        if isinstance(A.frame, MatrixFrame) and not np.ndim(A.root):
-            return v + A.apply_adjoint(A.frame.resolve(self.b - A.apply(v), 1 / step))
-        target = v + step * A.apply_adjoint(self.b)
+        D, weights = self.D, self.loss.squares and self.loss.squares.weights
+        if D.operator.solves_exactly and weights is None:
+            return v + D.adjoint(D.operator.solve_gram(self.s - D.forward(v), 1 / step))
+        target = v + step * D.adjoint(self.loss.subgradient(self.s))
         return conjugate_gradients(lambda d: d + step * self.hessian(v, d), target, v)
 
 
-class _Within:
-    """The indicator of ‖z − b‖ ≤ σ on each row."""
+class _LossOfFit:
+    """loss(s − z) as a function of the fit z = Dx."""
 
-    def __init__(self, b: Array, sigma: Array) -> None:
-        self.b, self.ball = b, Ball(b, sigma=sigma)
+    def __init__(self, loss: Term, s: Array) -> None:
+        self.loss, self.s = loss, s
 
     def value(self, z: Array) -> float:
-        return np.inf if self.ball.violation(z - self.b).any() else 0.0
+        return self.loss.value(self.s - z)
 
     def prox(self, v: Array, step: float) -> Array:
-        return self.b + self.ball.prox(v - self.b, step)
+        return self.s - self.loss.prox(self.s - v, step)
 
 
 class _Certifier:
     """These methods approach the least residual slowly, so a stagnant one prompts a direct test."""
 
-    def __init__(self, model: Model, root: Any) -> None:
-        self.model, self.root, self.violation, self.stagnant = model, root, np.inf, 0
+    def __init__(self, model: Model, D: _Dictionary, split: bool) -> None:
+        self.model, self.D, self.split, self.violation, self.stagnant = model, D, split, np.inf, 0
 
     def __call__(self, x: Array, _: Array | None, duals: Sequence[Array]) -> Certificate:
-        model = self.model
-        known = model.certify(
-            _codes(x).copy(), -self.root * duals[0] if model.constrained else None
-        )
+        theta = -self.D.scale * duals[0] if self.split else None
+        known = certify(self.model, self.D.codes.inward(x).copy(), theta)
         self.stagnant += known.violation > 0.9 * self.violation
         self.violation = known.violation
-        return (
-            replace(known, infeasible=True) if self.stagnant >= 5 and self._inconsistent else known
-        )
+        suspect = self.model.constrained and self.stagnant >= _STAGNANT
+        return replace(known, infeasible=True) if suspect and self._inconsistent else known
 
     @cached_property
     def _inconsistent(self) -> bool:
-        frame, signal = self.model.frame, double(self.model.signal)
-        x = frame.least_squares(
-            np.ones(self.model.code_shape, bool), self.root, self.root * signal, 1000
+        model, scale, signal = self.model, self.D.scale, double(self.model.signal)
+        x = model.operator.least_squares(
+            np.ones(model.code_shape, bool), scale, scale * signal, 1000
         )
-        residual = signal - frame.forward(x.reshape(self.model.code_shape))
-        return self.model.constrained and bool(self.model.proves_infeasible(residual).any())
+        return bool(proves_infeasible(model, signal - model.operator.forward(x)).any())
 
 
-def as_form(model: Model, start: Start | None, batch: tuple[int, ...]) -> Form:
-    """Misfit plus sparsity; or, with a bound on the residual, sparsity under a constraint."""
-    shape, dtype = (model.code_shape[2], *batch), np.result_type(model.signal, np.float64)
-    A, sparsity = _Dictionary(model, shape), _Sparsity(model.regulariser)
-    b = A.root * double(model.signal)
-    x0 = np.zeros(shape, dtype) if start is None else start.x.reshape(*batch, -1).T.astype(dtype)
+def as_form(model: Model, codes: View, start: Start | None, split: bool) -> Form:
+    """loss + regulariser; or, if `split`, the regulariser of x plus the loss of the fit z = Dx."""
+    loss, s, regulariser = model.loss, double(model.signal), _Regulariser(model.regulariser, codes)
+    scale: Any = 1.0
+    if loss.sigma is not None and model.squares.weights is not None:
+        scale = np.sqrt(double(model.squares.weights))  # This leaves a bound with a cheap prox.
+        loss, s = ResidualBound(Squares(), loss.sigma, scale * s), scale * s
+    D, stiffness = _Dictionary(model, codes, scale), natural_rho(model)
+    x0 = np.zeros(codes.shape, s.dtype) if start is None else codes.outward(start.x).astype(s.dtype)
     theta = None if start is None or start.dual is None else double(start.dual)
-
-    certify = _Certifier(model, A.root)
-    shared: dict[str, Any] = {"x0": x0, "certifier": certify, "constrained": model.constrained}
-    if not isinstance(model.fidelity, Ball):
-        y0 = None if theta is None else model.frame.adjoint(theta)[:, 0].T.reshape(shape)
-        lam, stiffness = model.regulariser.lam, natural_rho(model)
-        return Form(f=_Misfit(A, b), g=sparsity, y0=y0, lam=lam, stiffness=stiffness, **shared)
-    y0 = None if theta is None else -theta / np.where(A.root > 0, A.root, 1)
-    shared |= {"f": sparsity, "A": A, "y0": y0, "stiffness": 2 * natural_rho(model)}
-    if model.fidelity.sigma.any():
-        return Form(g=_Within(b, model.fidelity.sigma), **shared)
-    return Form(c=b, **shared)
+    shared: dict[str, Any] = {"x0": x0, "lam": model.lam, "certifier": _Certifier(model, D, split)}
+    if not split:
+        f = (_SquaredLoss if loss.squares else _SmoothLoss)(loss, D, s)
+        y0 = None if theta is None else D.adjoint(theta)
+        return Form(f=f, g=regulariser, y0=y0, stiffness=stiffness, **shared)
+    y0 = None if theta is None else -theta / np.where(scale > 0, scale, 1)
+    form = Form(
+        f=regulariser, A=D, y0=y0, stiffness=2 * stiffness, constrained=model.constrained, **shared
+    )
+    exact = loss.sigma is not None and not loss.sigma.any()
+    return replace(form, c=s) if exact else replace(form, g=_LossOfFit(loss, s))

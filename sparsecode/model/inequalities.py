@@ -1,5 +1,7 @@
 """A function under convex inequalities."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,13 +11,14 @@ from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, inner, norm, ratio
-from sparsecode.core.loop import Certificate, Stepper
 from sparsecode.core.problem import Start
-from sparsecode.functions.protocol import checked, require, value_and_gradient, value_of
+from sparsecode.core.stepper import Certificate, Run
+from sparsecode.functions.protocol import Function, checked, require, value_and_gradient, value_of
 from sparsecode.methods.choice import choose
-from sparsecode.methods.subgradient import DualSubgradient, SubgradientRun, bounded
+from sparsecode.methods.subgradient import DualSubgradient, SubgradientStepper, bounded
 from sparsecode.model.stated import Stated
-from sparsecode.operators.products import Linear
+from sparsecode.operators.matrices import Matrix
+from sparsecode.operators.protocol import MatrixLike
 
 
 class InequalityConstrained(Stated):
@@ -37,20 +40,19 @@ class InequalityConstrained(Stated):
 
     def __init__(
         self,
-        f: Any,
-        constraints: Any,
+        f: Function,
+        constraints: MatrixLike | Sequence[Function],
         b: ArrayLike = 0.0,
         *,
         minimiser: Callable[[Array], Array] | None = None,
-        method: Any = "auto",
+        method: str | DualSubgradient = "auto",
     ) -> None:
         self._f, self._minimiser = checked(f, "f"), minimiser
         self._shape = getattr(f, "shape", None)
-        listed = (
-            isinstance(constraints, Sequence) and len(constraints) and np.ndim(constraints[0]) == 0
-        )
-        self._parts = [checked(g, "each of constraints") for g in constraints] if listed else []
-        self._A = None if listed else Linear(constraints, "constraints")
+        items: list[Any] = list(constraints) if isinstance(constraints, Sequence) else []
+        listed = bool(items) and np.ndim(items[0]) == 0
+        self._parts = [checked(g, "each of constraints") for g in items] if listed else []
+        self._A = None if listed else Matrix(constraints, "constraints")
         count = len(self._parts) if self._A is None else self._A.shape[0]
         self._b = checks.shaped(np.full(count, b) if np.ndim(b) == 0 else b, "b", (count,))
         if self._A is not None:
@@ -59,13 +61,14 @@ class InequalityConstrained(Stated):
             for part in [f, *self._parts]:
                 need = "gradient" if listed else "maximiser"
                 require(part, "each function", "Without a minimiser, this problem", need)
-        method = choose(method, [DualSubgradient], "InequalityConstrained")
-        self._method = DualSubgradient() if method == "auto" else method
+        chosen = choose(method, (DualSubgradient,), "InequalityConstrained")
+        self._method = chosen if isinstance(chosen, DualSubgradient) else DualSubgradient()
 
-    def _begin(self, start: Start) -> Stepper:
+    def _begin(self, start: Start) -> Run:
         warm = start.dual is not None and start.dual.shape == self._b.shape
         y0 = np.maximum(np.asarray(start.dual), 0) if warm else np.zeros(len(self._b))
-        return SubgradientRun(self._method, _Lagrangian(self, start.x, y0))
+        stepper = SubgradientStepper(self._method, _Lagrangian(self, start.x, y0))
+        return Run(self._method, stepper, self._method._stopping)
 
 
 class _Lagrangian:
@@ -76,14 +79,14 @@ class _Lagrangian:
         self.minimiser, self.x, self.y0, self.size = problem._minimiser, x0, y0, norm(self.b)
 
     def _values(self, x: Array) -> Array:
-        left = [value_of(g, x) for g in self.parts] if self.A is None else self.A.apply(x)
+        left = [value_of(g, x) for g in self.parts] if self.A is None else self.A.forward(x)
         return left - self.b
 
     def minimise(self, y: Array) -> tuple[Array, Array, float]:
         if self.minimiser is not None:
             self.x = bounded(self.minimiser(y.copy()))
         elif self.A is not None:
-            self.x = bounded(self.f.maximiser(-self.A.apply_adjoint(y)))
+            self.x = bounded(self.f.maximiser(-self.A.adjoint(y)))
         else:
             self.x = bounded(self._descend(y))
         values = self._values(self.x)

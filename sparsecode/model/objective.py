@@ -1,85 +1,106 @@
-"""The arguments that describe a sparse coding model, checked once."""
+"""From the arguments of a ready-made problem to its loss and its regulariser."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
-from sparsecode.functions.losses import Absolute, Ball, Squares
-from sparsecode.functions.sparsity import Regulariser
+from sparsecode.functions import L1, SquaredDistance
+from sparsecode.functions.adapter import NO_STEP, Adapted
+from sparsecode.functions.losses import ResidualBound, Squares
+from sparsecode.functions.protocol import check_fit, checked, has, offers, require
+from sparsecode.functions.sparsity import JointSparsity, L1Bound, Ridge, WeightedL1
+from sparsecode.functions.term import Term, View
+
+_FIDELITIES: dict[str, Any] = {"l2": SquaredDistance(), "l1": L1()}
 
 
 @dataclass(frozen=True)
-class Terms:
-    lam: float
-    weights: Array | None = None
+class Objective:
+    """The arguments, as `BPDN` and `ConvBPDN` document them."""
+
+    lam: Any = None
+    weights: Any = None
     nonneg: bool = False
     l2: float = 0.0
     joint: float = 0.0
-    sigma: Array | None = None
-    radius: Array | None = None
+    sigma: Any = None
+    radius: Any = None
     fidelity: str = "l2"
+    regulariser: Any = None
+    loss: Any = None
 
-    @classmethod
-    def read(
-        cls,
-        lam: Any,
-        *,
-        weights: Any = None,
-        nonneg: Any = False,
-        l2: Any = 0.0,
-        joint: Any = 0.0,
-        sigma: Any = None,
-        radius: Any = None,
-        fidelity: Any = "l2",
-    ) -> "Terms":
-        if lam is None and sigma is None and radius is None:
+    def checked(self) -> Self:
+        """The same with each argument checked, and λ filled in."""
+        given = {name for name, value in vars(self).items() if value is not None}
+        given -= {name for name in ("nonneg", "joint") if not np.any(getattr(self, name))}
+        if checks.choice(self.fidelity, "fidelity", _FIDELITIES) == "l2":
+            given.remove("fidelity")
+        if not given & {"lam", "sigma", "radius", "regulariser"}:
             raise TypeError("lam is required, unless a bound such as sigma takes its place")
-        if radius is not None and (lam is not None or sigma is not None or joint):
-            raise ValueError("radius bounds the ℓ1 norm, so it excludes lam, sigma and joint")
-        if checks.choice(fidelity, "fidelity", ("l2", "l1")) == "l1" and sigma is not None:
-            raise ValueError("sigma bounds the ℓ2 norm of the residual; it excludes fidelity='l1'")
-        terms = cls(
-            1.0 if lam is None else checks.at_least(lam, "lam"),
-            None if weights is None else checks.weights(weights, "weights").astype(np.float64),
-            checks.flag(nonneg, "nonneg"),
-            checks.at_least(l2, "l2"),
-            checks.at_least(joint, "joint"),
-            None if sigma is None else checks.weights(sigma, "sigma").astype(np.float64),
-            None if radius is None else checks.weights(radius, "radius").astype(np.float64),
-            fidelity,
+        for name, reason, others in [
+            ("radius", "bounds the ℓ1 norm", ["lam", "sigma", "joint"]),
+            ("sigma", "bounds the ℓ2 norm of the residual", ["fidelity"]),
+            ("loss", "replaces the misfit", ["sigma", "fidelity"]),
+            ("regulariser", "replaces the ℓ1 norm", ["weights", "nonneg", "joint", "radius"]),
+        ]:
+            if name in given and (clashes := [each for each in others if each in given]):
+                raise ValueError(f"{name} {reason}, so it excludes {' and '.join(clashes)}")
+        if "regulariser" in given:
+            require(checked(self.regulariser, "regulariser"), "regulariser", "this problem", "prox")
+        if "loss" in given and not has(checked(self.loss, "loss"), "gradient"):
+            require(self.loss, "a loss without a gradient", "this problem", "prox")
+        arrays: dict[str, Any] = {
+            name: checks.weights(getattr(self, name), name).astype(float)
+            for name in given & {"weights", "sigma", "radius"}
+        }
+        objective = replace(
+            self,
+            lam=1.0 if self.lam is None else checks.at_least(self.lam, "lam"),
+            nonneg=checks.flag(self.nonneg, "nonneg"),
+            l2=checks.at_least(self.l2, "l2"),
+            joint=checks.at_least(self.joint, "joint"),
+            **arrays,
         )
-        if sigma is not None and not (terms.lam or terms.l2 or terms.joint):
+        if "sigma" in given and not (objective.lam or objective.l2 or objective.joint):
             raise ValueError("with sigma there must be something to minimise, but lam is 0")
-        return terms
+        return objective
 
-    def data_term(self, signal: Array, known: Array | None, batch: tuple[int, ...]) -> Squares:
-        """The term for signals (B, N), which the user sees as a batch of shape `batch`."""
-        if known is not None:
-            known = known.astype(signal.real.dtype, copy=False)
+    def build_loss(self, view: View, signal: Array, observed: Array | None) -> Term:
+        """The loss on residuals in rows; `signal` and `observed` are in rows too."""
         if self.sigma is not None:
-            return Ball(signal, known, sigma=checks.weights(self.sigma, "sigma", batch).ravel())
-        return (Absolute if self.fidelity == "l1" else Squares)(signal, known)
+            sigma = checks.weights(self.sigma, "sigma", view.batch).ravel()
+            return ResidualBound(Squares(observed), sigma, signal)
+        loss = _FIDELITIES[self.fidelity] if self.loss is None else self.loss
+        if offers(loss, "_as_loss") and (term := loss._as_loss(view, signal, observed)):
+            return term
+        if observed is not None and np.any(observed * (1 - observed)):
+            raise ValueError(
+                f"observed must hold only True and False with the loss {type(loss).__name__}; "
+                "put other weights into the loss itself"
+            )
+        check_fit(loss, "loss", view.outward(signal).copy())
+        return Adapted(loss, "loss", view, observed=None if observed is None else observed > 0)
 
-    def sparsity_term(
-        self, weights: Array | None, n_atoms: int, batch: tuple[int, ...]
-    ) -> Regulariser:
-        """The term with `weights` already broadcast and in the order (*batch, *positions, M)."""
-        if weights is None:
-            weights = np.ones((1, 1, n_atoms))
-        else:
-            repeated = [
-                step == 0 or n == 1 for step, n in zip(weights.strides, weights.shape, strict=True)
-            ]
-            if all(repeated[:-1]):
-                weights = weights[(0,) * (weights.ndim - 1)].reshape(1, 1, n_atoms)
-            elif all(repeated[: len(batch)]):
-                weights = weights[(0,) * len(batch)].reshape(1, -1, n_atoms)
-            else:
-                weights = weights.reshape(np.prod(batch, dtype=int), -1, n_atoms)
-        radius = (
-            None if self.radius is None else checks.weights(self.radius, "radius", batch).ravel()
-        )
-        return Regulariser(self.lam, weights, self.nonneg, self.l2, self.joint, radius)
+    def build_regulariser(self, view: View) -> Term:
+        """λ times the regulariser, on codes in rows."""
+        term = self._from_keywords(view) if self.regulariser is None else self._from_function(view)
+        return Ridge(term, self.l2) if self.l2 else term
+
+    def _from_keywords(self, view: View) -> Term:
+        weights = view.spread(1.0 if self.weights is None else self.weights, "weights")
+        l1 = WeightedL1(weights, self.lam, self.nonneg)
+        if self.radius is not None:
+            return L1Bound(l1, checks.weights(self.radius, "radius", view.batch).ravel())
+        return JointSparsity(l1, self.joint) if self.joint else l1
+
+    def _from_function(self, view: View) -> Term:
+        function = self.regulariser
+        if offers(function, "_as_regulariser") and (
+            term := function._as_regulariser(view, self.lam)
+        ):
+            return term
+        check_fit(function, "regulariser", np.zeros(view.shape))
+        return Adapted(function, "regulariser", view, self.lam or NO_STEP)  # A constraint stays.

@@ -1,33 +1,46 @@
-"""ADMM for min h(s − Dx) + g(z) with x = z.
+"""ADMM for loss(s − Dx) + regulariser(z), with x = z.
 
-With w = z − u, the x-step is x = w + Dᴴr for an r the size of the signal: by Sherman–Morrison,
-r = (DDᴴ + ρI)⁻¹(s − Dw) when h is a sum of squares. The sweep returns Dz, and Dv follows from
-the same recurrence as v, so Dw costs nothing. Rounding errors in Dv shrink by |1 − α| each step.
+With w = z − u, the x-step is x = w + Dᴴr for an r the size of the signal. For a sum of squares,
+r = (DDᴴ + ρI)⁻¹(s − Dw), which is the operator's `solve_gram`. The sweep returns Dz, and Dv follows
+from the same recurrence as v, so Dw costs nothing. Rounding errors in Dv shrink by |1 − α| a step.
 """
 
 import math
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsecode.conv.screening import ScreenedSweep
-from sparsecode.core.arrays import Array, aligned_zeros, double, epsilon, norm
+from sparsecode.core.arrays import Array, double, epsilon, norm
 from sparsecode.core.checks import peak
 from sparsecode.core.jit import kernel
-from sparsecode.core.linalg import product
-from sparsecode.core.loop import Certificate
 from sparsecode.core.problem import Start
-from sparsecode.core.threads import parallel_map, split
-from sparsecode.functions.losses import Ball, Squares
-from sparsecode.methods.admm import ADMM
-from sparsecode.methods.admm_driver import AdmmRun, Norms, Splitting
+from sparsecode.core.stepper import Certificate, Run
+from sparsecode.core.stopping import StoppingRule
+from sparsecode.methods import ADMM
+from sparsecode.methods.admm_driver import AdmmStepper, Norms, Splitting, Step
+from sparsecode.model.certificate import certify, score
 from sparsecode.model.model import Model
-from sparsecode.model.sweep import FusedSweep, PlainSweep, Sums, on_reals, square_sums
-from sparsecode.operators.protocol import Frame
+from sparsecode.model.sweep import PlainSweep, Sums, Sweep, on_reals, square_sums
 
-_SLACK = 20.0
-_LARGE = 1 << 19  # Coefficients from which screening pays.
+_STOPPING = StoppingRule(tol=1e-3, max_iter=1000)
+_SPLIT_STOPPING = StoppingRule(tol=1e-3, max_iter=5000)  # A second block slows ADMM severalfold.
+_SINGLE_RANGE = 1e7  # Within this factor of 1, products of four sizes still fit in float32.
+_LEAST_SCALE = 1e-3  # Of the curvature: stands in for a regulariser that exerts no pull.
+# The penalty on the residual's block: this share of the curvature of a sum of squares. For another
+# loss it is ρ over a share of the mean of DDᴴ. Far larger shares fit the residual too slowly, and
+# far smaller ones the codes.
+_SHARE_OF_CURVATURE = 0.3
+_SHARE_OF_GRAM = 0.03
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What a family of problems chooses for ADMM. The defaults are the plain path."""
+
+    sweep: Callable[[Model, Array | None, Array, float], Sweep] = PlainSweep
+    single_precision: bool = False  # Whether to project on a bound in float32, whatever the data.
+    dual_slack: float = 1.0  # By what factor the dual residual may then exceed the tolerance.
 
 
 @kernel
@@ -48,25 +61,6 @@ def _settle(r: Array, dv: Array, e: Array, shift: float, alpha: float) -> None:
 
 
 @kernel
-def _divide(
-    s: Array,
-    dz: Array,
-    dv: Array,
-    r: Array,
-    gain: Array,
-    shift: float,
-    rescale: float,
-    alpha: float,
-) -> None:
-    """`_misfit`, the solve r = gain · e and `_settle` in one pass, for a diagonal DDᵀ."""
-    for b in range(s.shape[0]):
-        for n in range(s.shape[1]):
-            du, residual = rescale * (dv[b, n] - dz[b, n]), s[b, n] - dz[b, n]
-            r[b, n] = solved = gain[n] * (residual + du)
-            dv[b, n] = dz[b, n] + du + alpha * (residual - shift * solved)
-
-
-@kernel
 def _squared_distance(a: Array, b: Array) -> float:
     squares = 0.0
     for i in range(len(a)):
@@ -74,202 +68,140 @@ def _squared_distance(a: Array, b: Array) -> float:
     return squares
 
 
-def working_dtype(model: Model, single: bool) -> np.dtype:
-    """Single precision if the signal has it or it is asked for, unless squares would not fit."""
-    sizes = peak(model.signal), math.sqrt(model.frame.energy)
-    if not all(1e-7 < size < 1e7 for size in sizes):
+def _working_dtype(model: Model, single: bool) -> np.dtype:
+    sizes = peak(model.signal), math.sqrt(model.operator.energy)
+    if not all(1 / _SINGLE_RANGE < size < _SINGLE_RANGE for size in sizes):
         return np.result_type(model.signal, np.float64)
     short = np.complex64 if model.signal.dtype.kind == "c" else np.float32
     return np.dtype(short) if single else model.signal.dtype
 
 
 def natural_rho(model: Model) -> float:
-    """A guess at ‖y‖ / ‖x‖, which has ρ's units: y is about λ everywhere, and Dx about s."""
-    energy, regulariser = model.frame.energy or 1.0, model.regulariser
-    if regulariser.radius is not None:
-        return energy
-    weight = regulariser.lam * regulariser.weights.mean()
-    threshold = weight + regulariser.joint / math.sqrt(len(model.signal))
-    code_size = norm(double(model.signal).ravel("K")) / math.sqrt(
-        energy * math.prod(model.code_shape)
-    )
-    return float(0.5 * threshold / (code_size or 1.0) + regulariser.l2) or 1e-3 * energy
+    """A guess at ‖y‖ / ‖x‖, which has ρ's units, for codes x that are large enough to explain s."""
+    energy, shape = model.operator.energy or 1.0, model.code_shape
+    size = norm(double(model.signal).ravel("K")) / math.sqrt(energy * math.prod(shape))
+    stiffness = model.regulariser.stiffness(size or 1.0, shape)
+    return energy if stiffness is None else stiffness or _LEAST_SCALE * energy
 
 
-class Coding(Splitting):
+class SquaresSplitting(Splitting):
     """The splitting for a plain sum of squares, and the parts that the others share."""
 
-    def __init__(
-        self, model: Model, start: Start | None, screening: bool, hurry: bool = False
-    ) -> None:
-        self.model, self.start, self.frame = model, start, model.frame
-        self.dtype, self.dual_slack = working_dtype(model, hurry), _SLACK if hurry else 1.0
+    def __init__(self, model: Model, start: Start | None, tuning: Tuning) -> None:
+        self.model, self.start, self.operator, self.tuning = model, start, model.operator, tuning
+        self.dtype = _working_dtype(model, tuning.single_precision)
         self.signal = np.array(model.signal, self.dtype, order="C")
-        self.natural_rho = natural_rho(model)
+        self.natural_rho, self.lam = natural_rho(model), model.lam
         self.sizes = (math.prod(model.code_shape),) * 2
         self.constrained, self.rounding = model.constrained, epsilon(self.dtype)
-        penalised = not model.constrained and model.regulariser.radius is None
-        self.lam = model.regulariser.lam if penalised else None
-        self.curvature = self.frame.energy if penalised else 0.0
-        if model.regulariser.free is not None:
+        self.curvature = 0.0 if model.lam is None else self.operator.energy
+        if model.regulariser.leaves_free:
             # Least squares is best served by ρ → 0, where the solve for r loses all accuracy.
             self.least_rho = self.rounding ** (1 / 3) * self.curvature
-        self.screening = screening and model.code_shape[1] > 1 and self.sizes[0] >= _LARGE
 
     def begin(self, rho: float) -> None:
         """Start from v = x + Dᴴr, with ρr a feasible dual point."""
         self.rho, x = rho, None
-        self.r, self.dz, self.dv, self.e = (
-            np.zeros(self.signal.shape, self.dtype) for _ in range(4)
-        )
+        self.r, self.dz, self.dv, self.e = (np.zeros_like(self.signal) for _ in range(4))
         if self.start is not None:
             x = self.start.x.astype(self.dtype, copy=False)
             self.r[...] = self._first_dual(self.start) / rho
-        self.sweep = self._first_sweep(x)
+        self.sweep = self.tuning.sweep(replace(self.model, operator=self.operator), x, self.r, rho)
         if x is not None:
-            self.dz[...] = self.frame.forward(self.sweep.codes())
-            self.dv[...] = self.frame.forward(x) + self.frame.normal(self.r)
+            self.dv[...] = self.operator.forward(x) + self.operator.normal(self.r)
+        if x is not None or not self.model.regulariser.shrinkage:  # prox(0) need not be 0.
+            self.dz[...] = self.operator.forward(self.sweep.codes())
         self.start = None
 
     def _first_dual(self, start: Start) -> Array:
-        return self.model.score(start.x).dual if start.dual is None else start.dual
+        return score(self.model, start.x).dual if start.dual is None else start.dual
 
-    def _first_sweep(self, x: Array | None) -> FusedSweep | PlainSweep | ScreenedSweep:
-        model, separable = replace(self.model, frame=self.frame), self.model.regulariser.separable
-        stencil = self.frame.stencil(len(self.signal), self.dtype) if separable else None
-        if stencil and self.screening:
-            return ScreenedSweep(model, stencil, x, self.r, self.rho)
-        v = aligned_zeros(model.code_shape, self.dtype)
-        if x is not None:
-            np.add(x, self.frame.adjoint(self.r), out=v)
-        return (
-            FusedSweep(model, stencil, v, self.rho) if stencil else PlainSweep(model, v, self.rho)
-        )
+    def _solve(self, target: Array, shift: float, step: Step) -> None:
+        """Find the r that fits Dx to `target` with the weight 1 / shift."""
+        on_reals(_misfit, (target, self.dz, self.dv, self.e), step.rescale, step.alpha)
+        self.r = self.operator.solve_gram(self.e, shift, self.r)
+        on_reals(_settle, (self.r, self.dv, self.e), shift, step.alpha)
 
-    def _solve(self, target: Array, shift: float, rescale: float, relaxation: float) -> Sums:
-        """Fit Dx to `target` with the weight 1 / shift, and sweep."""
-        on_reals(_misfit, (target, self.dz, self.dv, self.e), rescale, relaxation)
-        self.r = self.frame.resolve(self.e, shift, self.r)
-        on_reals(_settle, (self.r, self.dv, self.e), shift, relaxation)
-        return self._sweep(rescale, relaxation)
-
-    def _sweep(self, rescale: float, relaxation: float) -> Sums:
-        if isinstance(self.sweep, ScreenedSweep):
-            dz, sums = self.sweep.advance(self.r, self.e, self.rho, rescale, relaxation)
-            self.sweep = self.sweep.cheapest()
-        else:
-            dz, sums = self.sweep.advance(self.r, self.rho, rescale, relaxation)
-        self.dz = np.ascontiguousarray(dz)
+    def _sweep(self, step: Step) -> Sums:
+        dz, sums = self.sweep.advance(self.r, self.e, step)
+        self.rho, self.dz, self.sweep = step.rho, np.ascontiguousarray(dz), self.sweep.cheapest()
         return sums
 
-    def step(self, rho: float, rescale: float, relaxation: float) -> Norms:
-        self.rho = rho
-        sums = self._solve(self.signal, rho, rescale, relaxation)
-        return self._norms(sums[:5], self._misfit() + sums.regulariser)
+    def step(self, step: Step) -> Norms:
+        self._solve(self.signal, step.rho, step)
+        sums = self._sweep(step)
+        return self._norms(sums, 0.5 * np.sum(on_reals(_squared_distance, (self.signal, self.dz))))
 
-    def _misfit(self) -> float:
-        return 0.5 * float(np.sum(on_reals(_squared_distance, (self.signal, self.dz))))
-
-    def _norms(self, squares: Iterable[float], objective: float) -> Norms:
-        primal, change, x, z, u = map(math.sqrt, squares)
-        # Where unpenalised atoms fit all, u is zero, and the misfit's curvature gives the scale.
-        scale = max(u, 1e-3 * self.curvature * x / self.rho) if self.least_rho else u
-        return Norms(primal, change, x, z, u, self.dual_slack * scale, float(objective))
-
-    def certify(self) -> Certificate:
-        return self.model.certify(self.sweep.codes(), self.rho * self.r)
-
-
-class Rotated(Coding):
-    """Many signals and a small matrix: in the eigenbasis of DDᵀ the solve is a division."""
-
-    def __init__(
-        self, model: Model, start: Start | None, eigen: tuple[Frame, Array, Array]
-    ) -> None:
-        super().__init__(model, start, screening=False)
-        self.frame, self.basis, self.power = eigen
-        self.signal = product(self.signal, self.basis.astype(self.dtype))
-
-    def _first_dual(self, start: Start) -> Array:
-        return product(super()._first_dual(start), self.basis)
-
-    def _solve(self, target: Array, shift: float, rescale: float, relaxation: float) -> Sums:
-        arrays, gain = (target, self.dz, self.dv, self.r), 1 / (self.power + shift)
-        parallel_map(
-            lambda part: _divide(
-                *(each[part] for each in arrays), gain, shift, rescale, relaxation
-            ),
-            split(len(target), 10 * len(gain)),
-        )
-        return self._sweep(rescale, relaxation)
+    def _norms(self, sums: Sums, loss: float) -> Norms:
+        primal, change, x, z, u = np.sqrt(
+            [sums.primal, sums.change, sums.x, sums.z, sums.u]
+        ).tolist()
+        # Where unpenalised atoms fit all, u is zero, and the loss's curvature gives the scale.
+        scale = max(u, _LEAST_SCALE * self.curvature * x / self.rho) if self.least_rho else u
+        objective = float(loss + sums.regulariser)
+        return Norms(primal, change, x, z, u, self.tuning.dual_slack * scale, objective)
 
     def certify(self) -> Certificate:
-        return self.model.certify(self.sweep.codes(), product(self.r, self.rho * self.basis.T))
+        return certify(self.model, self.sweep.codes(), self.rho * self.r)
 
 
-class Projection(Coding):
-    """h is the bound ‖s − Dx‖ ≤ σ, and the x-step projects on it."""
+class _BoundSplitting(SquaresSplitting):
+    """The loss is the bound ‖s − Dx‖ ≤ σ, and the x-step projects on it."""
 
-    def step(self, rho: float, rescale: float, relaxation: float) -> Norms:
-        assert isinstance(self.model.fidelity, Ball)
-        self.rho = rho
-        on_reals(_misfit, (self.signal, self.dz, self.dv, self.e), rescale, relaxation)
-        self.r, fitted = self.frame.project(self.e, self.model.fidelity.sigma)
-        self.dv -= relaxation * (self.e - fitted)
-        sums = self._sweep(rescale, relaxation)
-        return self._norms(sums[:5], sums.regulariser)
+    def step(self, step: Step) -> Norms:
+        assert self.model.loss.sigma is not None
+        on_reals(_misfit, (self.signal, self.dz, self.dv, self.e), step.rescale, step.alpha)
+        self.r, fitted = self.operator.project(self.e, self.model.loss.sigma)
+        self.dv -= step.alpha * (self.e - fitted)
+        self.e = np.ascontiguousarray(fitted)
+        return self._norms(self._sweep(step), 0.0)
 
 
-class TwoBlocks(Coding):
-    """Any other h: split off the residual too, as y = s − Dx, with its own penalty ρ / shift."""
+class _ResidualSplitting(SquaresSplitting):
+    """Any other loss: split off the residual too, as y = s − Dx, with the penalty ρ / shift."""
 
     def begin(self, rho: float) -> None:
         super().begin(rho)
-        self.y = self.signal - self.dz
-        self.shift = self._ideal_shift(rho)
+        self.y, self.shift = self.signal - self.dz, self._ideal_shift(rho)
         self.u = self.shift * self.r
 
     def _ideal_shift(self, rho: float) -> float:
-        """By trial: a penalty below the squares' curvature, or else a part of DDᴴ's mean."""
-        fidelity, frame = self.model.fidelity, self.frame
-        if type(fidelity) is Squares:
-            return rho / (
-                0.3 * (1.0 if fidelity.weights is None else float(fidelity.weights.mean()))
-            )
-        return 0.03 * (frame.energy or 1.0) * math.prod(frame.code_shape) / frame.n_samples
+        loss, operator = self.model.loss, self.operator
+        if loss.squares and loss.smooth:
+            weights = loss.squares.weights
+            return rho / (_SHARE_OF_CURVATURE * (1.0 if weights is None else float(weights.mean())))
+        redundancy = math.prod(operator.code_shape) / operator.n_samples
+        return _SHARE_OF_GRAM * (operator.energy or 1.0) * redundancy
 
-    def step(self, rho: float, rescale: float, relaxation: float) -> Norms:
-        fidelity, shift = self.model.fidelity, self._ideal_shift(rho)
-        self.u *= rescale * shift / self.shift
-        self.rho, self.shift = rho, shift
-        sums = self._solve(self.signal - self.y + self.u, shift, rescale, relaxation)
+    def step(self, step: Step) -> Norms:
+        loss, shift = self.model.loss, self._ideal_shift(step.rho)
+        self.u *= step.rescale * shift / self.shift
+        self._solve(self.signal - self.y + self.u, shift, step)
+        self.shift, sums = shift, self._sweep(step)
         move = shift * self.r - self.u
-        v = self.y + self.u + relaxation * move
-        y_old, self.y = self.y, fidelity.prox(v, shift / rho).astype(self.dtype, copy=False)
+        v = self.y + self.u + step.alpha * move
+        y_old, self.y = self.y, loss.prox(v, shift / step.rho).astype(self.dtype, copy=False)
         self.u = v - self.y
-        extra = np.sum(on_reals(square_sums, (v, y_old + move, y_old, self.y)), axis=0) / shift
-        extra[2:4] = 0  # The residual's size says nothing about the size of the solution.
-        objective = fidelity.value(self.signal - self.dz).sum() + sums.regulariser
-        return self._norms(np.array(sums[:5]) + extra, objective)
+        # The residual's size says nothing about the size of the solution.
+        own = square_sums(v, y_old + move, y_old, self.y)._replace(x=0.0, z=0.0)
+        both = Sums(*np.add(sums, np.divide(own, shift)))
+        return self._norms(both, loss.value(self.signal - self.dz))
 
 
-def admm_run(model: Model, method: ADMM, start: Start | None, hurry: bool = False) -> AdmmRun:
-    """A run of ADMM with the cheapest splitting that fits the model.
+def is_plain_squares(model: Model) -> bool:
+    return model.loss.smooth and model.loss.squares is not None and model.squares.weights is None
 
-    A projection in a `hurry` works in single precision, and puts feasibility first: it lets the
-    dual residual be larger, since the objective's error goes with the product of the two.
-    """
-    fidelity, frame = model.fidelity, model.frame
-    if fidelity.weights is None and type(fidelity) is Squares:
-        eigen = model.signal.dtype.kind == "f" and frame.diagonalised(len(model.signal))
-        splitting = (
-            Rotated(model, start, eigen) if eigen else Coding(model, start, method.screening)
-        )
-    elif fidelity.weights is None and model.constrained and frame.can_project():
-        splitting = Projection(model, start, screening=False, hurry=hurry)
-    else:
-        splitting = TwoBlocks(model, start, method.screening)
-    run = AdmmRun(method, splitting, start.rho if start else None)
-    if isinstance(splitting, TwoBlocks):
-        run.max_iter = 5000
-    return run
+
+def admm_run(model: Model, method: ADMM, start: Start | None, tuning: Tuning) -> Run:
+    """A run of ADMM with the cheapest splitting that the loss's capability allows."""
+    exact = Tuning(tuning.sweep)
+    if is_plain_squares(model):
+        return splitting_run(method, SquaresSplitting(model, start, exact), start)
+    if model.constrained and model.squares.weights is None and model.operator.can_project():
+        return splitting_run(method, _BoundSplitting(model, start, tuning), start)
+    run = splitting_run(method, _ResidualSplitting(model, start, exact), start)
+    return run._replace(stopping=_SPLIT_STOPPING)
+
+
+def splitting_run(method: ADMM, splitting: Splitting, start: Start | None) -> Run:
+    return Run(method, AdmmStepper(method, splitting, start.rho if start else None), _STOPPING)

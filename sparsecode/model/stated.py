@@ -1,7 +1,10 @@
 """Problems that users state from functions and linear maps."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,33 +12,19 @@ from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double
-from sparsecode.core.loop import Callback, Certificate, Controls, Stepper, run
+from sparsecode.core.loop import Callback, Options, iterate
 from sparsecode.core.problem import Start
 from sparsecode.core.result import Result
+from sparsecode.core.stepper import Run
 from sparsecode.core.threads import quiet_blas
-from sparsecode.functions.protocol import checked, has, value_of
-from sparsecode.functions.quadratics import Zero
-from sparsecode.functions.separable import Separable
-from sparsecode.methods.admm import ADMM, LinearisedADMM, ProximalADMM
+from sparsecode.functions import Function, Separable, Zero
+from sparsecode.functions.protocol import check_fit, checked
 from sparsecode.methods.choice import choose
-from sparsecode.methods.douglas_rachford import DouglasRachford
-from sparsecode.methods.form import Form, Run
-from sparsecode.methods.gradient import DualProximalGradient, ProximalGradient
-from sparsecode.methods.multipliers import AugmentedLagrangian, ProximalPoint
-from sparsecode.methods.ppa import RelaxedPPA
-from sparsecode.methods.quasi_newton import QuasiNewton
-from sparsecode.methods.subgradient import DualSubgradient
-from sparsecode.operators.products import Linear, Scaled
-
-FOR_CONSTRAINTS = (
-    ADMM,
-    LinearisedADMM,
-    ProximalADMM,
-    AugmentedLagrangian,
-    RelaxedPPA,
-    DualSubgradient,
-)
-FOR_SUMS = (ProximalGradient, DualProximalGradient, DouglasRachford, QuasiNewton, ProximalPoint)
+from sparsecode.methods.form import ForConstraints, Form, General, Method
+from sparsecode.model.auto import form_run
+from sparsecode.model.certificate import certify_stated
+from sparsecode.operators.matrices import Matrix, Scaled
+from sparsecode.operators.protocol import MatrixLike
 
 
 class Stated(ABC):
@@ -45,7 +34,7 @@ class Stated(ABC):
     _complex = False
 
     @abstractmethod
-    def _begin(self, start: Start) -> Stepper: ...
+    def _begin(self, start: Start) -> Run: ...
 
     def solve(
         self,
@@ -66,7 +55,7 @@ class Stated(ABC):
         unless the functions have conjugates. Indicators count as constraints, not as infinite
         terms of the objective, and `converged` means that they hold to the tolerance.
         """
-        controls = Controls(tol, abs_tol, gap_tol, max_iter, callback, progress)
+        options = Options(tol, abs_tol, gap_tol, max_iter, callback, progress)
         if x0 is None and warm_start is not None:
             x0 = warm_start.x if isinstance(warm_start, Result) else warm_start
         if x0 is None and self._shape is None:
@@ -79,41 +68,21 @@ class Stated(ABC):
         dtype = np.result_type(first, np.complex64) if self._complex else first.dtype
         start = Start.read(first if warm_start is None else warm_start, first.shape, None, dtype)
 
-        def present(known: Certificate) -> Certificate:
-            kind = np.result_type(dtype, np.complex64) if np.iscomplexobj(known.x) else dtype
-            return replace(known, x=known.x.astype(kind))
+        def present(x: Array) -> Array:
+            return x.astype(np.result_type(dtype, np.complex64) if np.iscomplexobj(x) else dtype)
 
         with quiet_blas():
-            stepper = self._begin(start._replace(x=np.atleast_1d(double(start.x.astype(dtype)))))
-            return run(stepper, controls, present)
+            run = self._begin(start._replace(x=np.atleast_1d(double(start.x.astype(dtype)))))
+            return iterate(run, options, present)
 
 
-def _check_fit(function: Any, name: str, point: Array) -> None:
-    try:
-        value_of(function, point)
-    except ValueError as error:
-        raise ValueError(f"{name} cannot take a point of shape {point.shape}: {error}") from error
-
-
-def _run(form: Form, method: Any, start: Start) -> Stepper:
-    _check_fit(form.f, "f", form.x0)
+def _run(form: Form, method: str | Method, start: Start) -> Run:
+    check_fit(form.f, "f", form.x0)
     if form.g is not None:
-        _check_fit(form.g, "g", form.first_z)
+        check_fit(form.g, "g", form.first_z)
     if start.dual is not None and start.dual.shape == form.ax0.shape:
         form = replace(form, y0=start.dual, rho0=start.rho)
-    if method != "auto":
-        return method._start(form)
-    if form.plain and has(form.f, "gradient") and has(form.g, "prox"):
-        method = QuasiNewton() if has(form.f, "lipschitz") else ProximalGradient()
-    elif form.g is None:
-        method = AugmentedLagrangian() if has(form.f, "quadratic") else RelaxedPPA()
-    else:
-        parts = (form.f, form.A), (form.g, form.B)
-        cheap = all(isinstance(A, Scaled) or has(f, "gradient") for f, A in parts)
-        method = ADMM() if cheap else LinearisedADMM()
-    stepper = method._start(form)
-    stepper.tol, stepper.max_iter = Run.tol, 10 * Run.max_iter
-    return stepper
+    return form_run(replace(form, certifier=partial(certify_stated, form)), method)
 
 
 class Composite(Stated):
@@ -136,30 +105,39 @@ class Composite(Stated):
     [2.0, 0.0]
     """
 
-    def __init__(self, f: Any, g: Any = None, A: Any = None, *, method: Any = "auto") -> None:
+    def __init__(
+        self,
+        f: Function,
+        g: Function | None = None,
+        A: MatrixLike | None = None,
+        *,
+        method: str | Method = "auto",
+    ) -> None:
         self._f, self._g = checked(f, "f"), Zero() if g is None else checked(g, "g")
-        self._A = Scaled(1.0) if A is None else Linear(A, "A")
-        self._method = choose(method, FOR_CONSTRAINTS + FOR_SUMS, "Composite")
-        if isinstance(self._A, Linear):
+        self._A = Scaled(1.0) if A is None else Matrix(A, "A")
+        self._method = choose(method, (General,), "Composite")
+        if isinstance(self._A, Matrix):
             self._shape, self._complex = _domain(self._A, f, "f"), self._A.dtype.kind == "c"
         else:
             self._shape = getattr(f, "shape", None) or getattr(g, "shape", None)
 
-    def _begin(self, start: Start) -> Stepper:
+    def _begin(self, start: Start) -> Run:
         return _run(Form(f=self._f, g=self._g, A=self._A, x0=start.x), self._method, start)
 
 
 class EqualityConstrained(Stated):
     """Minimise f(x) subject to Ax = b, where `A` is a matrix, sparse matrix or `LinearOperator`."""
 
-    def __init__(self, f: Any, A: Any, b: ArrayLike, *, method: Any = "auto") -> None:
-        self._f, self._A = checked(f, "f"), Linear(A, "A")
+    def __init__(
+        self, f: Function, A: MatrixLike, b: ArrayLike, *, method: str | Method = "auto"
+    ) -> None:
+        self._f, self._A = checked(f, "f"), Matrix(A, "A")
         self._b = double(checks.shaped(b, "b", self._A.shape[:1]))
-        self._method = choose(method, FOR_CONSTRAINTS, "EqualityConstrained")
+        self._method = choose(method, (ForConstraints,), "EqualityConstrained")
         self._shape = _domain(self._A, f, "f")
         self._complex = "c" in (self._A.dtype.kind, self._b.dtype.kind)
 
-    def _begin(self, start: Start) -> Stepper:
+    def _begin(self, start: Start) -> Run:
         return _run(Form(f=self._f, A=self._A, c=self._b, x0=start.x), self._method, start)
 
 
@@ -170,9 +148,16 @@ class TwoBlock(Stated):
     """
 
     def __init__(
-        self, f: Any, g: Any, A: Any, B: Any, c: ArrayLike, *, method: Any = "auto"
+        self,
+        f: Function,
+        g: Function,
+        A: MatrixLike,
+        B: MatrixLike,
+        c: ArrayLike,
+        *,
+        method: str | Method = "auto",
     ) -> None:
-        self._A, self._B = Linear(A, "A"), Linear(B, "B")
+        self._A, self._B = Matrix(A, "A"), Matrix(B, "B")
         if self._A.shape[0] != self._B.shape[0]:
             raise ValueError(
                 f"A and B must have equal rows, got {self._A.shape} and {self._B.shape}"
@@ -180,7 +165,10 @@ class TwoBlock(Stated):
         self._c = double(checks.shaped(c, "c", self._A.shape[:1]))
         shapes = _domain(self._A, f, "f"), _domain(self._B, g, "g")
         self._blocks = Separable([checked(f, "f"), checked(g, "g")], shapes)
-        self._method, self._shape = choose(method, FOR_CONSTRAINTS, "TwoBlock"), self._blocks.shape
+        self._method, self._shape = (
+            choose(method, (ForConstraints,), "TwoBlock"),
+            self._blocks.shape,
+        )
         self._complex = "c" in (self._A.dtype.kind, self._B.dtype.kind, self._c.dtype.kind)
 
     def split(self, x: ArrayLike) -> tuple[Array, Array]:
@@ -188,14 +176,13 @@ class TwoBlock(Stated):
         first, second = self._blocks.split(checks.shaped(x, "x", self._blocks.shape))
         return first, second
 
-    def _begin(self, start: Start) -> Stepper:
+    def _begin(self, start: Start) -> Run:
         (f, g), (x, z) = self._blocks.parts, self._blocks.split(start.x)
-        return _run(
-            Form(f=f, g=g, A=self._A, B=self._B, c=self._c, x0=x, z0=z), self._method, start
-        )
+        form = Form(f=f, g=g, A=self._A, B=self._B, c=self._c, x0=x, z0=z)
+        return _run(form, self._method, start)
 
 
-def _domain(A: Linear, function: Any, name: str) -> tuple[int, ...]:
+def _domain(A: Matrix, function: Any, name: str) -> tuple[int, ...]:
     shape = getattr(function, "shape", None) or A.shape[1:]
     if shape[0] != A.shape[1]:
         raise ValueError(f"{name} takes shape {shape}, but {A.name} has {A.shape[1]} columns")

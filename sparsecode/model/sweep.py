@@ -1,50 +1,49 @@
-"""The half of an ADMM iteration that touches the coefficients.
+"""The half of an ADMM iteration that touches the coefficients, and its plain form.
 
-Both forms keep v = z + u, from which z = prox(v) and u follow. Given the image r that the
-Sherman–Morrison solve produced, they set x = z − u + Dᴴr and v ← αx + (1 − α)z + u.
+A sweep keeps v = z + u, from which z = prox(v) and u follow. Given the r that the linear solve
+produced, it sets x = z − u + Dᴴr and v ← αx + (1 − α)z + u.
 """
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
 
-from sparsecode.conv.stencil import Stencil
-from sparsecode.core.arrays import Array
+from sparsecode.core.arrays import Array, aligned_zeros
 from sparsecode.core.jit import Kernel, kernel
 from sparsecode.core.threads import parallel_map, split
+from sparsecode.methods.admm_driver import Step
 from sparsecode.model.model import Model
 
 
 class Sums(NamedTuple):
-    """Squared norms after a step, and g(z)."""
+    """Squared norms after a step, and the regulariser at z."""
 
-    primal: float
-    change: float
+    primal: float  # Of x − z.
+    change: float  # Of z − (the z before).
     x: float
     z: float
     u: float
-    regulariser: float
+    regulariser: float = 0.0
 
 
-class FusedSweep:
-    """One pass over v and no other array of its size, for a separable term and real filters."""
+class Sweep(ABC):
+    @abstractmethod
+    def advance(self, r: Array, fitted: Array, step: Step) -> tuple[Array, Sums]:
+        """Do the step, given r and fitted = DDᴴr, and return Dz."""
 
-    def __init__(self, model: Model, stencil: Stencil, v: Array, rho: float) -> None:
-        self.regulariser, self.stencil, self.v, self.rho = model.regulariser, stencil, v, rho
-        weights = model.regulariser.weight_rows
-        plain = not model.regulariser.l2 and (weights == 1).all()
-        self.weights = None if plain else weights.astype(v.dtype, copy=False)
-
+    @abstractmethod
     def codes(self) -> Array:
-        return self.regulariser.prox(self.v, 1 / self.rho)
+        """z, in an array that later steps leave alone."""
 
-    def advance(self, r: Array, rho: float, rescale: float, alpha: float) -> tuple[Array, Sums]:
-        lam, l2 = self.regulariser.lam, self.regulariser.l2
-        old, new = self.regulariser.shrinkage(self.rho), self.regulariser.shrinkage(rho)
-        numbers = np.array([*old[:2], *new, rescale, alpha], self.v.dtype)
-        dz, (primal, change, xx, zz, uu, l1) = self.stencil.sweep(r, self.v, self.weights, numbers)
-        self.rho = rho
-        return dz, Sums(primal, change, xx, zz, uu, lam * l1 + 0.5 * l2 * zz)
+    def cheapest(self) -> "Sweep":
+        """The sweep with which to go on."""
+        return self
+
+
+def first_v(model: Model, x: Array | None, r: Array) -> Array:
+    v = aligned_zeros(model.code_shape, r.dtype)
+    return v if x is None else np.add(x, model.operator.adjoint(r), out=v)
 
 
 @kernel
@@ -58,8 +57,7 @@ def _relax(v: Array, z: Array, c: Array, rescale: float, alpha: float) -> None:
 
 
 @kernel
-def square_sums(v: Array, x: Array, z_old: Array, z: Array) -> Array:
-    """The sums of (x − z)², (z − z_old)², x², z² and (v − z)². All are flat and real."""
+def _square_sums(v: Array, x: Array, z_old: Array, z: Array) -> Array:
     primal = change = xx = zz = uu = 0.0
     for i in range(len(v)):
         new = np.float64(z[i])
@@ -71,6 +69,10 @@ def square_sums(v: Array, x: Array, z_old: Array, z: Array) -> Array:
     return np.array([primal, change, xx, zz, uu])
 
 
+def square_sums(v: Array, x: Array, z_old: Array, z: Array) -> Sums:
+    return Sums(*np.sum(on_reals(_square_sums, (v, x, z_old, z)), axis=0))
+
+
 def on_reals(function: Kernel, arrays: tuple[Array, ...], *numbers: float) -> list[Array]:
     """Run an elementwise kernel over C-contiguous arrays, taking complex ones as pairs."""
     flat = [array.reshape(-1).view(array.real.dtype) for array in arrays]
@@ -79,20 +81,20 @@ def on_reals(function: Kernel, arrays: tuple[Array, ...], *numbers: float) -> li
     )
 
 
-class PlainSweep:
-    """The same step from whole-array operations, for any frame and any term."""
+class PlainSweep(Sweep):
+    """The step from whole-array operations, for any operator and any regulariser."""
 
-    def __init__(self, model: Model, v: Array, rho: float) -> None:
-        self.regulariser, self.frame, self.v = model.regulariser, model.frame, v
-        self.z = self.regulariser.prox(v, 1 / rho)
+    def __init__(self, model: Model, x: Array | None, r: Array, rho: float) -> None:
+        self.regulariser, self.operator = model.regulariser, model.operator
+        self.v = first_v(model, x, r)
+        self.z = self.regulariser.prox(self.v, 1 / rho)
 
     def codes(self) -> Array:
         return self.z.copy()
 
-    def advance(self, r: Array, rho: float, rescale: float, alpha: float) -> tuple[Array, Sums]:
-        x = np.ascontiguousarray(self.frame.adjoint(r))
-        on_reals(_relax, (self.v, self.z, x), rescale, alpha)
-        z_old, self.z = self.z, self.regulariser.prox(self.v, 1 / rho)
-        primal, change, xx, zz, uu = np.sum(on_reals(square_sums, (self.v, x, z_old, self.z)), 0)
-        value = self.regulariser.value(self.z).sum()
-        return self.frame.forward(self.z), Sums(primal, change, xx, zz, uu, value)
+    def advance(self, r: Array, fitted: Array, step: Step) -> tuple[Array, Sums]:
+        x = np.ascontiguousarray(self.operator.adjoint(r))
+        on_reals(_relax, (self.v, self.z, x), step.rescale, step.alpha)
+        z_old, self.z = self.z, self.regulariser.prox(self.v, 1 / step.rho)
+        sums, value = square_sums(self.v, x, z_old, self.z), self.regulariser.value(self.z)
+        return self.operator.forward(self.z), sums._replace(regulariser=value)

@@ -2,7 +2,7 @@
 
 Each is a SciPy `LinearOperator` on flattened arrays, so ``A @ B`` composes them and ``A.H`` is
 the adjoint. All have orthonormal rows, and so has any chain of a sampling operator and a basis,
-which lets the solvers project without a linear solve.
+which lets the solvers project without a linear solve. `Operator` says what one of your own needs.
 
 Examples
 --------
@@ -13,6 +13,7 @@ Examples
 True
 """
 
+from sparsecode.operators.protocol import Operator
 from sparsecode.operators.transforms import DCT, Fourier, Restriction, Wavelet
 
-__all__ = ["DCT", "Fourier", "Restriction", "Wavelet"]
+__all__ = ["DCT", "Fourier", "Operator", "Restriction", "Wavelet"]

@@ -9,13 +9,12 @@ import scipy.fft
 
 from sparsecode.core.arrays import Array, ratios, row_dots
 from sparsecode.core.progress import Progress
-from sparsecode.dense.active_set import pivot
-from sparsecode.dense.matrix import MatrixFrame
+from sparsecode.dense.active_set import lasso_codes
+from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.dense.omp import pursue
 from sparsecode.dictionaries.dct import dct_filters
 from sparsecode.dictionaries.stored import as_dictionary, shaped_atoms
-from sparsecode.functions.losses import Squares
-from sparsecode.functions.sparsity import Regulariser
+from sparsecode.functions.sparsity import WeightedL1
 from sparsecode.model.model import Model
 from sparsecode.patches.overlap import Estimate, Overlap
 from sparsecode.tiles.canvas import Canvas
@@ -33,12 +32,12 @@ def centred(rows: Array, channels: int) -> tuple[Array, Array]:
     return rows - means, means
 
 
-def as_frame(atoms: Array) -> MatrixFrame:
+def _as_matrix(atoms: Array) -> DenseMatrix:
     """Atoms (h, w, C, M) as a matrix for centred patches."""
     rows = centred(atoms.reshape(-1, atoms.shape[-1]).T.astype(np.float64), atoms.shape[2])[0]
     lengths = np.sqrt(row_dots(rows, rows))
     useful = lengths > 1e-6 * lengths.max() if lengths.any() else slice(None)
-    return MatrixFrame(ratios(rows[useful], lengths[useful, None]).T.copy())
+    return DenseMatrix(ratios(rows[useful], lengths[useful, None]).T.copy())
 
 
 def patch_atoms(dictionary: Any, canvas: Canvas) -> Array:
@@ -73,15 +72,15 @@ def by_channel(
 
 def pursue_patches(noisy: Array, atoms: Array, progress: Progress) -> Array:
     """Explain each patch with as few atoms as leave a residual like noise of variance 1."""
-    patches, frame = Overlap(noisy.shape, atoms.shape[:2]), as_frame(atoms)
+    patches, matrix = Overlap(noisy.shape, atoms.shape[:2]), _as_matrix(atoms)
     bound = np.sqrt(patches.size + _SPARE * np.sqrt(2 * patches.size))
 
     def estimate(corners: Array) -> Estimate:
         rows, fitted = centred(patches.gather(noisy, corners), noisy.shape[2])
         busy = np.flatnonzero(row_dots(rows, rows) > bound**2)
         if len(busy):
-            x = pursue(frame, rows[busy], None, patches.size, np.full(len(busy), bound))
-            fitted[busy] += frame.forward(x[:, None])
+            x = pursue(matrix, rows[busy], None, patches.size, np.full(len(busy), bound))
+            fitted[busy] += matrix.forward(x)
         return corners, fitted, np.ones(len(rows))
 
     return patches.average(estimate, patches.corners(2), _PER_TASK, noisy, progress)
@@ -94,19 +93,14 @@ def fill_patches(guess: Array, known: Array, atoms: Array, lam: float) -> Array:
     """
     patches, channels = Overlap(guess.shape, atoms.shape[:2]), guess.shape[2]
     constants = np.tile(np.eye(channels), (patches.size // channels, 1))
-    frame = MatrixFrame(np.hstack([constants, as_frame(atoms).matrix]))
-    sparsity = Regulariser(lam, 1.0 * (np.arange(frame.code_shape[1]) >= channels)[None, None])
+    matrix = DenseMatrix(np.hstack([constants, _as_matrix(atoms).matrix]))
+    l1 = WeightedL1(1.0 * (np.arange(matrix.n_atoms) >= channels)[None], lam)
 
     def estimate(corners: Array) -> Estimate:
         weights = patches.gather(known, corners)
-        model = Model(frame, Squares(patches.gather(guess, corners), weights), sparsity)
-        x = np.zeros(model.code_shape)
-        pivot(model, frame.atoms(len(x), True), x, np.full(len(x), lam), False, 2 * patches.size)
-        return (
-            corners,
-            frame.forward(x),
-            weights.mean(1) / (1 + np.count_nonzero(x[:, 0], axis=1)),
-        )
+        model = Model.lasso(matrix, patches.gather(guess, corners), l1, weights)
+        x, _ = lasso_codes(model, 2 * patches.size)
+        return corners, matrix.forward(x), weights.mean(1) / (1 + np.count_nonzero(x, axis=1))
 
     return patches.average(
         estimate, patches.touching(known < 1, 2), _PER_TASK // 4, guess, Progress()

@@ -8,8 +8,13 @@ import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, ratio
-from sparsecode.core.loop import Certificate, Measure, Report
-from sparsecode.methods.gradient import DualProximalGradient, GradientRun
+from sparsecode.core.stepper import Certificate, Measure, Report
+from sparsecode.core.stopping import StoppingRule
+from sparsecode.methods.gradient import DualProximalGradient, GradientStepper
+
+_SURVIVING = 0.05  # The typical difference in a solution, as a share of the data's spread.
+ADMM_STOPPING = StoppingRule(tol=1e-3, max_iter=1000)
+DUAL_MAX_ITER = 100_000  # An iteration of the dual method is one cheap pass.
 
 
 def read_samples(values: Array, observed: Any) -> tuple[Array, Array | None, tuple[float, float]]:
@@ -31,14 +36,11 @@ def spread_of(y: Array, known: Array | None) -> float:
 
 def natural_rho(y: Array, known: Array | None, lam: float) -> float:
     """The dual variable is about λ, and the differences that survive are a part of y's spread."""
-    return min(ratio(20 * lam, spread_of(y, known)), float(y.shape[-1]) ** 2)
+    return min(ratio(lam / _SURVIVING, spread_of(y, known)), float(y.shape[-1]) ** 2)
 
 
-class DualRun(GradientRun):
+class DualStepper(GradientStepper):
     """The dual proximal gradient method with a fused step, stopping on the duality gap."""
-
-    stops_on_gap = True
-    max_iter = 100_000
 
     def __init__(self, method: DualProximalGradient, slope: float) -> None:
         super().__init__(method)
@@ -62,4 +64,4 @@ class DualRun(GradientRun):
         self.n_iter += 1
         uphill, moved, size = np.sum(sums, axis=0)
         change = Measure(math.sqrt(moved), math.sqrt(size))
-        return Report({"residual": ratio(change.value, change.scale)}, (change,)), uphill > 0
+        return Report({"residual": change.relative}, (change,)), uphill > 0

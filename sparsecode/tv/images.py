@@ -10,17 +10,19 @@ import scipy.fft
 
 from sparsecode.core.arrays import Array, aligned_zeros, double, epsilon, ratio, ratios
 from sparsecode.core.jit import Kernel
-from sparsecode.core.loop import Certificate, Report, Stepper
+from sparsecode.core.problem import Start
+from sparsecode.core.stepper import Certificate, Report, Run
 from sparsecode.core.threads import get_num_threads, parallel_map, split
 from sparsecode.functions import Zero
 from sparsecode.functions.shrinkage import group_norms, shrink_groups
 from sparsecode.methods import ADMM, DualProximalGradient
 from sparsecode.methods.admm_blocks import Blocks, ExactBlock
-from sparsecode.methods.admm_driver import AdmmRun
+from sparsecode.methods.admm_driver import AdmmStepper
 from sparsecode.methods.form import Form
+from sparsecode.operators.protocol import LinearMap
 from sparsecode.tv import _image_kernels as kernels
 from sparsecode.tv._gap import image_gap
-from sparsecode.tv.common import DualRun, natural_rho, spread_of
+from sparsecode.tv.common import ADMM_STOPPING, DualStepper, natural_rho, spread_of
 
 
 def differences(x: Array) -> Array:
@@ -42,7 +44,7 @@ class Images:
     """Images (B, C, H, W) with the terms of the model."""
 
     y: Array
-    known: Array | None
+    observed: Array | None
     box: tuple[float, float]
     lam: float
     isotropic: bool
@@ -51,7 +53,7 @@ class Images:
     @property
     def simple(self) -> bool:
         """Whether the misfit is a plain sum of squares."""
-        return self.known is None and not self.absolute
+        return self.observed is None and not self.absolute
 
     @property
     def groups(self) -> tuple[int, ...]:
@@ -67,7 +69,7 @@ class Images:
 
     def certify(self, x: Array, u: Array) -> Certificate:
         """For an x in the box and a u that is feasible but for rounding."""
-        terms = self.known, self.lam, self.isotropic, self.absolute, self.box
+        terms = self.observed, self.lam, self.isotropic, self.absolute, self.box
         objective, gap = np.sum(self.each(image_gap, self.y, *terms, x, u), axis=0)
         return Certificate(x, u, float(objective), float(objective - gap))
 
@@ -83,11 +85,7 @@ class Images:
 
     def smooth(self, target: Array, shift: float) -> Array:
         """(DᵀD + shift · I)⁻¹ target, which the cosine transform diagonalises."""
-        options: dict[str, Any] = {
-            "axes": (2, 3),
-            "workers": get_num_threads(),
-            "overwrite_x": True,
-        }
+        options = {"axes": (2, 3), "workers": get_num_threads(), "overwrite_x": True}
         spectrum = scipy.fft.dctn(target, **options)
         spectrum /= np.where(self._curvature + shift > 0, self._curvature + shift, np.inf)
         return scipy.fft.idctn(spectrum, **options)
@@ -96,7 +94,7 @@ class Images:
         """The input, if too little pulls on it; a constant, if λ is large enough to flatten it."""
         if not self.lam or self.box[0] == self.box[1]:
             return self.certify(self.y.copy(), np.zeros((2, *self.y.shape)))
-        if self.absolute and self.known is None and self.lam <= 0.25:
+        if self.absolute and self.observed is None and self.lam <= 0.25:
             # With such a λ, |Dᵀu| ≤ 1 for every feasible u.
             steps = differences(double(self.y))
             u = self.lam * ratios(steps, group_norms(steps, self.groups))
@@ -112,22 +110,20 @@ class Images:
 
     def _flat_fit(self) -> tuple[Array, Array]:
         """Each channel's best constant, and a subgradient of the misfit there that sums to zero."""
-        known = np.ones(self.y.shape) if self.known is None else double(self.known)
+        observed = np.ones(self.y.shape) if self.observed is None else double(self.observed)
         total = partial(np.sum, axis=(2, 3), keepdims=True)
         if not self.absolute:
-            mean = ratios(total(known * self.y), total(known)).clip(*self.box)
-            return mean, known * (self.y - mean)
-        weights = np.broadcast_to(known, self.y.shape) + (total(known) == 0)
+            mean = ratios(total(observed * self.y), total(observed)).clip(*self.box)
+            return mean, observed * (self.y - mean)
+        weights = np.broadcast_to(observed, self.y.shape) + (total(observed) == 0)
         median = np.quantile(
             self.y, 0.5, (2, 3), method="inverted_cdf", keepdims=True, weights=weights
         )
-        pull, tied = known * np.sign(self.y - median), known * (self.y == median)
+        pull, tied = observed * np.sign(self.y - median), observed * (self.y == median)
         return median, pull - tied * ratios(total(pull), total(tied))
 
 
-class DualImages(DualRun):
-    tol = 1e-4
-
+class DualImages(DualStepper):
     def __init__(self, method: DualProximalGradient, images: Images, u: Array | None) -> None:
         super().__init__(method, slope=8)
         self.images, self.first = images, u
@@ -163,7 +159,7 @@ class DualImages(DualRun):
         return images.certify(x, u)
 
 
-class _Splitting:
+class _Splitting(LinearMap):
     """A, the x-step and g for ADMM, with z = Dx; or z = (Dx, βx) if the misfit is not simple.
 
     In the second form f is zero: the degenerate case, for which `Blocks` has a dual residual.
@@ -174,20 +170,23 @@ class _Splitting:
         self.images, self.level = images, images.box[0]
         self.y = double(images.y) - self.level
         self.beta = 0.0 if images.simple else 1.0
-        self.norm = (8 + self.beta**2) ** 0.5
 
-    def apply(self, x: Array) -> Array:
+    @property
+    def norm(self) -> float:
+        return (8 + self.beta**2) ** 0.5
+
+    def forward(self, x: Array) -> Array:
         return np.concatenate([differences(x), [self.beta * x]]) if self.beta else differences(x)
 
-    def apply_adjoint(self, u: Array) -> Array:
+    def adjoint(self, u: Array) -> Array:
         return differences_adjoint(u) + self.beta * u[2] if self.beta else differences_adjoint(u)
 
     def update(self, rho: float, x: Array, ax: Array, target: Array) -> tuple[Array, Array, float]:
         if self.beta:
-            x = self.images.smooth(self.apply_adjoint(target), self.beta**2)
+            x = self.images.smooth(self.adjoint(target), self.beta**2)
         else:
-            x = self.images.smooth(self.apply_adjoint(target) + self.y / rho, 1 / rho)
-        return x, self.apply(x), 0.0
+            x = self.images.smooth(self.adjoint(target) + self.y / rho, 1 / rho)
+        return x, self.forward(x), 0.0
 
     def prox(self, v: Array, step: float) -> Array:
         images = self.images
@@ -195,7 +194,7 @@ class _Splitting:
         if not self.beta:
             return z
         error = v[2] / self.beta - self.y
-        pull = step / self.beta**2 * (1.0 if images.known is None else images.known)
+        pull = step / self.beta**2 * (1.0 if images.observed is None else images.observed)
         error = error - np.clip(error, -pull, pull) if images.absolute else error / (1 + pull)
         return np.concatenate([z, [self.beta * (self.y + error)]])
 
@@ -204,20 +203,22 @@ class _Splitting:
         return self.images.certify(x, self.images.feasible(duals[0][:2]))
 
 
-def admm_run(method: ADMM, images: Images, x: Array, u: Array | None, rho: float | None) -> Stepper:
-    parts, natural = _Splitting(images), natural_rho(images.y, images.known, images.lam)
+def admm_run(method: ADMM, images: Images, start: Start) -> Run:
+    x, u, rho = start
+    splitting, natural = _Splitting(images), natural_rho(images.y, images.observed, images.lam)
     if images.absolute:
-        natural = ratio(10 * min(images.lam, 10), spread_of(images.y, images.known))
-    if parts.beta and u is not None:
-        u = np.concatenate([u, [-differences_adjoint(u) / parts.beta]])
+        natural = ratio(10 * min(images.lam, 10), spread_of(images.y, images.observed))
+    if splitting.beta and u is not None:
+        u = np.concatenate([u, [-differences_adjoint(u) / splitting.beta]])
     form = Form(
-        f=Zero() if parts.beta else None,
-        g=parts,
-        A=parts,
-        x0=double(x) - parts.level,
+        f=Zero() if splitting.beta else None,
+        g=splitting,
+        A=splitting,
+        x0=double(x) - splitting.level,
         y0=u,
         lam=images.lam,
-        stiffness=natural * parts.norm**2,
-        certifier=parts.certify,
+        stiffness=natural * splitting.norm**2,
+        certifier=splitting.certify,
     )
-    return AdmmRun(method, Blocks(form, parts, ExactBlock(parts, form.B)), rho)
+    blocks = Blocks(form, splitting, ExactBlock(splitting, form.B))
+    return Run(method, AdmmStepper(method, blocks, rho), ADMM_STOPPING)

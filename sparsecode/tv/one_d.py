@@ -1,5 +1,7 @@
 """Total-variation denoising along one axis."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,19 +12,31 @@ from numpy.typing import ArrayLike
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, plain, ratios
 from sparsecode.core.jit import Kernel
-from sparsecode.core.loop import Certificate, Controls, Direct, Report, Stepper
-from sparsecode.core.problem import Present, Problem, Start
+from sparsecode.core.loop import Options
+from sparsecode.core.problem import Begun, Problem, Start
 from sparsecode.core.result import Result
+from sparsecode.core.stepper import Certificate, Report, Run
+from sparsecode.core.stopping import StoppingRule
 from sparsecode.core.threads import parallel_map, split
 from sparsecode.functions import L1
 from sparsecode.methods import ADMM, DualProximalGradient
 from sparsecode.methods.admm_blocks import Blocks, ExactBlock
-from sparsecode.methods.admm_driver import AdmmRun
+from sparsecode.methods.admm_driver import AdmmStepper
 from sparsecode.methods.choice import choose
-from sparsecode.methods.form import Form
+from sparsecode.methods.direct import direct_run
+from sparsecode.methods.form import Form, Method
+from sparsecode.operators.protocol import LinearMap
 from sparsecode.tv import _line_kernels as kernels
-from sparsecode.tv.common import DualRun, natural_rho, read_samples
-from sparsecode.tv.segments import LONG, solve_in_pieces
+from sparsecode.tv.common import (
+    ADMM_STOPPING,
+    DUAL_MAX_ITER,
+    DualStepper,
+    natural_rho,
+    read_samples,
+)
+from sparsecode.tv.segments import LONG, solve_in_segments
+
+_DUAL_STOPPING = StoppingRule(gap_tol=1e-6, max_iter=DUAL_MAX_ITER)
 
 
 @dataclass(frozen=True)
@@ -55,7 +69,7 @@ class _Lines:
 
     def solve_exactly(self) -> Certificate:
         if self.known is None and self.weights is None and self.y.size == self.y.shape[1] > LONG:
-            return solve_in_pieces(self.y[0], self.lam, self.box)
+            return solve_in_segments(self.y[0], self.lam, self.box)
         return self.certify(kernels.solve_exactly, np.empty_like(self.y), self.empty_dual())
 
     def lam_max(self) -> float:
@@ -68,7 +82,7 @@ class _Lines:
         return np.empty((len(self.y), self.y.shape[1] - 1))
 
 
-class _DualLines(DualRun):
+class _DualLines(DualStepper):
     def __init__(self, method: DualProximalGradient, lines: _Lines, u: Array) -> None:
         least = 1.0 if lines.known is None else float(lines.known.min())
         if least == 0:
@@ -90,7 +104,7 @@ class _DualLines(DualRun):
         return self.lines.certify(kernels.evaluate, x, self.u.copy())
 
 
-class _Smoothing:
+class _Smoothing(LinearMap):
     """The differences D, and ADMM's x-step, which is a tridiagonal solve."""
 
     norm = 2.0
@@ -98,16 +112,16 @@ class _Smoothing:
     def __init__(self, lines: _Lines) -> None:
         self.lines = lines
 
-    def apply(self, x: Array) -> Array:
+    def forward(self, x: Array) -> Array:
         return np.diff(x)
 
-    def apply_adjoint(self, u: Array) -> Array:
+    def adjoint(self, u: Array) -> Array:
         return -np.diff(u, prepend=0, append=0)
 
     def update(self, rho: float, x: Array, ax: Array, target: Array) -> tuple[Array, Array, float]:
         x = np.empty(x.shape)
         self.lines.each(kernels.smooth, (rho,), target, x)
-        return x, self.apply(x), 0.0
+        return x, self.forward(x), 0.0
 
     def certify(self, x: Array, _: Array | None, duals: Sequence[Array]) -> Certificate:
         return self.lines.certify(kernels.evaluate, x.astype(self.lines.y.dtype), duals[0].copy())
@@ -138,12 +152,17 @@ class TV1D(Problem):
     """
 
     def __init__(
-        self, lam: float, *, axis: int = -1, weights: ArrayLike | None = None, method: Any = "auto"
+        self,
+        lam: float,
+        *,
+        axis: int = -1,
+        weights: ArrayLike | None = None,
+        method: str | Method = "auto",
     ) -> None:
         self._lam, self._axis = checks.at_least(lam, "lam"), axis
         unused = weights is None or np.shape(weights) == (0,)
         self._weights = None if unused else checks.weights(weights, "weights").astype(np.float64)
-        self._method = choose(method, [DualProximalGradient, ADMM], "TV1D")
+        self._method = choose(method, (DualProximalGradient, ADMM), "TV1D")
         if isinstance(self._method, ADMM):
             self._method._refuse("TV1D", "finish", "metric")
 
@@ -167,48 +186,45 @@ class TV1D(Problem):
         lines = _Lines(_rows(values, axis), known, self._lam, weights if shape[axis] else None, box)
         return lines, values.shape, axis
 
-    def _begin(
-        self, signal: Any, observed: Any, warm_start: Any, controls: Controls
-    ) -> tuple[Stepper, Present]:
+    def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Begun:
         lines, shape, axis = self._lines(signal, observed)
 
         def restore(rows: Array) -> Array:
             batch = shape[:axis] + shape[axis + 1 :]
             return np.moveaxis(rows.reshape(*batch, rows.shape[1]), -1, axis)
 
-        def present(known: Certificate) -> Certificate:
-            return replace(known, x=restore(known.x), dual=restore(np.asarray(known.dual)))
-
         start = None
         if warm_start is not None:
             start = Start.read(warm_start, shape, _shorter(shape, axis), lines.y.dtype)
         if self._method == "auto" or not 0 < self._lam < lines.lam_max():
-            return Direct(lines.solve_exactly()), present
+            return direct_run(lines.solve_exactly()), restore, restore
         x, u = double(lines.y), np.zeros_like(lines.empty_dual())
         if start is not None:
             x = double(_rows(start.x, axis))
             misfit = (x - lines.y) * (1.0 if lines.known is None else lines.known)
             u[...] = np.cumsum(misfit, 1)[:, :-1] if start.dual is None else _rows(start.dual, axis)
             u = np.asarray(lines.certify(kernels.evaluate, x.astype(lines.y.dtype), u).dual)
-        if isinstance(self._method, DualProximalGradient):
-            return _DualLines(self._method, lines, u), present
-        return self._admm(lines, x, u, start.rho if start else None), present
-
-    def _admm(self, lines: _Lines, x: Array, u: Array, rho: float | None) -> Stepper:
-        block = _Smoothing(lines)
-        g = L1(lines.lam * (1.0 if lines.weights is None else lines.weights))
-        stiffness = block.norm**2 * natural_rho(lines.y, lines.known, lines.lam)
-        form = Form(
-            f=None,
-            g=g,
-            A=block,
-            x0=x,
-            y0=u,
-            lam=lines.lam,
-            stiffness=stiffness,
-            certifier=block.certify,
+        if isinstance(self._method, ADMM):
+            return (
+                _admm_run(self._method, lines, Start(x, u, start and start.rho)),
+                restore,
+                restore,
+            )
+        assert isinstance(self._method, DualProximalGradient)
+        return (
+            Run(self._method, _DualLines(self._method, lines, u), _DUAL_STOPPING),
+            restore,
+            restore,
         )
-        return AdmmRun(self._method, Blocks(form, block, ExactBlock(g, form.B)), rho)
+
+
+def _admm_run(method: ADMM, lines: _Lines, start: Start) -> Run:
+    block, lam = _Smoothing(lines), lines.lam
+    g = L1(lam * (1.0 if lines.weights is None else lines.weights))
+    stiffness = block.norm**2 * natural_rho(lines.y, lines.known, lam)
+    form = Form(f=None, g=g, A=block, x0=start.x, y0=start.dual, lam=lam, stiffness=stiffness)
+    blocks = Blocks(replace(form, certifier=block.certify), block, ExactBlock(g, form.B))
+    return Run(method, AdmmStepper(method, blocks, start.rho), ADMM_STOPPING)
 
 
 def _shorter(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:

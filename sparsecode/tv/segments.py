@@ -9,18 +9,18 @@ from itertools import pairwise
 import numpy as np
 
 from sparsecode.core.arrays import Array
-from sparsecode.core.loop import Certificate
+from sparsecode.core.stepper import Certificate
 from sparsecode.core.threads import parallel_map, split
 from sparsecode.functions.taut_string import Pair, taut_string
 from sparsecode.tv._gap import line_gap
 from sparsecode.tv._line_kernels import dual_of
 
-_WINDOW = 4096
-LONG = 100_000
+_WINDOW = 4096  # Samples searched for a cut: enough for most signals, and a negligible cost.
+LONG = 100_000  # Samples from which a second thread repays the cutting.
 
 
 def _cut_after(y: Array, lam: float, start: int) -> list[tuple[int, float]]:
-    """The first sample of a new piece and the dual variable before it, if one can be found."""
+    """The first sample of a new segment and the dual variable before it, if one can be found."""
     window = y[start : start + _WINDOW]
     x = np.empty_like(window)
     for pin in (lam, -lam):
@@ -31,7 +31,7 @@ def _cut_after(y: Array, lam: float, start: int) -> list[tuple[int, float]]:
     return []
 
 
-def solve_in_pieces(y: Array, lam: float, box: Pair) -> Certificate:
+def solve_in_segments(y: Array, lam: float, box: Pair) -> Certificate:
     """The exact solution for one unweighted signal, as (1, n)."""
     x, u = np.empty_like(y), np.empty(len(y) - 1)
     parts = split(len(y), 100, most=max(len(y) // 16, LONG))

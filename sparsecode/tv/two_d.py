@@ -1,19 +1,28 @@
 """Total-variation denoising of images."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, plain
-from sparsecode.core.loop import Certificate, Controls, Direct, Stepper
+from sparsecode.core.loop import Options
 from sparsecode.core.memory import require_memory
-from sparsecode.core.problem import Present, Problem, Start
+from sparsecode.core.problem import Begun, Problem, Start
+from sparsecode.core.stepper import Run
+from sparsecode.core.stopping import StoppingRule
 from sparsecode.methods import ADMM, DualProximalGradient
 from sparsecode.methods.choice import choose
-from sparsecode.tv.common import read_samples
+from sparsecode.methods.direct import direct_run
+from sparsecode.methods.form import Method
+from sparsecode.tv.common import DUAL_MAX_ITER, read_samples
 from sparsecode.tv.images import DualImages, Images, admm_run, differences
+
+# "auto" takes the dual method where it applies, as its step is one pass over the image. No eye
+# can see a gap this small. ADMM's residuals can be small too early, so its gap must confirm them.
+_DUAL_STOPPING = StoppingRule(gap_tol=1e-4, max_iter=DUAL_MAX_ITER)
+_AUTO_ADMM_STOPPING = StoppingRule(tol=1e-4, gap_tol=1e-3, max_iter=10_000)
+_DUAL_COPIES, _ADMM_COPIES = 10, 50  # Of the image in float64, that a run holds.
 
 
 class TV2D(Problem):
@@ -50,18 +59,19 @@ class TV2D(Problem):
         isotropic: bool = True,
         fidelity: str = "l2",
         channel_axis: int | None = None,
-        method: Any = "auto",
+        method: str | Method = "auto",
     ) -> None:
-        absolute = checks.choice(fidelity, "fidelity", ("l2", "l1")) == "l1"
-        self._terms = checks.at_least(lam, "lam"), checks.flag(isotropic, "isotropic"), absolute
+        self._lam, self._isotropic = (
+            checks.at_least(lam, "lam"),
+            checks.flag(isotropic, "isotropic"),
+        )
+        self._absolute = checks.choice(fidelity, "fidelity", ("l2", "l1")) == "l1"
         self._channel_axis = channel_axis
-        self._method = choose(method, [DualProximalGradient, ADMM], "TV2D")
+        self._method = choose(method, (DualProximalGradient, ADMM), "TV2D")
         if isinstance(self._method, ADMM):
             self._method._refuse("TV2D", "finish", "metric")
 
-    def _begin(
-        self, signal: Any, observed: Any, warm_start: Any, controls: Controls
-    ) -> tuple[Stepper, Present]:
+    def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Begun:
         values, axis = checks.numeric(signal, "signal"), self._channel_axis
         if values.ndim < 2 + (axis is not None):
             extra = "" if axis is None else " besides channel_axis"
@@ -69,15 +79,10 @@ class TV2D(Problem):
         if axis is not None:
             axis = checks.axis(axis, "channel_axis", values.ndim) - values.ndim
             observed = checks.over_channels(observed, values.shape, axis)
-        copies = (
-            10
-            if observed is None and not self._terms[2] and not isinstance(self._method, ADMM)
-            else 50
-        )
-        require_memory(
-            8 * copies * values.size, "call sc.denoise(method='tv'), which works in tiles"
-        )
-        values, known, box = read_samples(values, observed)
+        by_admm = observed is not None or self._absolute or isinstance(self._method, ADMM)
+        needed = 8 * (_ADMM_COPIES if by_admm else _DUAL_COPIES) * values.size
+        require_memory(needed, "call sc.denoise(method='tv'), which works in tiles")
+        values, weights, box = read_samples(values, observed)
 
         def planes(array: Array) -> Array:
             return array[..., None, :, :] if axis is None else np.moveaxis(array, axis, -3)
@@ -89,39 +94,28 @@ class TV2D(Problem):
             array = array.reshape(*array.shape[:-4], *planes(values).shape)
             return array[..., 0, :, :] if axis is None else np.moveaxis(array, -3, axis)
 
-        def present(known: Certificate) -> Certificate:
-            return replace(known, x=outward(known.x), dual=outward(np.asarray(known.dual)))
-
-        images = Images(
-            inward(values), None if known is None else inward(known, float), box, *self._terms
-        )
-        x, u, rho = images.y, None, None
+        weights = None if weights is None else inward(weights, float)
+        images = Images(inward(values), weights, box, self._lam, self._isotropic, self._absolute)
+        start = Start(images.y)
         if warm_start is not None:
-            guess, dual, rho = Start.read(
-                warm_start, values.shape, (2, *values.shape), values.dtype
-            )
-            x = inward(guess, float)
-            if dual is None:
-                dual = differences(images.smooth(images.y - x, 0.0))
-            else:
-                dual = inward(dual).reshape(2, *x.shape)
-            u = images.feasible(dual)
-        if isinstance(self._method, DualProximalGradient) and not images.simple:
+            x, u, rho = Start.read(warm_start, values.shape, (2, *values.shape), values.dtype)
+            x = inward(x, float)
+            u = differences(images.smooth(images.y - x, 0.0)) if u is None else inward(u)
+            start = Start(x, images.feasible(u.reshape(2, *x.shape)), rho)
+        return self._choose(images, start), outward, outward
+
+    def _choose(self, images: Images, start: Start) -> Run:
+        method = self._method
+        if isinstance(method, DualProximalGradient) and not images.simple:
             raise ValueError(
                 "DualProximalGradient needs a strongly convex, unweighted misfit, which excludes "
                 "observed and fidelity='l1'; use method='admm'"
             )
         if solved := images.known_solution():
-            return Direct(solved), present
-        return self._run(images, x, u, rho), present
-
-    def _run(self, images: Images, x: Array, u: Array | None, rho: float | None) -> Stepper:
-        if isinstance(self._method, ADMM):
-            return admm_run(self._method, images, x, u, rho)
-        if isinstance(self._method, DualProximalGradient):
-            return DualImages(self._method, images, u)
-        if images.simple:
-            return DualImages(DualProximalGradient(), images, u)
-        run = admm_run(ADMM(), images, x, u, rho)
-        run.tol, run.max_iter, run.gap_slack = 1e-4, 10_000, 10
-        return run
+            return direct_run(solved)
+        if isinstance(method, ADMM):
+            return admm_run(method, images, start)
+        if not images.simple:
+            return admm_run(ADMM(), images, start)._replace(stopping=_AUTO_ADMM_STOPPING)
+        dual = method if isinstance(method, DualProximalGradient) else DualProximalGradient()
+        return Run(dual, DualImages(dual, images, start.dual), _DUAL_STOPPING)

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,11 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sparsecode as sc
-from sparsecode.conv import convolution as frame
-from sparsecode.conv import screening
-from sparsecode.conv.convolution import ConvFrame
+from sparsecode.conv import auto, filter_bank, screening
 from sparsecode.methods import ADMM
-from sparsecode.model import splitting
 from tests.reference import (
     Oracle,
     awkward_copies,
@@ -30,11 +28,11 @@ SHAPES = [((5,), (23,)), ((3, 4), (7, 9)), ((2, 3, 2), (4, 3, 5)), ((4, 4), (4, 
 @pytest.fixture(params=["fused", "screened", "crowded", "fft"])
 def form(request, monkeypatch):
     """Forces one form of the sweep. The screened ones take every coefficient as a candidate."""
-    monkeypatch.setattr(frame, "_FFT_COST", 0 if request.param == "fft" else np.inf)
+    monkeypatch.setattr(filter_bank, "_FFT_COST", 0 if request.param == "fft" else np.inf)
     if request.param in ("screened", "crowded"):
-        monkeypatch.setattr(splitting, "_LARGE", 0)
+        monkeypatch.setattr(auto, "_SCREENED_SIZE", 0)
         monkeypatch.setattr(screening, "_MARGIN", 0.0)
-        monkeypatch.setattr(screening, "_CROWDED", 1.0 if request.param == "screened" else 0.0)
+        monkeypatch.setattr(auto, "_CROWDED", 1.0 if request.param == "screened" else 0.0)
 
 
 @pytest.fixture(scope="module")
@@ -48,13 +46,15 @@ def test_the_operator_equals_its_matrix(data, ndim, channels, n_filters, direct)
     extent = [data.draw(st.integers(1, n)) for n in shape]
     rng = np.random.default_rng(0)
     filters = gaussian(rng, *extent, channels, n_filters)
-    D, operator = convolution_matrix(filters, shape), ConvFrame(filters, shape, direct)
+    D, operator = convolution_matrix(filters, shape), filter_bank.FilterBank(filters, shape)
     x, r = gaussian(rng, 2, *operator.code_shape), gaussian(rng, 2, len(D))
 
-    assert_allclose(operator.forward(x), x.reshape(2, -1) @ D.T, atol=1e-9)
-    assert_allclose(operator.adjoint(r).reshape(2, -1), r @ D, atol=1e-9)
-    assert_allclose(operator.peaks(r, one_sided=False), np.abs(r @ D).max(1))
-    assert_allclose(operator.resolve(r, 0.7) @ (D @ D.T + 0.7 * np.eye(len(D))), r, atol=1e-9)
+    with mock.patch.object(filter_bank, "_FFT_COST", np.inf if direct else 0):
+        assert_allclose(operator.forward(x), x.reshape(2, -1) @ D.T, atol=1e-9)
+        assert_allclose(operator.adjoint(r).reshape(2, -1), r @ D, atol=1e-9)
+        assert_allclose(operator.peaks(r, one_sided=False), np.abs(r @ D).max(1))
+    assert operator.norm == pytest.approx(np.linalg.norm(D, 2))
+    assert_allclose(operator.solve_gram(r, 0.7) @ (D @ D.T + 0.7 * np.eye(len(D))), r, atol=1e-9)
 
 
 @pytest.mark.parametrize(("extent", "shape"), SHAPES)

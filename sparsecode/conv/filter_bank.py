@@ -1,0 +1,77 @@
+"""Circular convolution with a bank of filters, directly or by one FFT for each filter."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sparsecode.conv.sherman_morrison import ShermanMorrison, spectra_of
+from sparsecode.conv.stencil import Stencil, Stencilled, whole_vectors
+from sparsecode.core import fft
+from sparsecode.core.arrays import Array, double, inner
+
+_FFT_COST = 45  # The time of the FFT form for each coefficient and log₂(size), in multiply-adds.
+
+
+class FilterBank(Stencilled):
+    """Filters (*extent, C, M) on signals (*shape, C); the codes of one are (positions, M)."""
+
+    solves_exactly = True
+    tight = None
+
+    def __init__(self, filters: Array, shape: tuple[int, ...]) -> None:
+        super().__init__(filters, shape)
+        self.code_shape = math.prod(shape), filters.shape[-1]
+        self.energy = inner(double(filters), double(filters)) / filters.shape[-1]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FilterBank, (self.filters, self.shape)
+
+    def stencil(self, n_signals: int, dtype: np.dtype[Any]) -> Stencil | None:
+        positions, n_atoms = self.code_shape
+        direct = self.filters[..., 0].size * whole_vectors(n_atoms, dtype)
+        by_fft = _FFT_COST * n_atoms * (math.log2(positions) + 4 * self.filters.shape[-2])
+        return self._prepared(Stencil, dtype) if direct <= by_fft else None
+
+    def forward(self, x: Array) -> Array:
+        if stencil := self.stencil(len(x), x.dtype):
+            return stencil.forward(x)
+        responses = self._prepared(_responses, x.dtype)
+        return self._restore(np.einsum("cm...,bm...->bc...", responses, self._transform(x)))
+
+    def forward_double(self, x: Array) -> Array:
+        stencil = self.stencil(len(x), np.dtype(np.float64))
+        return stencil.forward(x) if stencil else super().forward_double(x)
+
+    def adjoint(self, r: Array) -> Array:
+        if stencil := self.stencil(len(r), r.dtype):
+            return stencil.adjoint(r)
+        responses = self._prepared(_responses, r.dtype)
+        spectra = np.einsum("cm...,bc...->bm...", responses, self._transform(r).conj())
+        return self._restore(np.conj(spectra, out=spectra)).reshape(len(r), *self.code_shape)
+
+    def solve_gram(self, e: Array, shift: float, guess: Array | None = None) -> Array:
+        return self._prepared(ShermanMorrison, e.dtype).solve(e, shift)
+
+    def normal(self, r: Array) -> Array:
+        gram = self._prepared(ShermanMorrison, r.dtype)
+        return gram.apply(r, gram.power)
+
+    @property
+    def norm(self) -> float:
+        return float(self._prepared(ShermanMorrison, np.dtype(np.float64)).power.max()) ** 0.5
+
+    def _transform(self, flat: Array) -> Array:
+        """(B, positions · n) to spectra (B, n, *frequencies)."""
+        planes = np.moveaxis(flat.reshape(len(flat), *self.shape, -1), -1, 1)
+        spectra = fft.rfft(planes.reshape(-1, *self.shape), len(self.shape))
+        return spectra.reshape(len(flat), -1, *spectra.shape[1:])
+
+    def _restore(self, spectra: Array) -> Array:
+        planes = fft.irfft(spectra.reshape(-1, *spectra.shape[2:]), self.shape)
+        planes = planes.reshape(len(spectra), -1, self.code_shape[0])
+        return np.ascontiguousarray(planes.swapaxes(1, 2)).reshape(len(spectra), -1)
+
+
+def _responses(filters: Array, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    return spectra_of(filters.astype(dtype), shape)

@@ -1,0 +1,92 @@
+"""What a method offers the loop."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsecode.core.arrays import Array, epsilon, ratio
+from sparsecode.core.stopping import StoppingRule
+
+
+class Measure(NamedTuple):
+    """A residual norm. It is small enough at √size · abs_tol + tol · scale."""
+
+    value: float
+    scale: float = 1.0
+    size: int = 1
+
+    @property
+    def relative(self) -> float:
+        return ratio(self.value, self.scale)
+
+
+class Report(NamedTuple):
+    """What one iteration tells the loop."""
+
+    record: dict[str, float]
+    measures: tuple[Measure, ...]
+    final: bool = False  # Further steps would change nothing.
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """A point, with what is proven about it."""
+
+    x: Array
+    dual: Array | None
+    objective: float
+    bound: float | None  # The dual objective: no feasible point does better.
+    violation: float = 0.0  # By how much x misses the constraints, relatively.
+    infeasible: bool = False
+    negligible: float = 0.0  # An objective this small is zero but for rounding.
+
+    @property
+    def gap(self) -> float | None:
+        if self.bound is None:
+            return None
+        if not math.isfinite(self.objective) or math.isnan(self.bound):
+            return math.inf
+        return ratio(max(self.objective - self.bound, 0.0), abs(self.objective))
+
+    @property
+    def open_gap(self) -> float:
+        """The gap as a stopping rule sees it: zero if the objective itself is negligible."""
+        if self.gap is None:
+            raise ValueError(
+                "gap_tol needs a duality gap, and this problem has none; use tol, or give each "
+                "function a conjugate(y) or a dual_norm(y)"
+            )
+        return 0.0 if abs(self.objective) <= self.negligible else self.gap
+
+
+class Stepper(ABC):
+    """The state of one run of one method."""
+
+    gap_period = 10  # Iterations between certificates, which cost a few iterations each.
+    measures_gap = False  # Whether the measures of a report are the gap itself.
+    constrained = False  # Whether the problem can be infeasible.
+    rounding = epsilon(np.float64)
+
+    @abstractmethod
+    def step(self) -> Report:
+        """Do one iteration."""
+
+    @abstractmethod
+    def certify(self) -> Certificate:
+        """Evaluate the current point, in arrays that later steps leave alone."""
+
+    def prepare(self, tol: float, max_iter: int) -> None:  # noqa: B027
+        """Learn, before the first step, how far the run is meant to go."""
+
+
+class Run(NamedTuple):
+    """A method, ready to iterate on one problem."""
+
+    method: object  # Its settings, for the result.
+    stepper: Stepper
+    stopping: StoppingRule  # The default, which the arguments of `solve` override.
+    successor: Callable[[], "Run | None"] = lambda: None  # Asked before each step, to take over.

@@ -1,0 +1,57 @@
+"""When a run stops."""
+
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True, kw_only=True)
+class StoppingRule:
+    """A run has converged once it meets its constraints and each tolerance that is not None.
+
+    Each method has its own rule, and the arguments of `solve` override it.
+
+    Attributes
+    ----------
+    tol : float or None
+        The bound on the method's relative residuals.
+    gap_tol : float or None
+        The bound on the certified relative duality gap.
+    abs_tol : float
+        An absolute error that is allowed on top: in each entry of a residual, or in the objective.
+    max_iter : int
+        The most iterations.
+    """
+
+    tol: float | None = None
+    gap_tol: float | None = None
+    abs_tol: float = 0.0
+    max_iter: int
+
+    @property
+    def criterion(self) -> str:
+        """What the rule looks at: "residuals", "gap", or "residuals and gap"."""
+        tolerances = {"residuals": self.tol, "gap": self.gap_tol}
+        return " and ".join(name for name, value in tolerances.items() if value is not None)
+
+
+def main_tolerance(rule: StoppingRule) -> float:
+    """The one that a method aims for, and that also bounds the miss of the constraints."""
+    return rule.gap_tol or 0.0 if rule.tol is None else rule.tol
+
+
+def overridden(
+    default: StoppingRule,
+    tol: float | None,
+    gap_tol: float | None,
+    abs_tol: float,
+    max_iter: int | None,
+) -> StoppingRule:
+    """A method's default rule, with what the user passed to `solve`."""
+    rule = replace(default, abs_tol=abs_tol, max_iter=max_iter or default.max_iter)
+    if gap_tol is not None:
+        return replace(rule, tol=None, gap_tol=gap_tol)
+    if rule.tol is None:  # The method has no residuals, so `tol` means its gap.
+        return rule if tol is None else replace(rule, gap_tol=tol)
+    tol = rule.tol if tol is None else tol
+    if rule.gap_tol is None or abs_tol:
+        return replace(rule, tol=tol, gap_tol=None)
+    return replace(rule, tol=tol, gap_tol=rule.gap_tol * tol / rule.tol)

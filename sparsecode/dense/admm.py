@@ -1,0 +1,94 @@
+"""What a matrix adds to ADMM: a faster form for many signals, and an exact finish."""
+
+from collections.abc import Callable
+
+from sparsecode.conv.fused import fused_or_plain
+from sparsecode.core.arrays import Array
+from sparsecode.core.jit import kernel
+from sparsecode.core.linalg import product
+from sparsecode.core.problem import Start
+from sparsecode.core.stepper import Certificate, Report, Run, Stepper
+from sparsecode.core.threads import parallel_map, split
+from sparsecode.dense.active_set import Rounds
+from sparsecode.dense.matrix import DenseMatrix
+from sparsecode.methods import ADMM
+from sparsecode.methods.admm_driver import Step
+from sparsecode.model import splitting
+from sparsecode.model.certificate import certify
+from sparsecode.model.model import Model
+
+_FINISH_PIVOTS, _FINISH_ROUNDS = 50, 3  # Enough to mend a nearly right support, not a wrong one.
+
+
+@kernel
+def _divide(s: Array, dz: Array, dv: Array, r: Array, gain: Array, step: Step) -> None:
+    """The whole of the splitting's `_solve` in one pass, where that is r = gain · (s − Dw)."""
+    for b in range(s.shape[0]):
+        for n in range(s.shape[1]):
+            du, residual = step.rescale * (dv[b, n] - dz[b, n]), s[b, n] - dz[b, n]
+            r[b, n] = solved = gain[n] * (residual + du)
+            dv[b, n] = dz[b, n] + du + step.alpha * (residual - step.rho * solved)
+
+
+class _EigenbasisSplitting(splitting.SquaresSplitting):
+    """Many signals and a small matrix: in the eigenbasis of DDᵀ the solve is a division."""
+
+    def __init__(self, model: Model, start: Start | None, matrix: DenseMatrix) -> None:
+        super().__init__(model, start, splitting.Tuning(fused_or_plain))
+        self.operator, self.basis, self.power = matrix.diagonalised
+        self.signal = product(self.signal, self.basis.astype(self.dtype))
+
+    def _first_dual(self, start: Start) -> Array:
+        return product(super()._first_dual(start), self.basis)
+
+    def _solve(self, target: Array, shift: float, step: Step) -> None:
+        arrays, gain = (target, self.dz, self.dv, self.r), 1 / (self.power + shift)
+        parallel_map(
+            lambda part: _divide(*(each[part] for each in arrays), gain, step),
+            split(len(target), 10 * len(gain)),
+        )
+
+    def certify(self) -> Certificate:
+        return certify(self.model, self.sweep.codes(), product(self.r, self.rho * self.basis.T))
+
+
+def dense_admm(model: Model, method: ADMM, start: Start | None, slack: float | None = None) -> Run:
+    """With a `slack` for the dual residual, a bound is also projected on in single precision."""
+    matrix, real = model.operator, model.signal.dtype.kind == "f"
+    few_samples = matrix.n_samples <= min(model.code_shape)
+    if (
+        isinstance(matrix, DenseMatrix)
+        and real
+        and few_samples
+        and splitting.is_plain_squares(model)
+    ):
+        return splitting.splitting_run(method, _EigenbasisSplitting(model, start, matrix), start)
+    tuning = splitting.Tuning(fused_or_plain, slack is not None, slack or 1.0)
+    return splitting.admm_run(model, method, start, tuning)
+
+
+class Finished(Stepper):
+    """Runs a method, and tries the solve on its support whenever it is about to be judged.
+
+    The active-set kernel does that solve from the current signs, with a few pivots to spare.
+    Its answer counts only if the certificate says that it is better.
+    """
+
+    def __init__(
+        self, inner: Stepper, model: Model, exact: Callable[[Model, Start], Rounds]
+    ) -> None:
+        self.inner, self.model, self.exact = inner, model, exact
+        self.constrained, self.rounding = inner.constrained, inner.rounding
+        self.gap_period = _FINISH_ROUNDS * inner.gap_period
+
+    def step(self) -> Report:
+        return self.inner.step()
+
+    def certify(self) -> Certificate:
+        plain = self.inner.certify()
+        rounds = self.exact(self.model, Start(plain.x))
+        rounds.prepare(rounds.exact_gap, _FINISH_PIVOTS)
+        for _ in range(_FINISH_ROUNDS):
+            if rounds.step().final:
+                break
+        return min(rounds.certify(), plain, key=lambda each: max(each.open_gap, each.violation))

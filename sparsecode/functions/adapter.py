@@ -1,0 +1,133 @@
+"""Any `Function` as a `Term`. This is the plain path: it asks the function for everything."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from sparsecode.core.arrays import Array, double, inner, norm, ratio
+from sparsecode.functions.protocol import has, offers, value_of
+from sparsecode.functions.term import Ray, Term, View
+
+NO_STEP = 1e-100  # With a step this short, a prox only projects on the function's domain.
+_SHORT_STEP = 1e-8  # Balances a difference quotient's own error against rounding.
+_LONG_STEP = 1e12  # With a step this long, v − prox(v) projects on the conjugate's domain.
+# From just under 1 to just over 0, and finest at both ends.
+_SCALES = [1.0, *(1 / (1 + 2 ** (k / 8)) for k in range(-400, 400)), 0.0]
+WHOLE = View((), (), lambda x: x[None], lambda rows: rows[0])  # A point as a batch of one.
+
+
+@dataclass(frozen=True)
+class Adapted(Term):
+    """`weight` times a function, which sees the whole batch at once and in the user's shape.
+
+    A loss sees zeros in place of the samples that are not `observed`.
+    """
+
+    function: Any
+    name: str
+    view: View = WHOLE
+    weight: float = 1.0
+    observed: Array | None = None
+
+    @property
+    def smooth(self) -> bool:  # type: ignore[override]
+        return offers(self.function, "gradient")
+
+    @property
+    def has_prox(self) -> bool:  # type: ignore[override]
+        return has(self.function, "prox")
+
+    @property
+    def leaves_free(self) -> bool:
+        return True
+
+    @property
+    def lipschitz(self) -> float | None:
+        return self.function.lipschitz if offers(self.function, "lipschitz") else None
+
+    def _outward(self, rows: Array) -> Array:
+        """A copy, so that the function is free to work in place."""
+        return np.array(self.view.outward(self._masked(rows)))
+
+    def _inward(self, returned: Any, member: str, like: Array) -> Array:
+        array, what = np.asarray(returned), f"the {member} of {self.name}"
+        if array.shape != self.view.shape:
+            raise ValueError(f"{what} must return shape {self.view.shape}, got {array.shape}")
+        if np.iscomplexobj(array) and not np.iscomplexobj(like):
+            raise ValueError(f"{what} must return real numbers for real data")
+        if not np.isfinite(array).all() and np.isfinite(like).all():
+            raise ValueError(f"{what} returned NaN or infinity")
+        return np.array(self.view.inward(array), like.dtype, order="C")
+
+    def _masked(self, rows: Array) -> Array:
+        return rows if self.observed is None else self.observed * rows
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """Outside the domain: the value at the nearest point, and the relative distance from it."""
+        value, distance = value_of(self.function, self._outward(double(x))), 0.0
+        if not value < math.inf and self.has_prox:
+            point = self._outward(double(x))
+            nearest = self.function.prox(point.copy(), NO_STEP)
+            distance = ratio(norm(point - nearest), max(norm(point), norm(nearest)))
+            value = value_of(self.function, nearest)
+        return np.full(len(x), self.weight * value / len(x)), np.full(len(x), distance)
+
+    def values(self, x: Array) -> Array:
+        return self.evaluate(x)[0]
+
+    def violations(self, x: Array) -> Array:
+        return self.evaluate(x)[1]
+
+    def prox(self, v: Array, step: float) -> Array:
+        x = self._inward(self.function.prox(self._outward(v), self.weight * step), "prox", v)
+        if self.observed is None:
+            return x
+        # If the prox leaves the zeros alone, it is also the prox on the other samples.
+        if not has(self.function, "separable") and np.any(x, where=~self.observed):
+            raise ValueError(
+                f"observed needs a {self.name} that treats each sample on its own, "
+                "and says so with separable = True"
+            )
+        return np.where(self.observed, x, v)
+
+    def subgradient(self, e: Array) -> Array:
+        if self.smooth:
+            slope = self._inward(self.function.gradient(self._outward(e)), "gradient", e)
+            return self._masked(slope)
+        step = _SHORT_STEP * (inner(e, e) / (abs(self.value(e)) or math.inf) or 1.0)
+        return (e - self.prox(e, step)) / step
+
+    def admit(self, theta: Array) -> Array:
+        if not self.has_prox:
+            return self._masked(theta)
+        return self._masked(theta - self.prox(_LONG_STEP * theta, _LONG_STEP) / _LONG_STEP)
+
+    def stiffness(self, size: float, shape: tuple[int, ...]) -> float | None:
+        x = size * np.random.default_rng(0).standard_normal(shape)
+        return abs(self.value(x) - self.value(0 * x)) / (2 * inner(x, x)) or None
+
+    def rays(self, y: Array) -> list[Ray]:
+        function, slope = self.function, self._outward(y) / self.weight
+        if not offers(function, "conjugate"):
+            is_norm = offers(function, "dual_norm")
+            return [Ray(limit=ratio(1.0, float(function.dual_norm(slope))))] if is_norm else []
+
+        @cache
+        def conjugate(t: float) -> float:
+            return self.weight * float(function.conjugate(t * slope)) / len(y)
+
+        told = offers(function, "dual_scale")
+        limit = function.dual_scale(slope) if told else _largest_finite(conjugate)
+        return [Ray(limit=limit, rest=conjugate)]
+
+
+def _largest_finite(conjugate: Callable[[float], float]) -> float:
+    """Nearly the largest t ≤ 1 at which a conjugate is finite. Its domain is convex."""
+    if conjugate(1.0) < math.inf or not conjugate(0.0) < math.inf:
+        return 1.0
+    return _SCALES[bisect_left(_SCALES, True, key=lambda t: conjugate(t) < math.inf)]
