@@ -15,6 +15,7 @@ nav:
   - total-variation.md
   - choosing-a-method.md
   - penalties.md
+  - own-models.md
   - own-problems.md
   - large-data.md
   - file-formats.md

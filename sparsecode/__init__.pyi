@@ -13,9 +13,9 @@ from .core.result import Status as Status
 from .core.stopping import StoppingRule as StoppingRule
 from .core.threads import get_num_threads as get_num_threads
 from .core.threads import set_num_threads as set_num_threads
-from .dense.basis_pursuit import BasisPursuit as BasisPursuit
 from .dense.bpdn import BPDN as BPDN
 from .dense.bpdn import MMVBPDN as MMVBPDN
+from .dense.bpdn import BasisPursuit as BasisPursuit
 from .dense.chunks import LazyResult as LazyResult
 from .dense.omp import omp as omp
 from .dictionaries.dct import dct_dictionary as dct_dictionary
@@ -35,8 +35,8 @@ from .model.inequalities import InequalityConstrained as InequalityConstrained
 from .model.stated import Composite as Composite
 from .model.stated import EqualityConstrained as EqualityConstrained
 from .model.stated import TwoBlock as TwoBlock
-from .patches.grid import assemble_patches as assemble_patches
-from .patches.grid import extract_patches as extract_patches
+from .patches.matrices import assemble_patches as assemble_patches
+from .patches.matrices import extract_patches as extract_patches
 from .restore.denoising import denoise as denoise
 from .restore.inpainting import inpaint as inpaint
 from .restore.noise.model import NoiseModel as NoiseModel

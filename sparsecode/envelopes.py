@@ -9,7 +9,6 @@ A method that iterates S₂S₁, with S₁ = ∇f₁ and S₂ = ∇f₂, has the
 """
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +16,7 @@ from numpy.typing import ArrayLike
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, inner
 from sparsecode.core.linalg import conjugate_gradients
-from sparsecode.functions.protocol import checked, has, require, value_of
+from sparsecode.functions.protocol import Function, checked, has, require, value_of
 from sparsecode.functions.quadratics import Zero
 from sparsecode.methods.envelope_steps import douglas_rachford, forward_backward
 
@@ -61,10 +60,8 @@ class Envelope(ABC):
         y = _point(y, "y")
         move = _point(x) - y
         image, tangent = self._linear(y, move), self.value(y) + inner(self.gradient(y), move)
-        low, high = (
-            tangent + 0.5 * self._scale * inner(move + delta * image, image)
-            for delta in (-self._delta_beta, self._delta_alpha)
-        )
+        deltas = -self._delta_beta, self._delta_alpha
+        low, high = (tangent + self._scale / 2 * inner(move + d * image, image) for d in deltas)
         return min(low, high), max(low, high)
 
     def majorise_minimise(self, x: ArrayLike, *, sharp: bool = False) -> Array:
@@ -95,7 +92,7 @@ class General(Envelope):
         Above 0 and at most 1.
     """
 
-    def __init__(self, f1: Any, f2: Any, alpha: float = 1.0, beta: float = 1.0) -> None:
+    def __init__(self, f1: Function, f2: Function, alpha: float = 1.0, beta: float = 1.0) -> None:
         self._f1, self._f2 = checked(f1, "f1"), checked(f2, "f2")
         require(f1, "f1", "the envelope", "gradient", "hessian")
         require(f2, "f2", "the envelope", "gradient")
@@ -116,7 +113,7 @@ class General(Envelope):
 
 
 class _OfSplitting(Envelope):
-    def __init__(self, f: Any, g: Any, gamma: float) -> None:
+    def __init__(self, f: Function, g: Function, gamma: float) -> None:
         self._f, self._g = checked(f, "f"), checked(g, "g")
         self._gamma = checks.positive(gamma, "gamma")
         require(g, "g", self, "prox")
@@ -124,10 +121,8 @@ class _OfSplitting(Envelope):
     def _require_affine(self, purpose: str, *, convex: bool = False) -> None:
         require(self._f, "f", purpose, "quadratic", "lipschitz")
         if convex and self._gamma * self._f.lipschitz >= 1:
-            raise ValueError(
-                f"{purpose} needs a convex envelope, so gamma must be below "
-                f"1/L = {1 / self._f.lipschitz:.6g}, got {self._gamma}"
-            )
+            wanted = f"gamma must be below 1/L = {1 / self._f.lipschitz:.6g}, got {self._gamma}"
+            raise ValueError(f"{purpose} needs a convex envelope, so {wanted}")
 
 
 class ForwardBackward(_OfSplitting):
@@ -135,11 +130,11 @@ class ForwardBackward(_OfSplitting):
 
     _delta_alpha = 0.0
 
-    def __init__(self, f: Any, g: Any, gamma: float) -> None:
+    def __init__(self, f: Function, g: Function, gamma: float) -> None:
         super().__init__(f, g, gamma)
         require(f, "f", self, "gradient")
-        if has(f, "lipschitz") and gamma * f.lipschitz >= 2:
-            raise ValueError(f"gamma must be below 2/L = {2 / f.lipschitz:.6g}, got {gamma}")
+        if has(f, "lipschitz") and gamma * self._f.lipschitz >= 2:
+            raise ValueError(f"gamma must be below 2/L = {2 / self._f.lipschitz:.6g}, got {gamma}")
         self._scale = 1 / gamma
 
     def _evaluate(self, x: Array) -> tuple[float, Array]:
@@ -161,7 +156,7 @@ class Moreau(ForwardBackward):
     2.625
     """
 
-    def __init__(self, f: Any, gamma: float) -> None:
+    def __init__(self, f: Function, gamma: float) -> None:
         require(checked(f, "f"), "f", self, "prox")
         super().__init__(Zero(), f, gamma)
 
@@ -169,7 +164,7 @@ class Moreau(ForwardBackward):
 class DouglasRachford(_OfSplitting):
     """The Douglas–Rachford envelope of f + g, for a smooth f. It is convex for γ < 1/L."""
 
-    def __init__(self, f: Any, g: Any, gamma: float) -> None:
+    def __init__(self, f: Function, g: Function, gamma: float) -> None:
         super().__init__(f, g, gamma)
         require(f, "f", self, "prox")
         self._scale = 0.5 / gamma
@@ -181,10 +176,8 @@ class DouglasRachford(_OfSplitting):
     def _linear(self, x: Array, direction: Array) -> Array:
         f, gamma = self._f, self._gamma
         require(f, "f", "the envelope's gradient", "hessian")
-        at = f.prox(x, gamma)
-        slope = conjugate_gradients(
-            lambda d: d + gamma * f.hessian(at, d), direction, np.zeros_like(direction)
-        )
+        at, zero = f.prox(x, gamma), np.zeros_like(direction)
+        slope = conjugate_gradients(lambda d: d + gamma * f.hessian(at, d), direction, zero)
         return 2 * slope - direction
 
 
@@ -194,7 +187,7 @@ class ADMM(DouglasRachford):
     At v it is minus the Douglas–Rachford envelope at v / ρ, with γ = 1 / ρ (Proposition 4.8).
     """
 
-    def __init__(self, f: Any, g: Any, rho: float) -> None:
+    def __init__(self, f: Function, g: Function, rho: float) -> None:
         super().__init__(f, g, 1 / checks.positive(rho, "rho"))
         self._scale = 0.5 / rho
 

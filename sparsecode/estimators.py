@@ -5,9 +5,11 @@ convention of atoms on the last axis.
 """
 
 import math
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sparsecode.conv.bpdn import ConvBPDN
 from sparsecode.conv.filter_bank import FilterBank
@@ -16,7 +18,7 @@ from sparsecode.core.arrays import Array
 from sparsecode.core.threads import parallel_map
 from sparsecode.dense.bpdn import MMVBPDN
 from sparsecode.dictionaries.dct import dct_dictionary
-from sparsecode.dictionaries.stored import Dictionary, as_dictionary, shaped_atoms
+from sparsecode.dictionaries.stored import Dictionary, DictionaryLike, as_dictionary, shaped_atoms
 from sparsecode.features.encoding import pool_codes
 from sparsecode.learn.learners import learn_dictionary, learn_filters
 
@@ -30,6 +32,7 @@ except ImportError as error:
 __all__ = ["ConvFeatures", "DictionaryLearner", "SparseCoder"]
 
 _FLOATS = [np.float64, np.float32]
+_LAM = 0.1  # It suits features of about unit size.
 _EXPLICIT = 2048  # Up to this many shifted filters, the exact dense solver is the faster.
 
 
@@ -49,7 +52,7 @@ class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     def _adopt(self, dictionary: Any, lam: float | None) -> None:
         self.dictionary_ = as_dictionary(dictionary)
-        learned = 0.1 if self.dictionary_.lam is None else self.dictionary_.lam
+        learned = _LAM if self.dictionary_.lam is None else self.dictionary_.lam
         self.lam_ = learned if lam is None else checks.at_least(lam, "lam")
 
 
@@ -65,13 +68,13 @@ class _Coder(_Transformer):
     def _n_features_out(self) -> int:
         return self.dictionary_.shape[-1]
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: ArrayLike) -> Array:
         """Return the codes, of shape (n_samples, n_atoms)."""
         signals = self._read(X, reset=False).T
         problem = MMVBPDN(self.dictionary_, self.lam_, nonneg=self.nonneg)
         return problem.solve(signals, max_iter=self.max_iter).x.T
 
-    def inverse_transform(self, X: Any) -> Array:
+    def inverse_transform(self, X: ArrayLike) -> Array:
         """Return the samples that these codes stand for."""
         check_is_fitted(self)
         return MMVBPDN(self.dictionary_, self.lam_).reconstruct(check_array(X, dtype=_FLOATS).T).T
@@ -94,7 +97,7 @@ class SparseCoder(_Coder):
 
     def __init__(
         self,
-        dictionary: Any = None,
+        dictionary: DictionaryLike | None = None,
         lam: float | None = None,
         *,
         nonneg: bool = False,
@@ -102,12 +105,11 @@ class SparseCoder(_Coder):
     ) -> None:
         self.dictionary, self.lam, self.nonneg, self.max_iter = dictionary, lam, nonneg, max_iter
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Check the dictionary against X; nothing is learned."""
         n_features = self._read(X, reset=True).shape[1]
-        self._adopt(
-            dct_dictionary([n_features]) if self.dictionary is None else self.dictionary, self.lam
-        )
+        dictionary = dct_dictionary([n_features]) if self.dictionary is None else self.dictionary
+        self._adopt(dictionary, self.lam)
         if self.dictionary_.shape[:-1] != (n_features,):
             raise ValueError(
                 f"dictionary must have shape ({n_features}, n_atoms), got {self.dictionary_.shape}"
@@ -134,24 +136,19 @@ class DictionaryLearner(_Coder):
         nonneg_atoms: bool = False,
         nonneg: bool = False,
         max_iter: int | None = None,
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.n_atoms, self.lam, self.n_iter, self.batch_size = n_atoms, lam, n_iter, batch_size
         self.nonneg_atoms, self.nonneg = nonneg_atoms, nonneg
         self.max_iter, self.random_state = max_iter, random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Learn the dictionary from the rows of X."""
         signals = self._read(X, reset=True).T
-        learned = learn_dictionary(
-            signals,
-            len(signals) if self.n_atoms is None else self.n_atoms,
-            self.lam,
-            seed=_seed(self.random_state),
-            n_iter=self.n_iter,
-            batch_size=self.batch_size,
-            nonneg_atoms=self.nonneg_atoms,
-        )
+        n_atoms = len(signals) if self.n_atoms is None else self.n_atoms
+        options = {name: getattr(self, name) for name in ("n_iter", "batch_size", "nonneg_atoms")}
+        seed = _seed(self.random_state)
+        learned = learn_dictionary(signals, n_atoms, self.lam, seed=seed, **options)
         self._adopt(learned, self.lam)
         self.history_, self.n_iter_ = learned.history, self.n_iter
         return self
@@ -180,7 +177,7 @@ class ConvFeatures(_Transformer):
     def __init__(
         self,
         image_shape: tuple[int, ...] | None = None,
-        filters: Any = None,
+        filters: DictionaryLike | None = None,
         *,
         n_filters: int = 16,
         filter_size: int = 5,
@@ -189,7 +186,7 @@ class ConvFeatures(_Transformer):
         pool: int = 4,
         pooling: str = "max",
         max_iter: int | None = None,
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.image_shape, self.filters, self.lam = image_shape, filters, lam
         self.n_filters, self.filter_size, self.n_iter = n_filters, filter_size, n_iter
@@ -198,62 +195,47 @@ class ConvFeatures(_Transformer):
 
     def _images(self, X: Array) -> Array:
         """(n_samples, H, W, C), with H = 1 for signals."""
-        shape = (
-            X.shape[1:]
-            if self.image_shape is None
-            else checks.window(self.image_shape, "image_shape")
-        )
+        given = self.image_shape
+        shape = X.shape[1:] if given is None else checks.window(given, "image_shape")
         if math.prod(shape) != X.shape[1] or len(shape) > 3:
             raise ValueError(f"image_shape {shape} must describe X's {X.shape[1]} features")
         return X.reshape(len(X), *((1, *shape) if len(shape) == 1 else shape)[:2], -1)
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Learn the filters from the rows of X, unless they were given."""
         images, filters = self._images(self._read(X, reset=True)), self.filters
         sides, pool = images.shape[1:3], checks.count(self.pool, "pool")
         checks.choice(self.pooling, "pooling", ("max", "mean"))
         ndim = 1 if self.image_shape is None else min(len(self.image_shape), 2)
         if filters is None:
-            filters = learn_filters(
-                images.reshape(len(images), *images.shape[3 - ndim :]),
-                [min(checks.count(self.filter_size, "filter_size"), n) for n in sides[-ndim:]],
-                self.n_filters,
-                0.1 if self.lam is None else self.lam,
-                seed=_seed(self.random_state),
-                n_iter=self.n_iter,
-                batch_size=min(len(images), 4),
-                channel_axis=-1,
-            )
+            shape = [min(checks.count(self.filter_size, "filter_size"), n) for n in sides[-ndim:]]
+            data = images.reshape(len(images), *images.shape[3 - ndim :])
+            lam, seed = _LAM if self.lam is None else self.lam, _seed(self.random_state)
+            options: Any = {"n_iter": self.n_iter, "batch_size": min(len(images), 4), "seed": seed}
+            filters = learn_filters(data, shape, self.n_filters, lam, channel_axis=-1, **options)
         self._adopt(filters, self.lam)
         bank = shaped_atoms(self.dictionary_, ndim, images.shape[3])
         self._bank, self.n_iter_ = bank[None] if ndim == 1 else bank, self.n_iter
         if bank.shape[-2] != images.shape[3] or any(np.greater(self._bank.shape[:2], sides)):
-            raise ValueError(
-                f"filters of shape {bank.shape} do not fit images of {images.shape[1:]}"
-            )
+            raise ValueError(f"filters of {bank.shape} do not fit images of {images.shape[1:]}")
         self._n_features_out = math.prod(-(-n // pool) for n in sides) * bank.shape[-1]
         return self
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: ArrayLike) -> Array:
         """Return the pooled features, of shape (n_samples, cells · n_filters)."""
         images = self._images(self._read(X, reset=False))
         operator = FilterBank(self._bank, images.shape[1:3])
 
         def pooled(x: Array) -> Array:
-            return pool_codes(
-                x.reshape(*operator.shape, -1), (self.pool,) * 2, self.pooling == "mean"
-            ).ravel()
+            maps = x.reshape(*operator.shape, -1)
+            return pool_codes(maps, (self.pool, self.pool), self.pooling == "mean").ravel()
 
         if math.prod(operator.code_shape) <= _EXPLICIT:
             matrix = operator.adjoint(np.eye(operator.n_samples)).reshape(operator.n_samples, -1)
-            codes = MMVBPDN(matrix, self.lam_).solve(
-                images.reshape(len(images), -1).T, max_iter=self.max_iter
-            )
+            columns = images.reshape(len(images), -1).T
+            codes = MMVBPDN(matrix, self.lam_).solve(columns, max_iter=self.max_iter)
             return np.array([pooled(x) for x in codes.x.T])
         # One solve for each sample, or its features would depend on the others in the batch.
         problem = ConvBPDN(self._bank, self.lam_, channel_axis=-1)
-        return np.array(
-            parallel_map(
-                lambda image: pooled(problem.solve(image, max_iter=self.max_iter).x), list(images)
-            )
-        )
+        solve = partial(problem.solve, max_iter=self.max_iter)
+        return np.array(parallel_map(lambda image: pooled(solve(image).x), list(images)))

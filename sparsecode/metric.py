@@ -6,21 +6,20 @@ on a known support its one step is the linear solve behind ``ADMM(finish=True)``
 """
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, norm, ratios
-from sparsecode.functions.protocol import checked, require
+from sparsecode.functions.protocol import Function, checked, require
 from sparsecode.methods.subproblem import Subproblem, as_matrix
-from sparsecode.operators.matrices import Matrix, Scaled
+from sparsecode.operators.matrices import Matrix, MatrixLike, Scaled
 
 __all__ = ["equilibrate_prox", "one_step", "optimal_metric"]
 
 
-def equilibrate_prox(f: Any, v: ArrayLike, S: ArrayLike) -> Array:
+def equilibrate_prox(f: Function, v: ArrayLike, S: ArrayLike) -> Array:
     """Return S · argmin_z f(z) + ½‖Sz − v‖², which is the prox of f ∘ S⁻¹ at v.
 
     `S` is a non-zero number, an array of them in v's shape for a diagonal map, or, for a vector
@@ -38,7 +37,7 @@ def equilibrate_prox(f: Any, v: ArrayLike, S: ArrayLike) -> Array:
     return scale * problem.solve(1.0, scale * point, point / scale)
 
 
-def optimal_metric(x: ArrayLike, y: ArrayLike, F: Any = None) -> Array:
+def optimal_metric(x: ArrayLike, y: ArrayLike, F: MatrixLike | None = None) -> Array:
     """Return M = |y / Fx| for a solution x of f(x) + λ‖Fx‖₁ and its multiplier y.
 
     M is infinite where Fx is zero; with an `F`, where it is zero to within rounding. For `BPDN`,
@@ -51,7 +50,7 @@ def optimal_metric(x: ArrayLike, y: ArrayLike, F: Any = None) -> Array:
     return np.where(fx == 0, np.inf, ratios(np.abs(checks.shaped(y, "y", fx.shape)), np.abs(fx)))
 
 
-def one_step(f: Any, metric: ArrayLike, F: Any = None) -> Array:
+def one_step(f: Function, metric: ArrayLike, F: MatrixLike | None = None) -> Array:
     """Return argmin f(x) + ½‖Fx‖²_M: ADMM's first x from zero, in the diagonal metric M.
 
     With the optimal metric this is the solution. Infinite entries of M force zeros in Fx. `f`
@@ -65,7 +64,7 @@ def one_step(f: Any, metric: ArrayLike, F: Any = None) -> Array:
     >>> sc.metric.one_step(f, metric).round(9).tolist()
     [2.0, 0.0]
     """
-    require(checked(f, "f"), "f", "one_step", "gradient", "hessian")
+    require(smooth := checked(f, "f"), "f", "one_step", "gradient", "hessian")
     weights = double(checks.numeric(metric, "metric", ndim=[1]))
     operator = None if F is None else Matrix(F, "F")
     x = np.zeros(len(weights) if operator is None else operator.shape[1])
@@ -76,9 +75,9 @@ def one_step(f: Any, metric: ArrayLike, F: Any = None) -> Array:
     slack = 1 / (1 + weights)
     rows = np.hstack([(1 - slack)[:, None] * matrix, -np.diag(slack)])
     for _ in range(50):  # Newton's method; a quadratic f needs one step.
-        hessian = as_matrix(partial(f.hessian, x), x)
+        hessian = as_matrix(partial(smooth.hessian, x), x)
         system = np.vstack([np.hstack([hessian, matrix.conj().T]), rows])
-        target = np.concatenate([hessian @ x - f.gradient(x), np.zeros(len(rows))])
+        target = np.concatenate([hessian @ x - smooth.gradient(x), np.zeros(len(rows))])
         before, x = x, np.linalg.lstsq(system, target)[0][: len(x)]
         if getattr(f, "quadratic", False) or norm(x - before) <= 1e-12 * norm(x):
             break

@@ -12,17 +12,16 @@ from typing import Protocol, runtime_checkable
 from sparsecode.core import checks
 from sparsecode.core.arrays import ratio
 
-__all__ = [
-    "AdaptiveTau",
-    "Auto",
-    "Equilibrate",
-    "Fixed",
-    "He",
-    "Normalised",
-    "Policy",
-    "Residuals",
-    "XiLambda",
-]
+__all__ = ["AdaptiveTau", "Auto", "Equilibrate", "Fixed", "He", "Normalised", "XiLambda"]
+__all__ += ["Policy", "Residuals"]
+
+# `Auto` aims at a primal residual of ξ times the dual one. A higher ξ means a lower ρ, which finds
+# the support sooner and settles on it later. Sparser problems want more of that, but only a little.
+_XI, _XI_GROWTH = 0.8, 0.15
+_HEAD_START = 0.97  # ξ starts doubled, and the excess shrinks by this factor in each iteration.
+# The power of the imbalance by which ρ moves. At ½ it overshoots; over k it dies out, like 1/k.
+_DAMPING, _DAMPING_TIMES_K = 0.4, 4
+_BLIND_STEP, _LONGEST_STEP = 10.0, 100.0  # Factors: if a residual is 0 or infinite; and at most.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +95,7 @@ def _balance(rho: float, primal: float, dual: float, mu: float, tau: float) -> f
 def _balance_adaptively(rho: float, primal: float, dual: float, mu: float, tau_max: float) -> float:
     # A residual of zero or infinity says which way to go, but nothing about how far.
     spread = ratio(max(primal, dual), min(primal, dual))
-    tau = math.sqrt(spread) if math.isfinite(spread) else 10.0
+    tau = math.sqrt(spread) if math.isfinite(spread) else _BLIND_STEP
     return _balance(rho, primal, dual, mu, min(tau, tau_max))
 
 
@@ -198,9 +197,8 @@ class Equilibrate(_Checked):
 class Auto(_Checked):
     """The default: damped balancing of the relative residuals, with a scale-free target ratio.
 
-    The target ξ grows slowly with ‖y‖ / (curvature · ‖Ax‖), a dimensionless stand-in for λ. It
-    starts at twice its final value, since a low ρ finds the support sooner. The steps shrink
-    like 1/k, so that ρ cannot resonate with an oscillation of the residuals.
+    The target ξ grows slowly with ‖y‖ / (curvature · ‖Ax‖), a dimensionless stand-in for λ.
+    The steps shrink like 1/k, so that ρ cannot resonate with an oscillation of the residuals.
     """
 
     period: int = 1
@@ -210,10 +208,10 @@ class Auto(_Checked):
             return rho
         primal, dual = residuals.relative
         stiffness = residuals.curvature * residuals.primal_scale
-        xi = 0.8 * (1 + ratio(residuals.y_norm, stiffness or math.inf)) ** 0.15
-        xi *= 1 + 0.97**residuals.n_iter
+        xi = _XI * (1 + ratio(residuals.y_norm, stiffness or math.inf)) ** _XI_GROWTH
+        xi *= 1 + _HEAD_START**residuals.n_iter
         imbalance = ratio(primal, xi * dual)
         if not 0 < imbalance < math.inf:
-            return _balance(rho, primal, dual, 1, 10)
-        gain = min(0.4, 4 * self.period / residuals.n_iter)
-        return rho * min(max(imbalance**gain, 0.01), 100)
+            return _balance(rho, primal, dual, 1, _BLIND_STEP)
+        gain = min(_DAMPING, _DAMPING_TIMES_K * self.period / residuals.n_iter)
+        return rho * min(max(imbalance**gain, 1 / _LONGEST_STEP), _LONGEST_STEP)

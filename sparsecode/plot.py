@@ -5,6 +5,7 @@ Each function returns a Matplotlib figure, made through pyplot so that ``plt.sho
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from numpy.typing import ArrayLike
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, ratios
 from sparsecode.core.result import Result
-from sparsecode.dictionaries.stored import as_dictionary
+from sparsecode.dictionaries.stored import DictionaryLike, as_dictionary
+from sparsecode.learn.trainer import Learned
 
 try:
     import matplotlib.pyplot as plt
@@ -23,13 +25,14 @@ except ImportError as error:
 
 __all__ = ["atoms", "coefficient_maps", "comparison", "convergence"]
 
+_PANELS = ("residual", "gap", "change", "violation"), ("rho",), ("objective", "envelope")
+_subplots: Any = partial(plt.subplots, squeeze=False, layout="constrained")
+
 
 def _grid(count: int, side: float) -> tuple[Figure, list[Any]]:
     columns = math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
-    figure, axes = plt.subplots(
-        rows, columns, figsize=(side * columns, side * rows), squeeze=False, layout="constrained"
-    )
+    figure, axes = _subplots(rows, columns, figsize=(side * columns, side * rows))
     for ax in axes.flat:
         ax.set_axis_off()
     return figure, list(axes.flat[:count])
@@ -43,7 +46,7 @@ def _mosaic(tiles: Array) -> Array:
     return rows.reshape(len(rows) * padded.shape[1], -1, tiles.shape[-1])[:-1, :-1]
 
 
-def atoms(dictionary: Any, shape: Sequence[int] | None = None) -> Figure:
+def atoms(dictionary: DictionaryLike, shape: Sequence[int] | None = None) -> Figure:
     """Draw a mosaic of a dictionary's atoms, each scaled to its own peak.
 
     `shape` is that of one atom, such as (8, 8) or (8, 8, 3), where the dictionary does not say.
@@ -57,9 +60,7 @@ def atoms(dictionary: Any, shape: Sequence[int] | None = None) -> Figure:
     elif shape is None:
         shape = (side, side) if found.ndim == 2 and side**2 == len(found) else values.shape[1:]
     if values[0].size % math.prod(shape) or tuple(shape[2:]) not in ((), (1,), (3,)):
-        raise ValueError(
-            f"shape must fit 1-D, grey or RGB atoms of {values.shape[1:]}, got {shape}"
-        )
+        raise ValueError(f"shape {shape} must fit 1-D, grey or RGB atoms of {values.shape[1:]}")
     if len(shape) == 1:
         figure, axes = _grid(len(values), 1.2)
         for ax, curve in zip(axes, values, strict=True):
@@ -88,27 +89,17 @@ def coefficient_maps(x: Result | ArrayLike, count: int = 9) -> Figure:
     return figure
 
 
-def convergence(result: Any) -> Figure:
+def convergence(result: Result | Learned) -> Figure:
     """Draw the history of a `Result` or a `Learned`: residuals, ρ and objective, as it has them."""
     history = result.history
-    groups = [
-        [name for name in history if name.endswith(("residual", "gap", "change", "violation"))],
-        [name for name in history if name == "rho"],
-        [name for name in history if name.endswith(("objective", "envelope"))],
-    ]
+    groups = [[name for name in history if name.endswith(endings)] for endings in _PANELS]
     groups = [names for names in groups if names]
-    figure, axes = plt.subplots(
-        1, len(groups), figsize=(4 * len(groups), 3.2), squeeze=False, layout="constrained"
-    )
+    figure, axes = _subplots(1, len(groups), figsize=(4 * len(groups), 3.2))
     for ax, names in zip(axes.flat, groups, strict=True):
         for name in names:
-            ax.plot(
-                np.arange(1, len(history[name]) + 1), history[name], label=name.replace("_", " ")
-            )
-        positive = any((history[name] > 0).any() for name in names)
-        ax.set(
-            xlabel="iteration", yscale="log" if positive and "objective" not in names else "linear"
-        )
+            ax.plot(np.arange(len(history[name])) + 1, history[name], label=name.replace("_", " "))
+        logarithmic = "objective" not in names and any((history[name] > 0).any() for name in names)
+        ax.set(xlabel="iteration", yscale="log" if logarithmic else "linear")
         ax.legend()
     return figure
 
@@ -117,10 +108,8 @@ def comparison(before: ArrayLike, after: ArrayLike) -> Figure:
     """Draw an image or a 1-D signal before and after, on one scale."""
     pair = {"before": checks.numeric(before, "before"), "after": checks.array(after, "after")}
     low, high = pair["after"].min(), pair["after"].max()
-    figure, axes = plt.subplots(
-        1, 2, figsize=(10, 5), sharex=True, sharey=True, layout="constrained"
-    )
-    for ax, (title, values) in zip(axes, pair.items(), strict=True):
+    figure, axes = _subplots(1, 2, figsize=(10, 5), sharex=True, sharey=True)
+    for ax, (title, values) in zip(axes.flat, pair.items(), strict=True):
         ax.set_title(title)
         if values.ndim == 1:
             ax.plot(values, linewidth=0.8)

@@ -51,10 +51,8 @@ def restore_files(
                 items.append(work(media, index))
         media.write(target, items)
         if figure is not None:
-            pair = [
-                each[len(each) // 2].squeeze() if volume else each
-                for each in (media.items[0], items[0])
-            ]
+            pair = [media.items[0], items[0]]
+            pair = [each[len(each) // 2].squeeze() for each in pair] if volume else pair
             with replacing(figure) as file:
                 plot.comparison(*pair).savefig(file, format=figure[-3:].lower())
         common.say(f"wrote {target}")

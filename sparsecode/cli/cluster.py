@@ -8,7 +8,8 @@ from typing import Any
 
 import click
 
-_CHUNK = 1_000_000  # Pixels.
+_CHUNK = 1_000_000  # Pixels: seconds of work for a task, in little memory.
+_NO_DASK = "--scheduler needs Dask; install sparsecode[dask]"
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,7 @@ class Cluster:
 
             client = Client(self.scheduler, timeout=10)
         except ImportError as error:
-            raise click.ClickException(
-                "--scheduler needs Dask; install sparsecode[dask]"
-            ) from error
+            raise click.ClickException(_NO_DASK) from error
         except (OSError, ValueError, RuntimeError) as error:
             raise click.ClickException(f"--scheduler {self.scheduler}: {error}") from error
         with client:
@@ -53,6 +52,5 @@ class Cluster:
 
         with self.connected():
             arrays = [self.spread(array) for array in arrays]
-            return compute(
-                function(*arrays, channel_axis=media.channel_axis, memory=self.memory, **options)
-            )[0]
+            options |= {"channel_axis": media.channel_axis, "memory": self.memory}
+            return compute(function(*arrays, **options))[0]

@@ -3,27 +3,24 @@
 import time
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import click
 
-from sparsecode.cli.options import NON_NEGATIVE, Common, about, cluster_options, common_options
+from sparsecode.cli.batch import load_dictionary
+from sparsecode.cli.cluster import Cluster
+from sparsecode.cli.options import Common, about, choice, cluster_options, common_options, number
 from sparsecode.io.files import FileError, check_writable
 
-if TYPE_CHECKING:
-    from sparsecode.cli.cluster import Cluster
-
+_shown = partial(click.option, show_default=True)
+_POSITIVE = click.FloatRange(min=0, min_open=True)
 _FORMS = {(1, None): "a signal", (2, None): "a grey image", (2, -1): "a colour image"}
 
 
 @click.command()
 @click.argument("paths", nargs=-1, required=True, metavar="IN... OUT.npz")
-@click.option(
-    "--lam",
-    type=NON_NEGATIVE,
-    metavar="L",
-    help="The weight of the l1 norm, for pixel values in [0, 1]; by default the dictionary's.",
-)
+@number("--lam", "L", "The l1 weight, for pixel values in [0, 1]; by default the dictionary's.")
 @click.option("--dictionary", metavar="NAME", help="Bundled filters, or a file of your own.")
 @cluster_options
 @common_options
@@ -32,7 +29,7 @@ def encode(
     paths: Sequence[str],
     lam: float | None,
     dictionary: str | None,
-    cluster: "Cluster",
+    cluster: Cluster,
 ) -> None:
     """Code an image with convolutional filters, and store the sparse codes.
 
@@ -47,9 +44,7 @@ def encode(
     from sparsecode.cli.media import Media, pair_up, refuse_replacing
     from sparsecode.tiles.canvas import white_of
 
-    filters = (
-        None if dictionary is None else sc.load_dictionary(dictionary, max_size=common.max_size)
-    )
+    filters = load_dictionary(dictionary, common)
     for source, target in pair_up(paths, ".npz"):
         _require_npz(target)
         refuse_replacing(target, source, dictionary or source)
@@ -61,14 +56,8 @@ def encode(
         image, start = media.items[0], time.perf_counter()
         white = white_of(image.dtype)
         with about(source):
-            codes = cluster.run(
-                sc.encode,
-                [image],
-                media,
-                dictionary=filters,
-                lam=None if lam is None else lam * white,
-                progress=common.progress,
-            )
+            options = {"dictionary": filters, "lam": lam and lam * white}
+            codes = cluster.run(sc.encode, [image], media, progress=common.progress, **options)
         seconds = time.perf_counter() - start
         codes.save(target)
         error = max(float(np.mean((codes.reconstruct() - image) ** 2, dtype=float)), 1e-300)
@@ -87,32 +76,14 @@ def _require_npz(path: str) -> None:
 
 @click.command()
 @click.argument("sources", nargs=-1, required=True, metavar="INPUT...")
-@click.option(
-    "-o", "--output", required=True, metavar="OUT.npz", help="Where to store the dictionary."
-)
-@click.option("--kind", type=click.Choice(["conv", "patch"]), default="conv", show_default=True)
-@click.option(
-    "--size",
-    type=click.IntRange(min=2),
-    default=8,
-    show_default=True,
-    metavar="N",
-    help="The side of an atom.",
-)
-@click.option("--atoms", type=click.IntRange(min=1), default=64, show_default=True, metavar="N")
-@click.option(
-    "--lam",
-    type=click.FloatRange(min=0, min_open=True),
-    default=0.1,
-    show_default=True,
-    metavar="L",
-    help="For pixel values in [0, 1].",
-)
-@click.option("--rounds", type=click.IntRange(min=1), default=200, show_default=True, metavar="N")
-@click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True, metavar="N")
-@click.option(
-    "--checkpoint", metavar="FILE", help="Keep the state here, and go on from it if it exists."
-)
+@click.option("-o", "--output", required=True, metavar="OUT.npz", help="The dictionary to write.")
+@choice("--kind", "conv patch")
+@_shown("--size", type=click.IntRange(min=2), default=8, metavar="N", help="The side of an atom.")
+@_shown("--atoms", type=click.IntRange(min=1), default=64, metavar="N")
+@_shown("--lam", type=_POSITIVE, default=0.1, metavar="L", help="For pixel values in [0, 1].")
+@_shown("--rounds", type=click.IntRange(min=1), default=200, metavar="N")
+@_shown("--seed", type=click.IntRange(min=0), default=0, metavar="N")
+@click.option("--checkpoint", metavar="FILE", help="Keep the state here; resume if it exists.")
 @cluster_options
 @common_options
 def learn(
@@ -125,8 +96,8 @@ def learn(
     lam: float,
     rounds: int,
     seed: int,
-    checkpoint: str | None,
-    cluster: "Cluster",
+    cluster: Cluster,
+    **options: Any,
 ) -> None:
     """Learn filters or patch atoms from images or signals.
 
@@ -159,23 +130,16 @@ def learn(
                 count = 400_000 // (len(sources) * len(media.items)) + 1 if kind == "patch" else 1
                 patches = sc.extract_patches(values, (size,) * ndim, max_patches=count)
                 detail = sc.tikhonov_split(values, channel_axis=axis)[1]
-            examples.append(
-                detail if kind == "conv" else centred(patches.T, item.shape[-1] if axis else 1)[0]
-            )
-    options: dict[str, Any] = {
-        "seed": seed,
-        "n_iter": rounds,
-        "checkpoint": checkpoint,
-        "progress": common.progress,
-    }
+            channels = item.shape[-1] if axis else 1
+            examples.append(detail if kind == "conv" else centred(patches.T, channels)[0])
+    options |= {"n_iter": rounds, "seed": seed, "progress": common.progress}
+    extent = (size,) * ndim
     with cluster.connected():
         if kind == "conv":
             images = [cluster.spread(example) for example in examples]
-            learned = sc.learn_filters(
-                images, (size,) * ndim, atoms, lam, channel_axis=axis, **options
-            )
+            learned = sc.learn_filters(images, extent, atoms, lam, channel_axis=axis, **options)
         else:
             rows = np.random.default_rng(seed).permutation(np.concatenate(examples))
             learned = sc.learn_dictionary(cluster.spread(rows, (512, -1)).T, atoms, lam, **options)
-    sc.Dictionary(learned.dictionary, kind, lam, (size,) * ndim).save(output)
+    sc.Dictionary(learned.dictionary, kind, lam, extent).save(output)
     common.say(f"wrote {output}: shape {learned.dictionary.shape}, {rounds} rounds")

@@ -5,15 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sparsecode.cli.batch import (
-    dictionary_option,
-    figure_option,
-    load_dictionary,
-    paths_argument,
-    restore_files,
-)
+from sparsecode.cli import batch
 from sparsecode.cli.cluster import Cluster
-from sparsecode.cli.options import NON_NEGATIVE, Common, about, cluster_options, common_options
+from sparsecode.cli.options import Common, about, choice, cluster_options, common_options
 from sparsecode.io.files import FileError
 
 if TYPE_CHECKING:
@@ -27,7 +21,7 @@ _MOST_REPORTS = 4  # For one file. A long stack would otherwise fill the screen.
 def _levels(context: click.Context, option: click.Parameter, text: str | None) -> Any:
     if text is None:
         return None
-    levels = [NON_NEGATIVE(part, option, context) for part in text.split(",")]
+    levels = [click.FloatRange(min=0)(part, option, context) for part in text.split(",")]
     return levels if len(levels) > 1 else levels[0]
 
 
@@ -58,29 +52,22 @@ def _fit_reference(common: Common, path: str, kind: str, volume: bool) -> list["
 
 
 @click.command()
-@paths_argument
+@batch.paths_argument
 @click.option(
     "--sigma",
     callback=_levels,
     metavar="S",
     help="Take the noise for white, of this level in the file's own units; R,G,B gives three.",
 )
-@click.option(
-    "--noise",
-    type=click.Choice(["auto", "white", "poisson", "correlated"]),
-    default="auto",
-    help="The kind of noise to measure; by default the simplest that fits.",
-)
+@choice("--noise", "auto white poisson correlated", "The kind to measure; auto takes the simplest.")
 @click.option("--noise-from", metavar="FILE", help="Measure the noise once, in this file.")
 @click.option("--despike", is_flag=True, help="Also replace hot pixels and spikes.")
 @click.option("--volume", is_flag=True, help="Denoise a stack in 3-D, and not page by page.")
 @click.option("--float", "floats", is_flag=True, help="Do not round the result; keeps dim flux.")
-@click.option("--quality", type=click.Choice(["fast", "best"]), default="fast", show_default=True)
-@click.option(
-    "--method", type=click.Choice(["patches", "conv", "tv"]), default="patches", show_default=True
-)
-@dictionary_option
-@figure_option
+@choice("--quality", "fast best")
+@choice("--method", "patches conv tv")
+@batch.dictionary_option
+@batch.figure_option
 @cluster_options
 @common_options
 def denoise(
@@ -111,7 +98,7 @@ def denoise(
 
     if sigma is not None and (noise_from or noise not in ("auto", "white")):
         raise click.UsageError("--sigma means white noise; drop it, or --noise and --noise-from")
-    options |= {"dictionary": load_dictionary(dictionary, common), "progress": common.progress}
+    options.update(dictionary=batch.load_dictionary(dictionary, common), progress=common.progress)
     reference = _fit_reference(common, noise_from, noise, volume) if noise_from else []
 
     def noise_of(media: "Media", index: int) -> dict[str, Any]:
@@ -136,4 +123,4 @@ def denoise(
     def prepare(media: "Media") -> "Media":
         return media.in_floats() if floats else media
 
-    restore_files(common, paths, figure, work, prepare, volume)
+    batch.restore_files(common, paths, figure, work, prepare, volume)

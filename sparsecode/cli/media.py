@@ -52,9 +52,8 @@ class Media:
             return cls(path, signals, [values])
         if signals.table and len(values) == 1 and values.size > 1 and signals.table.header:
             raise FileError(path, "has one sample in each column; signals must run downwards")
-        return cls(
-            path, signals, [values[0]] if len(values) == 1 else list(np.atleast_2d(values.T))
-        )
+        columns = [values[0]] if len(values) == 1 else list(np.atleast_2d(values.T))
+        return cls(path, signals, columns)
 
     @classmethod
     def _stack(cls, path: str, source: Picture | Signals, values: Array) -> "Media":
@@ -106,9 +105,8 @@ class Media:
     def write(self, path: str, items: list[Array]) -> None:
         source = self.source
         if isinstance(source, Picture):
-            write_picture(
-                path, source.with_pages([cast(page, source.pixels.dtype) for page in items])
-            )
+            pages = [cast(page, source.pixels.dtype) for page in items]
+            write_picture(path, source.with_pages(pages))
         else:
             write_signals(path, np.stack(items, axis=-1).reshape(source.values.shape), source)
 
@@ -131,9 +129,7 @@ def pair_up(paths: Sequence[str], suffix: str | None = None) -> list[tuple[str, 
     *sources, target = paths
     if Path(target).is_dir():
         names = [Path(source).stem + (suffix or _writable_suffix(source)) for source in sources]
-        pairs = [
-            (source, str(Path(target, name))) for source, name in zip(sources, names, strict=True)
-        ]
+        pairs = list(zip(sources, (str(Path(target, name)) for name in names), strict=True))
         for source, output in pairs:
             if names.count(Path(output).name) > 1:
                 raise FileError(output, "two inputs would both be written here")

@@ -17,8 +17,20 @@ from sparsecode.io.files import DEFAULT_LIMIT, FileError
 if TYPE_CHECKING:
     from sparsecode.io.signals import Options
 
-NON_NEGATIVE = click.FloatRange(min=0)
+_LIMIT_HELP = f"Refuse a file of more values than this.  [default: {DEFAULT_LIMIT:,}]"
 _DELIMITERS = {",": ",", ";": ";", "|": "|", "tab": "\t", "space": " "}
+_MARKS = click.Choice(list(_DELIMITERS))
+
+
+def number(name: str, metavar: str, help: str, **settings: Any) -> Any:
+    settings.setdefault("type", click.FloatRange(min=0))
+    return click.option(name, metavar=metavar, help=help, **settings)
+
+
+def choice(name: str, values: str, help: str | None = None) -> Any:
+    """An option whose default is the first of the values, which spaces separate."""
+    kind, default = click.Choice(values.split()), values.split()[0]
+    return click.option(name, type=kind, default=default, show_default=True, help=help)
 
 
 @dataclass(frozen=True)
@@ -49,24 +61,11 @@ class Common:
 def common_options(command: Callable[..., None]) -> Callable[..., None]:
     """Add the shared options, and pass them as one `Common`."""
 
-    @click.option(
-        "--columns", help="Columns to use, by name or by number from 1, as in a,b or 2,3."
-    )
+    @click.option("--columns", help="Columns to use, by name or by number from 1: a,b or 2,3.")
     @click.option("--variable", help="The array to take from a .npz or .mat file that has several.")
-    @click.option(
-        "--delimiter",
-        type=click.Choice(list(_DELIMITERS)),
-        metavar="MARK",
-        help="A table's delimiter: , ; | tab or space.",
-    )
+    @click.option("--delimiter", type=_MARKS, metavar="MARK", help="One of , ; | tab and space.")
     @click.option("--decimal", type=click.Choice([".", ","]), help="A table's decimal mark.")
-    @click.option(
-        "--max-size",
-        type=click.IntRange(min=1),
-        default=DEFAULT_LIMIT,
-        metavar="N",
-        help=f"Refuse a file of more values than this.  [default: {DEFAULT_LIMIT:,}]",
-    )
+    @number("--max-size", "N", _LIMIT_HELP, type=click.IntRange(min=1), default=DEFAULT_LIMIT)
     @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
     @functools.wraps(command)
     def with_common(**arguments: Any) -> None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import click
 
-from sparsecode.cli.options import NON_NEGATIVE, Common, about, common_options
+from sparsecode.cli.options import Common, about, common_options, number
 from sparsecode.io.files import FileError, check_writable
 
 
@@ -13,9 +13,7 @@ from sparsecode.io.files import FileError, check_writable
 @click.argument("matrix")
 @click.argument("measurements")
 @click.argument("target", metavar="OUT")
-@click.option(
-    "--sigma", type=NON_NEGATIVE, default=0.0, metavar="S", help="Allow a residual of this norm."
-)
+@number("--sigma", "S", "Allow a residual of this norm.", default=0.0)
 @click.option("--nonneg", is_flag=True, help="Require x >= 0.")
 @click.option("--matrix-variable", help="Like --variable, for MATRIX.")
 @common_options

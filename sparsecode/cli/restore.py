@@ -6,15 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sparsecode.cli.batch import (
-    dictionary_option,
-    figure_option,
-    load_dictionary,
-    paths_argument,
-    restore_files,
-)
+from sparsecode.cli import batch
 from sparsecode.cli.cluster import Cluster
-from sparsecode.cli.options import NON_NEGATIVE, Common, cluster_options, common_options
+from sparsecode.cli.options import Common, choice, cluster_options, common_options, number
 
 if TYPE_CHECKING:
     from sparsecode.cli.media import Media
@@ -24,8 +18,8 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("paths", nargs=-1, required=True, metavar="IN... MASK OUT")
 @click.option("--invert", is_flag=True, help="The mask marks what is known instead.")
-@dictionary_option
-@figure_option
+@batch.dictionary_option
+@batch.figure_option
 @cluster_options
 @common_options
 def inpaint(
@@ -53,7 +47,7 @@ def inpaint(
     if len(paths) < 3:
         raise click.UsageError("give an input, a mask and an output")
     *sources, mask, target = paths
-    options = {"dictionary": load_dictionary(dictionary, common), "progress": common.progress}
+    options = {"dictionary": batch.load_dictionary(dictionary, common), "progress": common.progress}
 
     def work(media: "Media", index: int) -> "Array":
         item = media.items[index]
@@ -68,27 +62,16 @@ def inpaint(
         own = Path(mask).resolve() == Path(media.path).resolve()
         return media.opaque(read_mask(mask, media, common, invert)) if own else media
 
-    restore_files(common, [*sources, target], figure, work, prepare)
+    batch.restore_files(common, [*sources, target], figure, work, prepare)
 
 
 @click.command()
-@paths_argument
-@click.option(
-    "--lam",
-    type=NON_NEGATIVE,
-    required=True,
-    metavar="L",
-    help="The weight of the variation, in the file's own units.",
-)
-@click.option(
-    "--fidelity",
-    type=click.Choice(["l2", "l1"]),
-    default="l2",
-    help="l1 suits impulse noise in images.",
-)
+@batch.paths_argument
+@number("--lam", "L", "The weight of the variation, in the file's own units.", required=True)
+@choice("--fidelity", "l2 l1", "l1 suits impulse noise in images.")
 @click.option("--anisotropic", is_flag=True, help="Add up horizontal and vertical differences.")
 @click.option("--plateaus", is_flag=True, help="Print a signal's runs as start, stop and level.")
-@figure_option
+@batch.figure_option
 @common_options
 def tv(
     common: Common,
@@ -115,11 +98,9 @@ def tv(
         item = media.items[index]
         options: dict[str, Any] = {"observed": ~np.isnan(item), "progress": common.progress}
         if media.is_image and not plateaus:
-            terms: dict[str, Any] = {
-                "isotropic": not anisotropic,
-                "channel_axis": media.channel_axis,
-            }
-            return sc.TV2D(lam, fidelity=fidelity, **terms).solve(item, **options).x
+            axis, isotropic = media.channel_axis, not anisotropic
+            problem = sc.TV2D(lam, isotropic=isotropic, fidelity=fidelity, channel_axis=axis)
+            return problem.solve(item, **options).x
         if media.is_image:
             raise ValueError("--plateaus needs a signal, and this is an image")
         if fidelity != "l2":
@@ -131,4 +112,4 @@ def tv(
             click.echo("{}\t{}\t{:.10g}".format(*run))
         return x
 
-    restore_files(common, paths, figure, work)
+    batch.restore_files(common, paths, figure, work)

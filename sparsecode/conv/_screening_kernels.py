@@ -1,31 +1,22 @@
-"""Kernels that run ADMM on a list of candidate coefficients.
+"""Kernels that run ADMM on a list of candidate coefficients."""
 
-`taps` here are the starts of short runs of samples, and atoms (M, len(taps) · SHORT) hold each
-filter in the same runs, padded with zeros. A source is padded so that every run can be read.
-"""
-
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsecode.conv._stencil_kernels import Geometry, Threshold, correlate, locate_tile
+from sparsecode.conv._stencil_kernels import Band, Threshold, correlate, locate_tile
+from sparsecode.core import simd
 from sparsecode.core.arrays import Array
 from sparsecode.core.jit import kernel, piece
-from sparsecode.core.simd import (
-    SHORT,
-    greater,
-    item,
-    lanes,
-    load,
-    load_first,
-    load_short,
-    lowest_bit,
-    magnitude,
-    splat,
-    store,
-    total,
-)
+from sparsecode.core.simd import SHORT, item, lanes, load, load_first, load_short, splat, store
 from sparsecode.methods.admm_driver import Step
+
+
+class ShortRuns(NamedTuple):
+    """The filters in runs of SHORT samples. A source is padded so that every run can be read."""
+
+    taps: Array  # Where each run starts.
+    atoms: Array  # (M, len(taps) · SHORT), padded with zeros.
 
 
 def candidate_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -35,46 +26,39 @@ def candidate_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
 
 
 @piece
-def _dot(source: Array, at: int, taps: Array, atoms: Array, atom: int) -> float:
+def _dot(source: Array, at: int, runs: ShortRuns, atom: int) -> float:
+    taps, atoms = runs
     first = atom * atoms.shape[1]
     products = load_short(source, at + item(taps, 0)) * load_short(atoms, first)
     for k in range(1, len(taps)):
         products += load_short(source, at + item(taps, k)) * load_short(atoms, first + k * SHORT)
-    return total(products)
+    return simd.total(products)
 
 
 @kernel
 def nominate(
-    lo: int,
-    hi: int,
-    geometry: Geometry,
-    tile: Array,
-    source: Array,
-    packed: Array,
-    weights: Array,
-    threshold: float,
-    one_sided: bool,
-    out: Array,
+    band: Band, source: Array, weights: Array, level: float, one_sided: bool, out: Array
 ) -> int:
-    """List the coefficients where Dᵀq exceeds threshold · w, with Dᵀq as their v.
+    """List the coefficients where Dᵀq exceeds level · w, with Dᵀq as their v.
 
     Returns their number, or −1 if `out` is too short.
     """
+    lo, tile, stride = band.lo, band.tile, band.geometry.stride
     n_atoms, pitch, found = weights.shape[1], tile.shape[1], 0
-    while lo < hi:
-        at, count = locate_tile(geometry, lo, hi)
+    while lo < band.hi:
+        at, count = locate_tile(band, lo)
         if found + count * n_atoms > len(out):
             return -1
-        correlate(source, at, count, geometry, packed, tile, tile, 0)
+        correlate(source, at, count, band, tile, 0)
         row = lo % len(weights)
         for p in range(count):
             for m in range(0, n_atoms, lanes(tile)):
                 c = load(tile, p * pitch + m)
                 w = load_first(weights, row * n_atoms + m, n_atoms - m)
-                bits = greater(c if one_sided else magnitude(c), splat(c, threshold) * w)
+                bits = simd.greater(c if one_sided else simd.magnitude(c), splat(c, level) * w)
                 while bits:
-                    atom, new = m + lowest_bit(bits), out[found]
-                    new.index, new.at = (lo + p) * n_atoms + atom, at + p * geometry.stride
+                    atom, new = m + simd.lowest_bit(bits), out[found]
+                    new.index, new.at = (lo + p) * n_atoms + atom, at + p * stride
                     new.atom, new.w, new.v = atom, weights[row, atom], tile[p, atom]
                     bits, found = bits & (bits - 1), found + 1
             row = row + 1 if row + 1 < len(weights) else 0
@@ -84,7 +68,7 @@ def nominate(
 
 @kernel
 def merge(
-    old: Array, named: Array, q: Array, taps: Array, atoms: Array, threshold: float, out: Array
+    old: Array, named: Array, q: Array, runs: ShortRuns, threshold: float, out: Array
 ) -> tuple[int, int]:
     """Merge two sorted lists. An old candidate stays while its v still differs from Dᵀq.
 
@@ -102,7 +86,7 @@ def merge(
             out[size] = named[j]
             entry = out[size]
             late += abs(entry.v) > threshold * entry.w
-            entry.v = entry.g = _dot(q, entry.at, taps, atoms, entry.atom)
+            entry.v = entry.g = _dot(q, entry.at, runs, entry.atom)
             entry.z = 0
             size, j = size + 1, j + 1
     return size, late
@@ -110,26 +94,19 @@ def merge(
 
 @kernel
 def advance(
-    candidates: Array,
-    r: Array,
-    taps: Array,
-    atoms: Array,
-    prox: Threshold,
-    step: Step,
-    out: Array,
-    origin: int,
+    listed: Array, r: Array, runs: ShortRuns, prox: Threshold, step: Step, out: Array, origin: int
 ) -> Array:
     """One ADMM step on the candidates, adding Dz to `out`, whose first entry is sample `origin`.
 
     Returns the sums that the fused sweep does, less what the candidates would have contributed
     if they had been left out, and then the number of non-zeros.
     """
-    (threshold, gain, floor), (_, rescale, alpha) = prox, step
-    active, count = np.empty(len(candidates) + 1, np.intp), 0
+    (threshold, gain, floor), (_, rescale, alpha), (taps, atoms) = prox, step, runs
+    active, count = np.empty(len(listed) + 1, np.intp), 0
     primal = change = xx = zz = uu = l1 = 0.0
-    for i in range(len(candidates)):
-        entry = candidates[i]
-        c, limit = _dot(r, entry.at, taps, atoms, entry.atom), threshold * entry.w
+    for i in range(len(listed)):
+        entry = listed[i]
+        c, limit = _dot(r, entry.at, runs, entry.atom), threshold * entry.w
         u, idle = rescale * (entry.v - entry.z), c - rescale * entry.g
         x, v = entry.z + c - u, entry.z + u + alpha * (c - u)
         g = rescale * entry.g + alpha * idle
@@ -147,7 +124,7 @@ def advance(
     stride = count // 4 + 1
     for first in range(stride):
         for i in range(first, count, stride):
-            entry = candidates[active[i]]
+            entry = listed[active[i]]
             for k in range(len(taps)):
                 d = load_short(atoms, entry.atom * atoms.shape[1] + k * SHORT)
                 to = entry.at - origin + item(taps, k)

@@ -2,36 +2,17 @@
 
 Position p of row j looks at the samples starts[j] + p · stride + taps[k] of a flat array. That
 covers filters in any dimension, with or without channels, and a dense matrix applied to a batch.
-Each kernel walks the positions lo … hi − 1 in tiles whose correlations stay in the L1 cache.
-
-    packed     (blocks, K, lanes)   the atoms, one vector of them for each tap
-    atoms      (M, K padded by a vector)
-    found      (M,)                 scratch for indices
+Each kernel walks a band of positions in tiles whose correlations stay in the L1 cache.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsecode.core import simd
 from sparsecode.core.arrays import Array
 from sparsecode.core.jit import kernel, piece
-from sparsecode.core.simd import (
-    greater,
-    item,
-    lanes,
-    largest,
-    load,
-    load_first,
-    lowest_bit,
-    magnitude,
-    maximum,
-    minimum,
-    prefetch,
-    splat,
-    store,
-    store_first,
-    total,
-)
+from sparsecode.core.simd import item, lanes, load, load_first, magnitude, splat, store, store_first
 from sparsecode.methods.admm_driver import Step
 
 TILE = 16  # Positions at a time.
@@ -43,6 +24,18 @@ class Geometry(NamedTuple):
     stride: int
     taps: Array
     run: int  # The taps come in contiguous runs of this length.
+
+
+class Band(NamedTuple):
+    """One task: the positions lo … hi − 1."""
+
+    lo: int
+    hi: int
+    geometry: Geometry
+    packed: Array  # (blocks, K, lanes): one vector of atoms for each tap.
+    atoms: Array  # (M, K padded by a vector)
+    tile: Array  # Scratch for correlations, (TILE, M padded).
+    found: Array  # Scratch for indices, (M,).
 
 
 class Threshold(NamedTuple):
@@ -62,30 +55,24 @@ class Move(NamedTuple):
 
 
 @piece
-def locate_tile(geometry: Geometry, position: int, hi: int) -> tuple[int, int]:
+def locate_tile(band: Band, position: int) -> tuple[int, int]:
     """The first sample of the tile that begins at `position`, and its number of positions."""
+    geometry = band.geometry
     row = position // geometry.width
     column = position - row * geometry.width
-    count = min(TILE, geometry.width - column, hi - position)
+    count = min(TILE, geometry.width - column, band.hi - position)
     return item(geometry.starts, row) + column * geometry.stride, count
 
 
 @piece
 def correlate(
-    source: Array,
-    at: int,
-    count: int,
-    geometry: Geometry,
-    packed: Array,
-    tile: Array,
-    wanted: Array,
-    wanted_at: int,
+    source: Array, at: int, count: int, band: Band, wanted: Array, wanted_at: int
 ) -> None:
     """tile[p, m] = Σ_k source[at + p · stride + taps[k]] · d_m[k], four positions at a time.
 
     Memory is idle meanwhile, so this also fetches a tile's worth of `wanted` for the caller.
     """
-    stride, taps = geometry.stride, geometry.taps
+    stride, taps, packed, tile = band.geometry.stride, band.geometry.taps, band.packed, band.tile
     step, pitch, last = lanes(packed), tile.shape[1], at + (count - 1) * stride
     for block in range(packed.shape[0]):
         for p in range(0, count, 4):
@@ -93,10 +80,10 @@ def correlate(
             at1, at2 = min(at0 + stride, last), min(at0 + 2 * stride, last)
             at3 = min(at0 + 3 * stride, last)
             for line in range(0, 4 * step, step // 2):
-                prefetch(wanted, wanted_at + line)
+                simd.prefetch(wanted, wanted_at + line)
             wanted_at += 4 * step
             for line in range(block * step // 2, 4 * stride, len(packed) * step // 2):
-                prefetch(source, at0 + count * stride + line)
+                simd.prefetch(source, at0 + count * stride + line)
             c0 = c1 = c2 = c3 = splat(packed, 0)
             for k in range(len(taps)):
                 d, tap = load(packed, (block * len(taps) + k) * step), item(taps, k)
@@ -112,19 +99,17 @@ def correlate(
 
 
 @piece
-def _deposit(
-    codes: Array, first: int, at: int, geometry: Geometry, atoms: Array, found: Array, out: Array
-) -> None:
+def _deposit(codes: Array, first: int, at: int, band: Band, out: Array) -> None:
     """Add Σ_m codes[first + m] · d_m to the samples of one position, visiting only non-zeros."""
-    taps, run, count = geometry.taps, geometry.run, 0
-    n_atoms, pitch = atoms.shape
+    taps, run, atoms, found = band.geometry.taps, band.geometry.run, band.atoms, band.found
+    (n_atoms, pitch), count = atoms.shape, 0
     for word in range(0, n_atoms, 64):
         bits = 0
         for m in range(word, min(word + 64, n_atoms), lanes(codes)):
             sizes = magnitude(load_first(codes, first + m, n_atoms - m))
-            bits |= greater(sizes, splat(codes, 0)) << (m - word)
+            bits |= simd.greater(sizes, splat(codes, 0)) << (m - word)
         while bits:
-            found[count] = word + lowest_bit(bits)
+            found[count] = word + simd.lowest_bit(bits)
             bits, count = bits & (bits - 1), count + 1
     for k in range(0, len(taps) if count else 0, run):
         for j in range(0, run, lanes(atoms)):
@@ -140,7 +125,7 @@ def _deposit(
 @piece
 def _clip(v: Any, threshold: Any, floor: Any) -> Any:
     """What a soft threshold takes from v; a floor of minus infinity makes it one-sided."""
-    return maximum(minimum(v, threshold), floor - threshold)
+    return simd.maximum(simd.minimum(v, threshold), floor - threshold)
 
 
 @piece
@@ -181,77 +166,56 @@ def _advance(
             zz += z * z
             uu += u * u
             l1 += w * magnitude(z)
-    sums[0] += total(primal)
-    sums[1] += total(change)
-    sums[2] += total(xx)
-    sums[3] += total(zz)
-    sums[4] += total(uu)
-    sums[5] += total(l1)
+    sums[0] += simd.total(primal)
+    sums[1] += simd.total(change)
+    sums[2] += simd.total(xx)
+    sums[3] += simd.total(zz)
+    sums[4] += simd.total(uu)
+    sums[5] += simd.total(l1)
 
 
 @kernel
 def sweep(
-    lo: int,
-    hi: int,
-    geometry: Geometry,
-    tile: Array,
-    found: Array,
-    out: Array,
-    origin: int,
-    source: Array,
-    packed: Array,
-    atoms: Array,
-    v: Array,
-    weights: Array | None,
-    move: Move,
+    band: Band, out: Array, origin: int, source: Array, v: Array, weights: Array | None, move: Move
 ) -> Array:
     """Correlate, update v (positions, M) and add Dz to `out`, in one pass over v.
 
     With z = prox(v) and u = rescale · (v − z) from the old threshold, x = z − u + Dᵀr and
     v ← αx + (1 − α)z + u. Returns the sums of (x − z)², (z − z_old)², x², z², u² and w|z|.
     """
+    lo, tile = band.lo, band.tile
     sums = np.zeros(6)
-    while lo < hi:
-        at, count = locate_tile(geometry, lo, hi)
-        correlate(source, at, count, geometry, packed, tile, v, lo * v.shape[1])
+    while lo < band.hi:
+        at, count = locate_tile(band, lo)
+        correlate(source, at, count, band, v, lo * v.shape[1])
         _advance(v, lo, count, weights, move, tile, sums)
         for p in range(count):
-            to = at + p * geometry.stride - origin
-            _deposit(tile, p * tile.shape[1], to, geometry, atoms, found, out)
+            to = at + p * band.geometry.stride - origin
+            _deposit(tile, p * tile.shape[1], to, band, out)
         lo += count
     return sums
 
 
 @kernel
-def synthesise(
-    lo: int,
-    hi: int,
-    geometry: Geometry,
-    tile: Array,
-    found: Array,
-    out: Array,
-    origin: int,
-    atoms: Array,
-    codes: Array,
-) -> None:
+def synthesise(band: Band, out: Array, origin: int, codes: Array) -> None:
     """Add Dx to `out`, whose first entry is sample `origin`, for codes (positions, M)."""
-    while lo < hi:
-        at, count = locate_tile(geometry, lo, hi)
+    lo = band.lo
+    while lo < band.hi:
+        at, count = locate_tile(band, lo)
         for p in range(count):
-            to = at + p * geometry.stride - origin
-            _deposit(codes, (lo + p) * len(atoms), to, geometry, atoms, found, out)
+            to = at + p * band.geometry.stride - origin
+            _deposit(codes, (lo + p) * len(band.atoms), to, band, out)
         lo += count
 
 
 @kernel
-def analyse(
-    lo: int, hi: int, geometry: Geometry, tile: Array, source: Array, packed: Array, out: Array
-) -> None:
+def analyse(band: Band, source: Array, out: Array) -> None:
     """out (positions, M) = Dᵀr."""
     n_atoms = out.shape[1]
-    while lo < hi:
-        at, count = locate_tile(geometry, lo, hi)
-        correlate(source, at, count, geometry, packed, tile, out, lo * n_atoms)
+    lo, tile = band.lo, band.tile
+    while lo < band.hi:
+        at, count = locate_tile(band, lo)
+        correlate(source, at, count, band, out, lo * n_atoms)
         for p in range(count):
             for m in range(0, n_atoms, lanes(out)):
                 c = load(tile, p * tile.shape[1] + m)
@@ -260,24 +224,16 @@ def analyse(
 
 
 @kernel
-def find_peaks(
-    lo: int,
-    hi: int,
-    geometry: Geometry,
-    tile: Array,
-    source: Array,
-    packed: Array,
-    out: Array,
-    one_sided: bool,
-) -> None:
+def find_peaks(band: Band, source: Array, out: Array, one_sided: bool) -> None:
     """out (positions,) = the largest of |Dᵀr| over the atoms, or of Dᵀr and 0."""
-    while lo < hi:
-        at, count = locate_tile(geometry, lo, hi)
-        correlate(source, at, count, geometry, packed, tile, tile, 0)
+    lo, tile = band.lo, band.tile
+    while lo < band.hi:
+        at, count = locate_tile(band, lo)
+        correlate(source, at, count, band, tile, 0)
         for p in range(count):
             peak = splat(tile, 0)
             for m in range(0, tile.shape[1], lanes(tile)):
                 c = load(tile, p * tile.shape[1] + m)
-                peak = maximum(peak, c if one_sided else magnitude(c))
-            out[lo + p] = largest(peak)
+                peak = simd.maximum(peak, c if one_sided else magnitude(c))
+            out[lo + p] = simd.largest(peak)
         lo += count

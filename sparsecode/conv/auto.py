@@ -5,8 +5,7 @@ import math
 from sparsecode.conv.fused import fused_or_plain, stencil_for
 from sparsecode.conv.screening import ScreenedSweep
 from sparsecode.core.arrays import Array
-from sparsecode.core.problem import Start
-from sparsecode.core.stepper import Run
+from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions.term import View
 from sparsecode.methods import ADMM

@@ -12,10 +12,10 @@ from sparsecode.conv.auto import conv_run
 from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
-from sparsecode.core.loop import Options
 from sparsecode.core.memory import require_memory
-from sparsecode.core.problem import Begun, Start
-from sparsecode.core.stepper import Run
+from sparsecode.core.problem import Begun
+from sparsecode.core.stepper import Run, Start
+from sparsecode.core.stopping import Options
 from sparsecode.functions import L1, Loss, Regulariser
 from sparsecode.functions.term import View
 from sparsecode.methods import ADMM
@@ -116,10 +116,8 @@ class ConvBPDN(CodingProblem):
         codes, ndim = checks.array(x, "x"), len(self._extent)
         grid = codes.shape[-ndim - 1 : -1]
         if len(grid) < ndim or codes.shape[-1] != self._filters.shape[-1]:
-            raise ValueError(
-                f"x must have {ndim} axes of positions and then one of "
-                f"{self._filters.shape[-1]} filters, got shape {codes.shape}"
-            )
+            wanted = f"{ndim} axes of positions and then one of {self._filters.shape[-1]} filters"
+            raise ValueError(f"x must have {wanted}, got shape {codes.shape}")
         operator = self._operator_for(grid, "x")
         signals = operator.forward(codes.reshape(-1, *operator.code_shape))
         return self._to_user(signals, codes.shape[:-1])
@@ -136,11 +134,9 @@ class ConvBPDN(CodingProblem):
         copies = _FUSED_COPIES if fused else _PLAIN_COPIES
         if self._method != "auto" and not isinstance(self._method, ADMM):
             copies = _GENERAL_COPIES
-        require_memory(
-            size * values.size * (copies * n_atoms / channels + _SIGNAL_COPIES),
-            "call sc.encode, sc.extract_features or sc.denoise, which work in tiles, "
-            "or solve fewer signals at once",
-        )
+        needed = size * values.size * (copies * n_atoms / channels + _SIGNAL_COPIES)
+        tiled = "sc.encode, sc.extract_features or sc.denoise, which work in tiles"
+        require_memory(needed, f"call {tiled}, or solve fewer signals at once")
         return super()._begin(signal, observed, warm_start, options)
 
     def _choose(self, model: Model, codes: View, start: Start | None, options: Options) -> Run:
@@ -170,10 +166,8 @@ class ConvBPDN(CodingProblem):
     def _operator_for(self, shape: tuple[int, ...], name: str) -> FilterBank:
         if any(size > n for size, n in zip(self._extent, shape, strict=True)):
             hint = "; for colour, set channel_axis" if shape[-1] <= 4 and len(shape) > 1 else ""
-            raise ValueError(
-                f"filters of shape {self._extent} must not be larger than {name}, "
-                f"whose last axes have shape {shape}{hint}"
-            )
+            found = f"{name}, whose last axes have shape {shape}{hint}"
+            raise ValueError(f"filters of shape {self._extent} must not be larger than {found}")
         operator = self._operator
         if operator is None or operator.shape != shape:
             operator = self._operator = FilterBank(self._filters, shape)
@@ -184,20 +178,16 @@ class ConvBPDN(CodingProblem):
         ndim, channels = len(self._extent), self._filters.shape[-2]
         if signal.ndim < ndim + (self._channel_axis is not None):
             extra = "" if self._channel_axis is None else " and one of channels"
-            raise ValueError(
-                f"signal must have at least the filters' {ndim} axes{extra}, "
-                f"got shape {signal.shape}"
-            )
+            wanted = f"at least the filters' {ndim} axes{extra}"
+            raise ValueError(f"signal must have {wanted}, got shape {signal.shape}")
         if self._channel_axis is None:
             moved = signal[..., None]
         else:
             axis = checks.axis(self._channel_axis, "channel_axis", signal.ndim)
             moved = np.moveaxis(signal, axis, -1)
         if moved.shape[-1] != channels:
-            raise ValueError(
-                f"signal must have the filters' {channels} channels along channel_axis, "
-                f"got shape {signal.shape}"
-            )
+            wanted = f"the filters' {channels} channels along channel_axis"
+            raise ValueError(f"signal must have {wanted}, got shape {signal.shape}")
         if not any(self._margins):
             return moved
         before = (0,) * (moved.ndim - ndim - 1) + self._margins + (0,)

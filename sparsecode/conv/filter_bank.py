@@ -1,6 +1,7 @@
 """Circular convolution with a bank of filters, directly or by one FFT for each filter."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,8 +58,8 @@ class FilterBank(Stencilled):
         gram = self._prepared(ShermanMorrison, r.dtype)
         return gram.apply(r, gram.power)
 
-    @property
-    def norm(self) -> float:
+    @cached_property
+    def norm(self) -> float:  # type: ignore[override]
         return float(self._prepared(ShermanMorrison, np.dtype(np.float64)).power.max()) ** 0.5
 
     def _transform(self, flat: Array) -> Array:

@@ -33,7 +33,7 @@ class ScreenedSweep(Sweep):
     ) -> None:
         self.model, self.shrinkage, self.stencil = model, model.shrinkage, stencil
         self.weights = self.shrinkage.l1.rows.astype(q.dtype, copy=False)
-        self.taps, self.atoms = stencil.short_runs
+        self.runs = stencil.short_runs
         self.q, self.normal, self.rho = q.copy(), model.operator.normal(q), rho
         self.candidates: Array = np.zeros(0, kernels.candidate_type(q.dtype))
         self.wait, self.due, self.active = 1, 0, 0
@@ -49,7 +49,7 @@ class ScreenedSweep(Sweep):
         named["index"], named["at"] = index, self.stencil.first_samples(position, len(self.q))
         named["w"] = self.weights.ravel()[index % self.weights.size]
         out, q = np.empty_like(named), self.stencil.wrap(self.q)
-        kernels.merge(self.candidates, named, q, self.taps, self.atoms, 0.0, out)
+        kernels.merge(self.candidates, named, q, self.runs, 0.0, out)
         out["v"] += x[index]
         threshold, gain, floor = threshold_at(self.shrinkage, self.rho)
         limit = threshold * out["w"]
@@ -82,11 +82,11 @@ class ScreenedSweep(Sweep):
         def work(part: slice) -> tuple[int, Array, Array]:
             some = candidates[part]
             first, last = some["at"][[0, -1]]
-            out = np.zeros(last - first + self.taps[-1] + SHORT, r.dtype)
-            sums = kernels.advance(some, source, self.taps, self.atoms, prox, step, out, first)
+            out = np.zeros(last - first + self.runs.taps[-1] + SHORT, r.dtype)
+            sums = kernels.advance(some, source, self.runs, prox, step, out, first)
             return first, out, sums
 
-        tasks = split(len(candidates), 8 * self.atoms.shape[1]) if len(candidates) else []
+        tasks = split(len(candidates), 8 * self.runs.atoms.shape[1]) if len(candidates) else []
         dz = np.zeros_like(source)
         totals = np.array([*Sums(primal=moved, change=0, x=moved, z=0, u=size), 0])
         for first, out, part in parallel_map(work, tasks):
@@ -103,18 +103,15 @@ class ScreenedSweep(Sweep):
         test = self.weights, margin * threshold, self.shrinkage.l1.nonneg
 
         def work(part: slice) -> tuple[Array, int]:
-            tile, found, room = stencil.tile(), -1, (part.stop - part.start) * n_atoms // 16
+            band, found = stencil.band(part, geometry), -1
+            room = (part.stop - part.start) * n_atoms // 16
             while found < 0:
-                named, room = np.empty(room + tile.size, self.candidates.dtype), 4 * room
-                found = kernels.nominate(
-                    part.start, part.stop, geometry, tile, source, stencil.packed, *test, named
-                )
+                named, room = np.empty(room + band.tile.size, self.candidates.dtype), 4 * room
+                found = kernels.nominate(band, source, *test, named)
             first, last = np.searchsorted(indices, [part.start * n_atoms, part.stop * n_atoms])
             old = self.candidates[first:last]
             out = np.empty(len(old) + found, old.dtype)
-            size, late = kernels.merge(
-                old, named[:found], before, self.taps, self.atoms, threshold, out
-            )
+            size, late = kernels.merge(old, named[:found], before, self.runs, threshold, out)
             return out[:size].view(np.uint8), late
 
         indices = np.ascontiguousarray(self.candidates["index"])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparsecode.conv import _stencil_kernels as kernels
+from sparsecode.conv._screening_kernels import ShortRuns
 from sparsecode.core.arrays import Array, aligned_zeros, plain
 from sparsecode.core.jit import Kernel
 from sparsecode.core.simd import SHORT, VECTOR_BYTES
@@ -45,7 +46,7 @@ class Stencil:
     def forward(self, x: Array) -> Array:
         """Dx in the stencil's precision, whichever x has."""
         codes = np.ascontiguousarray(x).reshape(-1, self.n_atoms)
-        return self._scatter(kernels.synthesise, len(x), self._atoms, codes)[0]
+        return self._scatter(kernels.synthesise, len(x), codes)[0]
 
     def adjoint(self, r: Array, out: Array | None = None) -> Array:
         if out is None:
@@ -62,16 +63,14 @@ class Stencil:
         self, r: Array, v: Array, weights: Array | None, move: kernels.Move
     ) -> tuple[Array, Array]:
         """Run the fused ADMM kernel; return Dz and the kernel's sums."""
-        arguments = self.wrap(r), self.packed, self._atoms, v.reshape(-1, self.n_atoms)
+        arguments = self.wrap(r), v.reshape(-1, self.n_atoms)
         dz, sums = self._scatter(kernels.sweep, len(r), *arguments, weights, move)
         return dz, np.sum(sums, axis=0)
 
     def geometry(self, n_signals: int) -> kernels.Geometry:
         *shape, channels = self.shape
         if not shape:  # The batch itself is the one row of positions.
-            return kernels.Geometry(
-                np.zeros(1, np.intp), n_signals, channels, self._taps, self._run
-            )
+            return kernels.Geometry(np.arange(1), n_signals, channels, self._taps, self._run)
         rows = np.arange(n_signals * math.prod(self.padded[:-2])).reshape(-1, *self.padded[:-2])
         starts = rows[:, *map(slice, shape[:-1])].ravel() * (self.padded[-2] * channels)
         return kernels.Geometry(starts, shape[-1], channels, self._taps, self._run)
@@ -82,28 +81,26 @@ class Stencil:
         return geometry.starts[rows] + columns * geometry.stride
 
     @cached_property
-    def short_runs(self) -> tuple[Array, Array]:
+    def short_runs(self) -> ShortRuns:
         """The taps and atoms in runs of SHORT samples, as the screening kernels want them."""
         runs = self._atoms[:, : len(self._taps)].reshape(self.n_atoms, -1, self._run)
         offsets = np.arange(0, self._run, SHORT)
         atoms = aligned_zeros((*runs.shape[:2], len(offsets) * SHORT), self.dtype)
         atoms[..., : self._run] = runs
-        return (self._taps[:: self._run, None] + offsets).ravel(), atoms.reshape(self.n_atoms, -1)
+        taps = (self._taps[:: self._run, None] + offsets).ravel()
+        return ShortRuns(taps, atoms.reshape(self.n_atoms, -1))
 
     def tasks(self, n_signals: int, most: int | None = None) -> list[slice]:
         return split(n_signals * self.positions, (len(self._taps) + 16) * self._pitch, most=most)
 
-    def tile(self) -> Array:
-        return aligned_zeros((kernels.TILE, self._pitch), self.dtype)
+    def band(self, part: slice, geometry: kernels.Geometry) -> kernels.Band:
+        tile = aligned_zeros((kernels.TILE, self._pitch), self.dtype)
+        found = np.empty(self.n_atoms, np.intp)
+        return kernels.Band(part.start, part.stop, geometry, self.packed, self._atoms, tile, found)
 
     def _gather(self, kernel: Kernel, r: Array, *arguments: Any) -> None:
-        geometry, source = self.geometry(len(r)), self.wrap(r)
-        parallel_map(
-            lambda part: kernel(
-                part.start, part.stop, geometry, self.tile(), source, self.packed, *arguments
-            ),
-            self.tasks(len(r)),
-        )
+        geometry, inputs = self.geometry(len(r)), (self.wrap(r), *arguments)
+        parallel_map(lambda part: kernel(self.band(part, geometry), *inputs), self.tasks(len(r)))
 
     def _scatter(self, kernel: Kernel, n_signals: int, *arguments: Any) -> tuple[Array, list[Any]]:
         """Run a kernel that adds atoms to signals. Tasks that overlap each fill their own copy."""
@@ -116,8 +113,7 @@ class Stencil:
             span = slice(first, last + self._taps[-1] + 1)
             out = np.empty_like(padded[span]) if overlap else padded[span]
             out.fill(0)
-            scratch = self.tile(), np.empty(self.n_atoms, np.intp), out, first
-            return span, out, kernel(part.start, part.stop, geometry, *scratch, *arguments)
+            return span, out, kernel(self.band(part, geometry), out, first, *arguments)
 
         # Signals differ in how many atoms they use; small tasks even that out, if they are free.
         outcomes = parallel_map(work, self.tasks(n_signals, None if overlap else 2048))

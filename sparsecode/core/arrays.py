@@ -1,12 +1,14 @@
 """Array types and the small reductions that every solver needs."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 Array = np.ndarray[Any, Any]
+Transform = Callable[[Array], Array]
 
 _CACHE_LINE = 64
 

@@ -56,10 +56,8 @@ def finite(array: Array, name: str) -> Array:
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
         raise ValueError(f"{name} must be finite, but holds {array[where]} at index {where}")
     if largest > _LARGEST or 0 < largest < 1 / _LARGEST:
-        raise ValueError(
-            f"{name} must have its largest magnitude between 1e-100 and 1e100, "
-            f"got {largest:.1e}; rescale it"
-        )
+        wanted = "its largest magnitude between 1e-100 and 1e100"
+        raise ValueError(f"{name} must have {wanted}, got {largest:.1e}; rescale it")
     return array
 
 
@@ -172,15 +170,11 @@ def semidefinite(value: Any, name: str) -> tuple[Array, Array, Array]:
     """A symmetric positive semidefinite matrix, with its eigenvalues and eigenvectors."""
     matrix = double(array(value, name, ndim=[2], complex_ok=True))
     if len(matrix) != matrix.shape[1] or peak(matrix - matrix.conj().T) > 1e-6 * peak(matrix):
-        raise ValueError(
-            f"{name} must be a symmetric matrix, and this one of {matrix.shape} is not"
-        )
+        raise ValueError(f"{name} must be a symmetric matrix; this one of {matrix.shape} is not")
     matrix = (matrix + matrix.conj().T) / 2
     values, vectors = np.linalg.eigh(matrix)
     if values[0] < -1e-10 * abs(values[-1]):
-        raise ValueError(
-            f"{name} must be positive semidefinite, but has eigenvalue {values[0]:.3g}"
-        )
+        raise ValueError(f"{name} must be positive semidefinite, got eigenvalue {values[0]:.3g}")
     return matrix, np.maximum(values, 0), vectors
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array
+from sparsecode.core.arrays import Array, Transform
 from sparsecode.core.threads import parallel_map, split
 
 _VARIABLE = "SPARSECODE_FFT"
@@ -39,10 +39,8 @@ def _new_plans(shape: tuple[int, ...], dtype: np.dtype[Any], ndim: int) -> tuple
     signal = fftw.empty_aligned(shape, dtype)
     half = (*shape[:-1], shape[-1] // 2 + 1)
     spectrum = fftw.empty_aligned(half, np.result_type(dtype, np.complex64))
-    return (
-        fftw.FFTW(signal, spectrum, axes, "FFTW_FORWARD", ("FFTW_ESTIMATE",)),
-        fftw.FFTW(spectrum, signal, axes, "FFTW_BACKWARD", ("FFTW_ESTIMATE",)),
-    )
+    forward = fftw.FFTW(signal, spectrum, axes, "FFTW_FORWARD", ("FFTW_ESTIMATE",))
+    return forward, fftw.FFTW(spectrum, signal, axes, "FFTW_BACKWARD", ("FFTW_ESTIMATE",))
 
 
 def _plans(signals: Array, ndim: int) -> tuple[Any, Any] | None:
@@ -92,7 +90,7 @@ def irfft(spectra: Array, shape: tuple[int, ...]) -> Array:
     return out
 
 
-def filtered(signals: Array, ndim: int, change: Callable[[Array], Array]) -> Array:
+def filtered(signals: Array, ndim: int, change: Transform) -> Array:
     """irfft(change(rfft(signals))), a few signals at a time. `change` may work in place."""
     out = np.empty(signals.shape, signals.dtype)
     _for_each_batch(

@@ -1,12 +1,11 @@
 """Matrix products on the thread pool, so that BLAS's threads and ours never compete."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from sparsecode.core.arrays import Array, epsilon, inner
+from sparsecode.core.arrays import Array, Transform, epsilon, inner
 from sparsecode.core.threads import parallel_map, split
 
 
@@ -32,8 +31,8 @@ def conjugated(a: Array) -> Array:
 
 
 def spectral_norm(
-    forward: Callable[[Array], Array],
-    adjoint: Callable[[Array], Array],
+    forward: Transform,
+    adjoint: Transform,
     shape: tuple[int, int],
     dtype: np.dtype[Any],
 ) -> float:
@@ -54,7 +53,7 @@ def spectral_norm(
 
 
 def conjugate_gradients(
-    apply: Callable[[Array], Array],
+    apply: Transform,
     target: Array,
     guess: Array,
     reduction: float = 1e-13,

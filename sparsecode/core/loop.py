@@ -7,18 +7,17 @@ stepper. Ctrl-C therefore raises `KeyboardInterrupt` promptly and leaves the pro
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from sparsecode.core import checks
-from sparsecode.core.arrays import Array, ratio
+from sparsecode.core.arrays import Array, Transform, ratio
 from sparsecode.core.progress import progress_bar
 from sparsecode.core.result import ConvergenceWarning, Result, Status
 from sparsecode.core.stepper import Certificate, Report, Run
-from sparsecode.core.stopping import main_tolerance, overridden
+from sparsecode.core.stopping import Options, main_tolerance, overridden
 
 _PATIENCE = 50  # Iterations at the level of rounding, without a new best residual, that end a run.
 _ROUNDINGS = 300  # A relative residual of this many epsilons is at the level of rounding.
@@ -78,33 +77,11 @@ class Iteration:
 Callback = Callable[[Iteration], bool | None]
 
 
-@dataclass(frozen=True)
-class Options:
-    """The arguments of `solve` that concern the loop. None means the method's default."""
-
-    tol: float | None = None
-    abs_tol: float = 0.0
-    gap_tol: float | None = None
-    max_iter: int | None = None
-    callback: Callback | None = None
-    progress: bool = False
-
-    def __post_init__(self) -> None:
-        for name in ("tol", "abs_tol", "gap_tol"):
-            if getattr(self, name) is not None:
-                checks.at_least(getattr(self, name), name)
-        if self.max_iter is not None:
-            checks.count(self.max_iter, "max_iter")
-        if self.callback is not None and not callable(self.callback):
-            raise TypeError(f"callback must be callable, got {self.callback!r}")
-
-
 class _Judge:
     """Applies the stopping rule of one run: says after each iteration whether and why it ends."""
 
     def __init__(self, run: Run, options: Options) -> None:
-        given = options.tol, options.gap_tol, options.abs_tol, options.max_iter
-        self.stepper, self.rule = run.stepper, overridden(run.stopping, *given)
+        self.stepper, self.rule = run.stepper, overridden(run.stopping, options)
         self.target = main_tolerance(self.rule)
         self.best, self.best_at, self.next_certificate = math.inf, 0, 0
         run.stepper.prepare(self.target, self.rule.max_iter)
@@ -112,10 +89,7 @@ class _Judge:
     def __call__(self, report: Report, state: Iteration, last: bool) -> Status | None:
         rule, stepper = self.rule, self.stepper
         stuck = report.final or self._is_stuck(report, state.n_iter)
-        small = all(
-            value <= size**0.5 * rule.abs_tol + self.target * scale
-            for value, scale, size in report.measures
-        )
+        small = all(measure.is_within(self.target, rule.abs_tol) for measure in report.measures)
         hopeful = small or (rule.tol is None and not stepper.measures_gap)
         due = hopeful and state.n_iter >= self.next_certificate
         audit = stepper.constrained and state.n_iter % _AUDIT_PERIOD == 0
@@ -145,18 +119,11 @@ class _Judge:
         return waited and self.best < _ROUNDINGS * self.stepper.rounding and self.target > 0
 
 
-Reshape = Callable[[Array], Array]
-
-
 def iterate(
-    run: Run,
-    options: Options,
-    present_x: Reshape = np.asarray,
-    present_dual: Reshape = np.asarray,
-    *,
-    warn: bool = True,
+    run: Run, options: Options, shapes: Sequence[Transform] = (np.asarray,) * 2, warn: bool = True
 ) -> Result:
-    """Iterate to the end. The two functions turn the stepper's arrays into the user's shapes."""
+    """Iterate to the end. `shapes` turn the stepper's x and its dual into the user's shapes."""
+    present_x, present_dual = shapes
 
     def certify() -> Certificate:
         proven = run.stepper.certify()
@@ -165,7 +132,7 @@ def iterate(
 
     judge, status, n_iter = _Judge(run, options), None, 0
     history: dict[str, list[float]] = defaultdict(list)
-    with progress_bar(options.progress, judge.rule.max_iter) as advance:
+    with progress_bar(options.progress, judge.rule.max_iter) as bar:
         while status is None:
             if successor := run.successor():
                 run, judge = successor, _Judge(successor, options)
@@ -178,7 +145,7 @@ def iterate(
             if stop and status is Status.MAX_ITER:
                 status = Status.STOPPED
             state._certify = None
-            advance()
+            bar.advance()
     proven = state._certificate
     if warn and status in _ADVICE:
         gap = "" if proven.gap is None else f" with a relative gap of {proven.gap:.1e}"

@@ -57,7 +57,5 @@ def require_memory(needed: float, instead: str) -> None:
     """Refuse a solve before it allocates."""
     limit = _limit() or (_free() if needed > 1e8 else None)
     if limit is not None and needed > limit:
-        raise MemoryError(
-            f"this solve needs about {needed / 1e9:.3g} GB, and {limit / 1e9:.3g} GB is "
-            f"{'allowed' if _limit() else 'free'}; {instead}"
-        )
+        available = f"{limit / 1e9:.3g} GB is {'allowed' if _limit() else 'free'}"
+        raise MemoryError(f"this needs about {needed / 1e9:.3g} GB, and {available}; {instead}")

@@ -15,7 +15,7 @@ _MOVED = {
     "coding": ["stencil", "terms"],
     "conv": ["frame"],
     "core": ["operators"],
-    "dense": ["frame", "operator_frame"],
+    "dense": ["basis_pursuit", "frame", "operator_frame"],
     "imaging": ["codes", "denoising", "encoding", "inpainting", "patches", "survey", "tikhonov"],
     "methods": ["inequalities", "problems"],
 }

@@ -3,46 +3,20 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsecode.core import checks, old_pickles
-from sparsecode.core.arrays import Array
+from sparsecode.core import old_pickles
+from sparsecode.core.arrays import Transform
 from sparsecode.core.lazy import is_lazy
-from sparsecode.core.loop import Callback, Options, Reshape, iterate
+from sparsecode.core.loop import Callback, iterate
 from sparsecode.core.result import Result
 from sparsecode.core.stepper import Run
+from sparsecode.core.stopping import Options
 from sparsecode.core.threads import quiet_blas
 
-Begun = tuple[Run, Reshape, Reshape]  # With the maps of x and of the dual to the user's shapes.
-
-
-class Start(NamedTuple):
-    """Where a run begins."""
-
-    x: Array
-    dual: Array | None = None
-    rho: float | None = None
-
-    @classmethod
-    def read(
-        cls, warm_start: Any, shape: tuple[int, ...], dual_shape: tuple[int, ...] | None, dtype: Any
-    ) -> Start:
-        """Check a user's `warm_start`: a `Result` or an array."""
-        is_result = isinstance(warm_start, Result)
-        x = checks.shaped(warm_start.x if is_result else warm_start, "warm_start", shape)
-        if np.iscomplexobj(x) and np.dtype(dtype).kind != "c":
-            raise TypeError("warm_start must be real, as the problem is")
-        if not is_result:
-            return cls(x)
-        dual, rho = warm_start.dual, warm_start.history.get("rho")
-        return cls(
-            x,
-            dual if dual is not None and dual_shape in (None, dual.shape) else None,
-            float(rho[-1]) if rho is not None and rho[-1] > 0 else None,
-        )
+Begun = tuple[Run, Transform, Transform]  # With the maps of x and of the dual to the user's shapes.
 
 
 class Problem(ABC):
@@ -108,5 +82,5 @@ class Problem(ABC):
         if is_lazy(signal):
             return self._solve_lazily(signal, observed, warm_start, options)
         with quiet_blas():
-            run, *reshapes = self._begin(signal, observed, warm_start, options)
-            return iterate(run, options, *reshapes)
+            run, *shapes = self._begin(signal, observed, warm_start, options)
+            return iterate(run, options, shapes)

@@ -1,5 +1,6 @@
 """Telling a waiting user what goes on: a bar for nested work, and a notice of compiling."""
 
+import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,7 +22,7 @@ class Progress:
         """The stretch for a step that is this share of the work."""
         return Progress(self.move, self.length * share)
 
-    def advance(self, share: float = 1.0) -> None:
+    def advance(self, share: float = 1) -> None:
         if self.move is not None:
             self.move(self.length * share)
 
@@ -40,28 +41,16 @@ class Progress:
 
 
 @contextmanager
-def percent_bar(shown: bool) -> Iterator[Progress]:
-    """Yield the whole length of a bar on stderr, or of none."""
+def progress_bar(shown: bool, total: int | None, unit: str = "it") -> Iterator[Progress]:
+    """Yield one unit of a bar on stderr, or of none. The unit "%" shows the share that is done."""
     if not shown:
         yield Progress()
         return
     from tqdm.auto import tqdm
 
-    layout = "{percentage:5.1f}%|{bar}| {elapsed}<{remaining}"
-    with tqdm(total=1.0, leave=False, miniters=0, bar_format=layout) as bar:
-        yield Progress(lambda share: bar.update(min(share, 1 - bar.n)))
-
-
-@contextmanager
-def progress_bar(shown: bool, total: int | None, unit: str = "it") -> Iterator[Callable[[], None]]:
-    """Yield a function that advances a bar on stderr by one, or does nothing."""
-    if not shown:
-        yield lambda: None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=total, unit=unit, leave=False) as bar:
-        yield bar.update
+    layout = "{percentage:5.1f}%|{bar}| {elapsed}<{remaining}" if unit == "%" else None
+    with tqdm(total=total, unit=unit, leave=False, miniters=0, bar_format=layout) as bar:
+        yield Progress(lambda units: bar.update(min(units, (total or math.inf) - bar.n)), 1)
 
 
 def announce_compiling() -> None:

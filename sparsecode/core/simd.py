@@ -9,24 +9,18 @@ Indices count elements from the start of a C-contiguous array of any rank, and a
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils, config
 from numba.extending import intrinsic, models, overload, register_model
 
-
-def _has_wide_registers() -> bool:
-    features = config.CPU_FEATURES
-    if features is None:
-        features = binding.get_host_cpu_features().flatten()
-    return "+avx512f" in features
-
-
-VECTOR_BYTES = 128 if _has_wide_registers() else 64
+_HOST, _CHOSEN = binding.get_host_cpu_features().flatten(), config.CPU_FEATURES
+VECTOR_BYTES = 128 if "+avx512f" in (_HOST if _CHOSEN is None else _CHOSEN) else 64
 SHORT = 8  # The lanes of a short vector: one row of a typical filter.
-_INT32 = ir.IntType(32)
+_INT32, _ON_BITS = ir.IntType(32), types.int64(types.int64)
 
 
 class Vector(types.Type):
@@ -45,123 +39,111 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, vector.llvm)
 
 
-def _call(builder: Any, name: str, returns: Any, *arguments: Any, **options: Any) -> Any:
-    signature = ir.FunctionType(returns, [argument.type for argument in arguments])
-    function = cgutils.get_or_insert_function(builder.module, signature, name)
-    return builder.call(function, arguments, **options)
+class _Site(NamedTuple):
+    """The place where an intrinsic is being compiled, with the LLVM values of its arguments."""
+
+    context: Any
+    builder: Any
+    signature: Any
+    arguments: Any
+
+    def call(self, name: str, returns: Any, *arguments: Any, **options: Any) -> Any:
+        signature = ir.FunctionType(returns, [argument.type for argument in arguments])
+        function = cgutils.get_or_insert_function(self.builder.module, signature, f"llvm.{name}")
+        return self.builder.call(function, arguments, **options)
+
+    def repeat(self, scalar: Any, count: int) -> Any:
+        empty, zeros = (ir.VectorType(each, count)(None) for each in (scalar.type, _INT32))
+        first = self.builder.insert_element(empty, scalar, _INT32(0))
+        return self.builder.shuffle_vector(first, empty, zeros)
+
+    def element(self) -> Any:
+        """The address of array[index], from the first two arguments."""
+        array = self.context.make_array(self.signature.args[0])
+        data = array(self.context, self.builder, self.arguments[0]).data
+        return self.builder.gep(data, [self.arguments[1]])
+
+    def address(self, vector: Vector) -> Any:
+        return self.builder.bitcast(self.element(), vector.llvm.as_pointer())
+
+    def first_lanes(self, vector: Vector) -> Any:
+        """A mask of as many lanes as the third argument says."""
+        builder, count = self.builder, self.arguments[2]
+        limit = count.type(vector.lanes)
+        count = builder.select(builder.icmp_signed("<", count, limit), count, limit)
+        numbers = ir.Constant(ir.VectorType(_INT32, vector.lanes), list(range(vector.lanes)))
+        counts = self.repeat(builder.trunc(count, _INT32), vector.lanes)
+        return builder.icmp_signed("<", numbers, counts)
+
+    def exceeds(self) -> Any:
+        """A mask of the lanes in which the first argument is greater than the second."""
+        return self.builder.fcmp_ordered(">", *self.arguments[:2])
 
 
-def _repeat(builder: Any, scalar: Any, count: int) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, count), None)
-    first = builder.insert_element(empty, scalar, _INT32(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, count), None))
+def _compiled(signature: Any, emit: Callable[[_Site], Any]) -> tuple[Any, Any]:
+    """What Numba expects of an intrinsic: its signature, and a function that emits its code."""
+
+    def build(*site: Any) -> Any:
+        value = emit(_Site(*site))
+        return None if signature.return_type == types.void else value
+
+    return signature, build
 
 
-def _element(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """The address of array[index], from the first two arguments of an intrinsic."""
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.gep(array.data, [arguments[1]])
+def _accessors(vector_of: Callable[[Any], Vector]) -> tuple[Any, Any, Any]:
+    """The intrinsics that depend on the width of the vector."""
+
+    @intrinsic
+    def lanes(_: Any, array: Any) -> Any:
+        """How many elements of this array a vector holds: a compile-time constant."""
+        count = vector_of(array.dtype).lanes
+        return _compiled(types.intp(array), lambda at: at.context.get_constant(types.intp, count))
+
+    @intrinsic
+    def load(_: Any, array: Any, index: Any) -> Any:
+        v = vector_of(array.dtype)
+        return _compiled(v(array, types.intp), lambda at: at.builder.load(at.address(v), align=1))
+
+    @intrinsic
+    def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
+        """Load at most `count` elements; the other lanes are zero."""
+        v = vector_of(array.dtype)
+
+        def emit(at: _Site) -> Any:
+            arguments = at.address(v), _INT32(1), at.first_lanes(v), v.llvm(None)
+            return at.call(f"masked.load.{v.suffix}.p0", v.llvm, *arguments)
+
+        return _compiled(v(array, types.intp, types.intp), emit)
+
+    return lanes, load, load_first
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """That address as a pointer to the vector which the intrinsic loads or stores."""
-    vector = signature.args[-1] if signature.return_type == types.void else signature.return_type
-    element = _element(context, builder, signature, arguments)
-    return builder.bitcast(element, vector.llvm.as_pointer())
-
-
-def _first_lanes(builder: Any, count: Any, vector: Vector) -> Any:
-    limit = count.type(vector.lanes)
-    count = builder.select(builder.icmp_signed("<", count, limit), count, limit)
-    numbers = ir.Constant(ir.VectorType(_INT32, vector.lanes), list(range(vector.lanes)))
-    counts = _repeat(builder, builder.trunc(count, _INT32), vector.lanes)
-    return builder.icmp_signed("<", numbers, counts)
-
-
-@intrinsic
-def lanes(_: Any, array: Any) -> Any:
-    """How many elements of this array a vector holds: a compile-time constant."""
-    count = Vector(array.dtype).lanes
-    return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
-
-
-def _register(dtype: Any) -> Vector:
-    """One hardware register, for rows so short that a whole `Vector` would be mostly padding."""
-    return Vector(dtype, Vector(dtype).lanes // 2)
-
-
-@intrinsic
-def register_lanes(_: Any, array: Any) -> Any:
-    """How many elements of this array one register holds: a compile-time constant."""
-    count = _register(array.dtype).lanes
-    return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
+lanes, load, load_first = _accessors(Vector)
+_, load_short, _ = _accessors(lambda dtype: Vector(dtype, SHORT))
+# One hardware register, for rows so short that a whole `Vector` would be mostly padding.
+register_lanes, load_register, load_register_first = _accessors(
+    lambda dtype: Vector(dtype, Vector(dtype).lanes // 2)
+)
 
 
 @intrinsic
 def splat(_: Any, like: Any, value: Any) -> Any:
     """`value` in every lane, in the precision of the array or vector `like`."""
     vector = like if isinstance(like, Vector) else Vector(like.dtype)
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _repeat(builder, arguments[1], vector.lanes)
-
-    return vector(like, like.dtype), build
+    return _compiled(vector(like, like.dtype), lambda at: at.repeat(at.arguments[1], vector.lanes))
 
 
 @intrinsic
 def item(_: Any, array: Any, index: Any) -> Any:
     """One element, without the test for a negative index."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_element(context, builder, signature, arguments))
-
-    return array.dtype(array, types.intp), build
-
-
-def _build_load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.load(_address(context, builder, signature, arguments), align=1)
-
-
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    return Vector(array.dtype)(array, types.intp), _build_load
-
-
-@intrinsic
-def load_short(_: Any, array: Any, index: Any) -> Any:
-    return Vector(array.dtype, SHORT)(array, types.intp), _build_load
-
-
-@intrinsic
-def load_register(_: Any, array: Any, index: Any) -> Any:
-    return _register(array.dtype)(array, types.intp), _build_load
+    return _compiled(array.dtype(array, types.intp), lambda at: at.builder.load(at.element()))
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=1)
-
-    return types.void(array, types.intp, Vector(array.dtype, value.lanes)), build
-
-
-def _build_load_first(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    vector, address = signature.return_type, _address(context, builder, signature, arguments)
-    mask = _first_lanes(builder, arguments[2], vector)
-    name = f"llvm.masked.load.{vector.suffix}.p0"
-    return _call(builder, name, vector.llvm, address, _INT32(1), mask, vector.llvm(None))
-
-
-@intrinsic
-def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
-    """Load at most `count` elements; the other lanes are zero."""
-    return Vector(array.dtype)(array, types.intp, types.intp), _build_load_first
-
-
-@intrinsic
-def load_register_first(_: Any, array: Any, index: Any, count: Any) -> Any:
-    """`load_first` into one register."""
-    return _register(array.dtype)(array, types.intp, types.intp), _build_load_first
+    vector = Vector(array.dtype, value.lanes)
+    signature = types.void(array, types.intp, vector)
+    return _compiled(signature, lambda at: at.builder.store(at.arguments[2], at.address(vector), 1))
 
 
 @intrinsic
@@ -169,34 +151,27 @@ def store_first(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
     """Store at most `count` elements."""
     vector = Vector(array.dtype, value.lanes)
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments)
-        mask = _first_lanes(builder, arguments[2], vector)
-        name = f"llvm.masked.store.{vector.suffix}.p0"
-        _call(builder, name, ir.VoidType(), arguments[3], address, _INT32(1), mask)
+    def emit(at: _Site) -> None:
+        arguments = at.arguments[3], at.address(vector), _INT32(1), at.first_lanes(vector)
+        at.call(f"masked.store.{vector.suffix}.p0", ir.VoidType(), *arguments)
 
-    return types.void(array, types.intp, types.intp, vector), build
+    return _compiled(types.void(array, types.intp, types.intp, vector), emit)
 
 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for the cache line of an element, which may lie past the end."""
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        element = _element(context, builder, signature, arguments)
-        address = builder.bitcast(element, cgutils.voidptr_t)
+    def emit(at: _Site) -> None:
+        address = at.builder.bitcast(at.element(), cgutils.voidptr_t)
         for_reading, second_level, data = _INT32(0), _INT32(2), _INT32(1)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, for_reading, second_level, data)
+        at.call("prefetch.p0", ir.VoidType(), address, for_reading, second_level, data)
 
-    return types.void(array, types.intp), build
+    return _compiled(types.void(array, types.intp), emit)
 
 
 def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
-    @intrinsic
-    def operation(_: Any, a: Any, b: Any) -> Any:
-        return a(a, a), lambda _, builder, __, arguments: emit(builder, *arguments)
-
-    return operation
+    return intrinsic(lambda _, a, b: _compiled(a(a, a), lambda at: emit(at.builder, *at.arguments)))
 
 
 def _overload_operator(symbols: tuple[Any, ...], instruction: str) -> None:
@@ -217,74 +192,51 @@ maximum = _lanewise(lambda op, a, b: op.select(op.fcmp_ordered(">", a, b), a, b)
 
 
 def _unary(name: str) -> Any:
-    @intrinsic
-    def operation(_: Any, vector: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return _call(builder, f"llvm.{name}.{vector.suffix}", vector.llvm, *arguments)
+    def emit(vector: Vector, at: _Site) -> Any:
+        return at.call(f"{name}.{vector.suffix}", vector.llvm, *at.arguments)
 
-        return vector(vector), build
+    return intrinsic(lambda _, vector: _compiled(vector(vector), partial(emit, vector)))
 
-    return operation
+
+def _reduction(name: str, liberties: list[str]) -> Any:
+    def emit(vector: Vector, at: _Site) -> Any:
+        element, full = vector.llvm.element, f"vector.reduce.{name}.{vector.suffix}"
+        start = [element(0)] if name == "fadd" else []
+        return at.call(full, element, *start, *at.arguments, fastmath=liberties)
+
+    return intrinsic(lambda _, vector: _compiled(vector.dtype(vector), partial(emit, vector)))
 
 
 magnitude, square_root = _unary("fabs"), _unary("sqrt")
-
-
-@intrinsic
-def total(_: Any, vector: Any) -> Any:
-    """The sum of the lanes."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        name, element = f"llvm.vector.reduce.fadd.{vector.suffix}", vector.llvm.element
-        return _call(builder, name, element, element(0), *arguments, fastmath=["reassoc"])
-
-    return vector.dtype(vector), build
-
-
-@intrinsic
-def largest(_: Any, vector: Any) -> Any:
-    """The largest of the lanes, none of which is NaN."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        name = f"llvm.vector.reduce.fmax.{vector.suffix}"
-        return _call(builder, name, vector.llvm.element, *arguments, fastmath=["nnan", "nsz"])
-
-    return vector.dtype(vector), build
+total = _reduction("fadd", ["reassoc"])  # The sum of the lanes.
+largest = _reduction("fmax", ["nnan", "nsz"])  # The largest of the lanes, none of which is NaN.
 
 
 @intrinsic
 def greater(_: Any, a: Any, b: Any) -> Any:
     """An integer whose bit i says whether a > b in lane i."""
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered(">", *arguments), ir.IntType(a.lanes))
-        return builder.zext(bits, ir.IntType(64))
+    def emit(at: _Site) -> Any:
+        bits = at.builder.bitcast(at.exceeds(), ir.IntType(a.lanes))
+        return at.builder.zext(bits, ir.IntType(64))
 
-    return types.int64(a, a), build
+    return _compiled(types.int64(a, a), emit)
 
 
 @intrinsic
 def where_greater(_: Any, a: Any, b: Any, value: Any) -> Any:
     """`value` in the lanes where a > b, and zero in the others."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        chosen = builder.fcmp_ordered(">", *arguments[:2])
-        return builder.select(chosen, arguments[2], a.llvm(None))
-
-    return a(a, a, a), build
+    zero = a.llvm(None)
+    return _compiled(a(a, a, a), lambda at: at.builder.select(at.exceeds(), at.arguments[2], zero))
 
 
 @intrinsic
 def lowest_bit(_: Any, bits: Any) -> Any:
     """The position of the lowest set bit of a non-zero integer."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.cttz(arguments[0], cgutils.true_bit)
-
-    return types.int64(types.int64), build
+    return _compiled(_ON_BITS, lambda at: at.builder.cttz(at.arguments[0], cgutils.true_bit))
 
 
 @intrinsic
 def count_bits(_: Any, bits: Any) -> Any:
     """How many bits of an integer are set."""
-    return types.int64(types.int64), lambda _, builder, __, arguments: builder.ctpop(arguments[0])
+    return _compiled(_ON_BITS, lambda at: at.builder.ctpop(at.arguments[0]))

@@ -1,19 +1,21 @@
-"""What a method offers the loop."""
+"""What a method offers the loop, and where it starts from."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsecode.core import checks
 from sparsecode.core.arrays import Array, epsilon, ratio
+from sparsecode.core.result import Result
 from sparsecode.core.stopping import StoppingRule
 
 
 class Measure(NamedTuple):
-    """A residual norm. It is small enough at √size · abs_tol + tol · scale."""
+    """A residual's norm, the norm to which it is relative, and its number of entries."""
 
     value: float
     scale: float = 1.0
@@ -23,6 +25,9 @@ class Measure(NamedTuple):
     def relative(self) -> float:
         return ratio(self.value, self.scale)
 
+    def is_within(self, tol: float, abs_tol: float) -> bool:
+        return self.value <= self.size**0.5 * abs_tol + tol * self.scale
+
 
 class Report(NamedTuple):
     """What one iteration tells the loop."""
@@ -30,6 +35,11 @@ class Report(NamedTuple):
     record: dict[str, float]
     measures: tuple[Measure, ...]
     final: bool = False  # Further steps would change nothing.
+
+    @classmethod
+    def single(cls, residual: float, scale: float, like: Array) -> "Report":
+        """For a method with one residual, of the same shape as `like`."""
+        return cls({"residual": ratio(residual, scale)}, (Measure(residual, scale, like.size),))
 
 
 @dataclass(frozen=True)
@@ -61,6 +71,29 @@ class Certificate:
                 "function a conjugate(y) or a dual_norm(y)"
             )
         return 0.0 if abs(self.objective) <= self.negligible else self.gap
+
+
+class Start(NamedTuple):
+    """Where a run begins."""
+
+    x: Array
+    dual: Array | None = None
+    rho: float | None = None
+
+    @classmethod
+    def read(
+        cls, warm_start: Any, shape: tuple[int, ...], dual_shape: tuple[int, ...] | None, dtype: Any
+    ) -> "Start":
+        """Check a user's `warm_start`: a `Result` or an array."""
+        is_result = isinstance(warm_start, Result)
+        x = checks.shaped(warm_start.x if is_result else warm_start, "warm_start", shape)
+        if np.iscomplexobj(x) and np.dtype(dtype).kind != "c":
+            raise TypeError("warm_start must be real, as the problem is")
+        if not is_result:
+            return cls(x)
+        dual, rho = warm_start.dual, warm_start.history.get("rho")
+        dual = dual if dual is not None and dual_shape in (None, dual.shape) else None
+        return cls(x, dual, float(rho[-1]) if rho is not None and rho[-1] > 0 else None)
 
 
 class Stepper(ABC):

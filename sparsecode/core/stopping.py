@@ -1,6 +1,10 @@
 """When a run stops."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
+
+from sparsecode.core import checks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,18 +39,34 @@ class StoppingRule:
 
 def main_tolerance(rule: StoppingRule) -> float:
     """The one that a method aims for, and that also bounds the miss of the constraints."""
-    return rule.gap_tol or 0.0 if rule.tol is None else rule.tol
+    return (rule.gap_tol or 0.0) if rule.tol is None else rule.tol
 
 
-def overridden(
-    default: StoppingRule,
-    tol: float | None,
-    gap_tol: float | None,
-    abs_tol: float,
-    max_iter: int | None,
-) -> StoppingRule:
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `solve` that concern the loop. None means the method's default."""
+
+    tol: float | None = None
+    abs_tol: float = 0.0
+    gap_tol: float | None = None
+    max_iter: int | None = None
+    callback: Callable[[Any], bool | None] | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("tol", "abs_tol", "gap_tol"):
+            if getattr(self, name) is not None:
+                checks.at_least(getattr(self, name), name)
+        if self.max_iter is not None:
+            checks.count(self.max_iter, "max_iter")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be callable, got {self.callback!r}")
+
+
+def overridden(default: StoppingRule, options: Options) -> StoppingRule:
     """A method's default rule, with what the user passed to `solve`."""
-    rule = replace(default, abs_tol=abs_tol, max_iter=max_iter or default.max_iter)
+    tol, gap_tol, abs_tol = options.tol, options.gap_tol, options.abs_tol
+    rule = replace(default, abs_tol=abs_tol, max_iter=options.max_iter or default.max_iter)
     if gap_tol is not None:
         return replace(rule, tol=None, gap_tol=gap_tol)
     if rule.tol is None:  # The method has no residuals, so `tol` means its gap.

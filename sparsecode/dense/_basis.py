@@ -56,22 +56,8 @@ class Basis(NamedTuple):
         q, h = (aligned_zeros((capacity + 1, width), _DOUBLE) for width in (m, k))
         x, sign, along, error = aligned_zeros((4, k), _DOUBLE)
         c, lengths, limit, score = aligned_zeros((4, m), _DOUBLE)
-        slots = np.zeros(k, np.intp)
-        return cls(
-            np.zeros(1, np.intp),
-            q,
-            h,
-            slots,
-            x,
-            sign,
-            c,
-            lengths,
-            limit,
-            score,
-            along,
-            error,
-            np.zeros(n),
-        )
+        size, slots, samples = np.zeros(1, np.intp), np.zeros(k, np.intp), np.zeros(n)
+        return cls(size, q, h, slots, x, sign, c, lengths, limit, score, along, error, samples)
 
 
 @piece

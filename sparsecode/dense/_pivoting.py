@@ -6,45 +6,27 @@ atom that depends on the active ones simply replaces one of them. This is the du
 Goldfarb and Idnani, applied to the projection that is the lasso's dual.
 """
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
+from sparsecode.core import simd
 from sparsecode.core.arrays import Array
 from sparsecode.core.jit import kernel, piece
-from sparsecode.core.simd import (
-    greater,
-    lanes,
-    largest,
-    load,
-    lowest_bit,
-    magnitude,
-    maximum,
-    splat,
-    store,
-)
-from sparsecode.dense._basis import (
-    Atoms,
-    Basis,
-    accept,
-    add_atoms,
-    add_row,
-    add_rows,
-    count_share,
-    find_residual,
-    gram_row,
-    propose,
-    remove,
-    set_row,
-    solve,
-    weighted_dot,
-)
+from sparsecode.core.simd import lanes, load, magnitude, maximum, splat, store
+from sparsecode.dense import _basis
+from sparsecode.dense._basis import Atoms, Basis, accept, add_atoms, add_row, propose, solve
 
-PENALTY, RESIDUAL_BOUND, NORM_BOUND = range(3)
+
+class Bound(IntEnum):
+    """What is bounded. λ is then searched for, until the bound is met."""
+
+    NOTHING, RESIDUAL, NORM = range(3)
 
 
 class Goal(NamedTuple):
-    form: int  # With a bound, λ is searched for until the bound is met.
+    form: int  # The value of a `Bound`.
     nonneg: bool
     budget: int  # The most atoms that may enter for one signal.
     polish: bool  # Whether to refine the result against the true residual.
@@ -69,11 +51,11 @@ class Signals(NamedTuple):
 @piece
 def best_score(scores: Array, peak: object) -> tuple[int, float]:
     """The index and value of the largest score, given the lanewise maxima."""
-    top = largest(peak)
+    top = simd.largest(peak)
     for j in range(0, len(scores), lanes(scores)):
-        below = greater(splat(scores, top), load(scores, j))
+        below = simd.greater(splat(scores, top), load(scores, j))
         if below != (1 << lanes(scores)) - 1:
-            return j + lowest_bit(~below), top
+            return j + simd.lowest_bit(~below), top
     return 0, 0.0
 
 
@@ -108,7 +90,7 @@ def _first_to_vanish(basis: Basis, sign: float, longest: float) -> tuple[int, fl
 @piece
 def _release(slot: int, lam: float, weights: Array, basis: Basis) -> None:
     basis.limit[basis.atom[slot]] = lam * weights[basis.atom[slot]]
-    remove(slot, basis)
+    _basis.remove(slot, basis)
 
 
 @piece
@@ -150,7 +132,7 @@ def _settle(weights: Array, lam: float, basis: Basis) -> bool:
         add_row(basis.h, k, distance, k, basis.x, 0)
         for i in range(k):
             basis.along[i] *= -distance
-        add_rows(basis.q, basis.along, k, len(basis.c), basis.c, 0)
+        _basis.add_rows(basis.q, basis.along, k, len(basis.c), basis.c, 0)
         if slot < 0:
             break
         _release(slot, lam, weights, basis)
@@ -167,7 +149,7 @@ def _restart(atoms: Atoms, known: Array, x: Array, basis: Basis) -> None:
         if propose(atoms, known, p, basis):
             accept(p, x[p], 1.0 if x[p] > 0 else -1.0, basis)
         else:
-            gram_row(atoms, known, p, basis)
+            _basis.gram_row(atoms, known, p, basis)
             add_row(basis.q, basis.size[0], x[p], len(basis.c), basis.c, 0)
 
 
@@ -177,7 +159,7 @@ def _polish(atoms: Atoms, known: Array, weights: Array, lam: float, basis: Basis
     k = basis.size[0]
     for i in range(k):
         p = basis.atom[i]
-        pull = weighted_dot(atoms.rows[p], r, known) - atoms.l2 * basis.x[i]
+        pull = _basis.weighted_dot(atoms.rows[p], r, known) - atoms.l2 * basis.x[i]
         basis.error[i] = pull - lam * weights[p] * basis.sign[i]
     solve(basis)
     add_row(basis.h, k, 1.0, k, basis.x, 0)
@@ -203,7 +185,7 @@ def _fits_exactly(
     for n in range(len(r)):
         rest[n] = r[n]
     add_atoms(atoms, basis, basis.h[k], -lam, rest)
-    if weighted_dot(rest, rest, known) > 1e-22 * weighted_dot(signal, signal, known):
+    if _basis.weighted_dot(rest, rest, known) > 1e-22 * _basis.weighted_dot(signal, signal, known):
         return False
     for i in range(k):
         peak = max(peak, abs(basis.x[i]))
@@ -224,11 +206,11 @@ def _code(atoms: Atoms, goal: Goal, signals: Signals, b: int, basis: Basis, r: A
     signal, known = signals.values[b], signals.known[b % len(signals.known)]
     weights = signals.weights[b % len(signals.weights)]
     norms = signals.norms[b % len(signals.norms)]
-    set_row(signals.norms, b % len(signals.norms), 1.0, len(norms), basis.lengths, 0)
+    _basis.set_row(signals.norms, b % len(signals.norms), 1.0, len(norms), basis.lengths, 0)
     for i in range(basis.size[0]):
-        count_share(i, -1.0, basis)
+        _basis.count_share(i, -1.0, basis)
     lam, bound, budget = signals.lam[b], signals.bound[b], goal.budget
-    noise = 1e-29 * weighted_dot(signal, signal, known)
+    noise = 1e-29 * _basis.weighted_dot(signal, signal, known)
     first, low, high, predicted = lam, 0.0, np.inf, False
     for _ in range(200):
         changed = _settle(weights, lam, basis)
@@ -238,22 +220,22 @@ def _code(atoms: Atoms, goal: Goal, signals: Signals, b: int, basis: Basis, r: A
                 break
             _enter(atoms, known, weights, lam, p, norms[p], basis)
             budget, changed = budget - 1, True
-        find_residual(atoms, basis, signal, r)
-        maybe_last = goal.form != RESIDUAL_BOUND or bound == 0 or (predicted and not changed)
+        _basis.find_residual(atoms, basis, signal, r)
+        maybe_last = goal.form != Bound.RESIDUAL or bound == 0 or (predicted and not changed)
         if goal.polish and (maybe_last or lam <= 1e-6 * first):
             _polish(atoms, known, weights, lam, basis, r)
         signals.lam[b] = lam
-        if goal.form == PENALTY or (predicted and not changed):
+        if goal.form == Bound.NOTHING or (predicted and not changed):
             return
         # While the support stays, ‖r‖² is linear in λ² and Σ w|x| is linear in λ.
         slope, l1 = _slope(weights, basis)
-        if goal.form == RESIDUAL_BOUND:
-            room = bound**2 - weighted_dot(r, r, known)
+        if goal.form == Bound.RESIDUAL:
+            room = bound**2 - _basis.weighted_dot(r, r, known)
             wanted = np.sqrt(max(lam**2 + room / slope, 0.0)) if slope else 0.0
         else:
             room = l1 - bound
             wanted = lam + room / slope if slope else 0.0
-        reaches_zero = bound == 0 if goal.form == RESIDUAL_BOUND else wanted <= 0
+        reaches_zero = bound == 0 if goal.form == Bound.RESIDUAL else wanted <= 0
         if reaches_zero and _fits_exactly(atoms, signal, known, lam, basis, r):
             return
         if budget <= 0 or (room >= 0 and not slope) or (room < 0 and lam <= signals.floor[b]):

@@ -5,18 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from sparsecode.core.arrays import Array, double, epsilon, plain, ratios, row_dots
-from sparsecode.core.problem import Start
-from sparsecode.core.stepper import Certificate, Measure, Report, Stepper
+from sparsecode.core.stepper import Certificate, Measure, Report, Start, Stepper
 from sparsecode.core.threads import parallel_map, split
 from sparsecode.dense._basis import Atoms, Basis, padded
-from sparsecode.dense._pivoting import (
-    NORM_BOUND,
-    PENALTY,
-    RESIDUAL_BOUND,
-    Goal,
-    Signals,
-    code_signals,
-)
+from sparsecode.dense._pivoting import Bound, Goal, Signals, code_signals
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.functions.sparsity import Ridge
 from sparsecode.model.certificate import Scores, score, summarise
@@ -42,12 +34,12 @@ def unsupported(model: Model) -> str | None:
     return "l2 together with sigma or radius" if l2 and model.lam is None else None
 
 
-def form_and_bounds(model: Model) -> tuple[int, Array]:
+def form_and_bounds(model: Model) -> tuple[Bound, Array]:
     if model.loss.sigma is not None:
-        return RESIDUAL_BOUND, np.array(model.loss.sigma)
+        return Bound.RESIDUAL, np.array(model.loss.sigma)
     if model.shrinkage.radius is not None:
-        return NORM_BOUND, np.array(model.shrinkage.radius)
-    return PENALTY, np.zeros(len(model.signal))
+        return Bound.NORM, np.array(model.shrinkage.radius)
+    return Bound.NOTHING, np.zeros(len(model.signal))
 
 
 def sample_weights(weights: Array | None, n_samples: int) -> Array:
@@ -132,12 +124,12 @@ def pivot(model: Model, x: Array, lam: Array, warm: bool, budget: int, atoms: At
     if warm and l2:
         c -= l2 * x
     (form, bounds), floor = form_and_bounds(model), lam
-    if form != PENALTY:
+    if form != Bound.NOTHING:
         np.copyto(lam, 0.5 * largest_useful_lam(model, c), where=np.isinf(lam))
         floor = 1e-12 * np.sqrt(matrix.energy * row_dots(values, values)) / (l1.rows.max() or 1.0)
     norms, theta = padded(matrix.squared_norms(observed) + l2), np.empty(values.shape)
     signals = Signals(values, observed, l1.rows, norms, c, x, theta, lam, floor, bounds)
-    goal = Goal(form, l1.nonneg, budget, warm or form != PENALTY, False)
+    goal = Goal(form.value, l1.nonneg, budget, warm or form != Bound.NOTHING, False)
     code_signals(atoms, goal, signals, Basis.empty(n_samples, n_atoms, _capacity(model)))
     return theta
 
@@ -164,7 +156,7 @@ class BatchRounds(Rounds):
 
     def __init__(self, model: Model, start: Start | None) -> None:
         super().__init__(model, start)
-        self.atoms, self.searching = _atoms(model), form_and_bounds(model)[0] != PENALTY
+        self.atoms, self.searching = _atoms(model), form_and_bounds(model)[0] != Bound.NOTHING
         self.lam = np.full(len(self.x), np.inf if self.searching else model.shrinkage.l1.lam)
 
     def advance(self) -> None:
@@ -173,10 +165,8 @@ class BatchRounds(Rounds):
         each = capacity * max(2, capacity // 16)  # Large supports also see many more exchanges.
         most = max(min(CHUNK_ENTRIES // n_atoms, pivots // each), 1)
         budget, everything = min(self.budget, max(pivots, 20)), len(self.open) == len(self.x)
-        parallel_map(
-            lambda part: self._solve(part if everything else self.open[part], budget),
-            split(len(self.open), 100 * (n_atoms + capacity), most=most),
-        )
+        tasks = split(len(self.open), 100 * (n_atoms + capacity), most=most)
+        parallel_map(lambda at: self._solve(at if everything else self.open[at], budget), tasks)
 
     def _solve(self, which: slice | Array, budget: int) -> None:
         model, x, lam = self.model.take(which), self.x[which].astype(float), self.lam[which].copy()

@@ -6,8 +6,7 @@ from sparsecode.conv.fused import fused_or_plain
 from sparsecode.core.arrays import Array
 from sparsecode.core.jit import kernel
 from sparsecode.core.linalg import product
-from sparsecode.core.problem import Start
-from sparsecode.core.stepper import Certificate, Report, Run, Stepper
+from sparsecode.core.stepper import Certificate, Report, Run, Start, Stepper
 from sparsecode.core.threads import parallel_map, split
 from sparsecode.dense.active_set import Rounds
 from sparsecode.dense.matrix import DenseMatrix
@@ -43,10 +42,8 @@ class _EigenbasisSplitting(splitting.SquaresSplitting):
 
     def _solve(self, target: Array, shift: float, step: Step) -> None:
         arrays, gain = (target, self.dz, self.dv, self.r), 1 / (self.power + shift)
-        parallel_map(
-            lambda part: _divide(*(each[part] for each in arrays), gain, step),
-            split(len(target), 10 * len(gain)),
-        )
+        tasks = split(len(target), 10 * len(gain))
+        parallel_map(lambda part: _divide(*(each[part] for each in arrays), gain, step), tasks)
 
     def certify(self) -> Certificate:
         return certify(self.model, self.sweep.codes(), product(self.r, self.rho * self.basis.T))

@@ -3,10 +3,8 @@
 import numpy as np
 
 from sparsecode.core.arrays import epsilon
-from sparsecode.core.loop import Options
-from sparsecode.core.problem import Start
-from sparsecode.core.stepper import Run
-from sparsecode.core.stopping import StoppingRule
+from sparsecode.core.stepper import Run, Start
+from sparsecode.core.stopping import Options, StoppingRule
 from sparsecode.dense.active_set import BatchRounds, Rounds, unsupported
 from sparsecode.dense.admm import Finished, dense_admm
 from sparsecode.dense.matrix import DenseMatrix

@@ -1,4 +1,4 @@
-"""Basis pursuit denoising with a matrix, for one signal or many."""
+"""Basis pursuit and basis pursuit denoising with a matrix, for one signal or many."""
 
 from __future__ import annotations
 
@@ -12,16 +12,16 @@ from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double
-from sparsecode.core.loop import Options
 from sparsecode.core.result import Result
+from sparsecode.core.stopping import Options
 from sparsecode.dense.chunks import solve_by_chunks
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.dense.problem import DenseProblem
 from sparsecode.functions import Loss, Regulariser
 from sparsecode.methods import ActiveSet
-from sparsecode.methods.form import General, Method
+from sparsecode.methods.form import ForConstraints, General, Method
 from sparsecode.model.objective import Objective
-from sparsecode.operators.protocol import MatrixLike
+from sparsecode.operators.matrices import MatrixLike
 
 
 class _Lasso(DenseProblem):
@@ -42,10 +42,8 @@ class _Lasso(DenseProblem):
         loss: Loss | None = None,
         method: str | Method = "auto",
     ) -> None:
-        objective = Objective(
-            lam, weights, nonneg, l2, joint, sigma, radius, "l2", regulariser, loss
-        )
-        super().__init__(D, "D", objective, method)
+        terms = Objective(lam, weights, nonneg, l2, joint, sigma, radius, "l2", regulariser, loss)
+        super().__init__(D, "D", terms, method)
 
     def lam_max(self, signal: ArrayLike, *, observed: ArrayLike | None = None) -> float:
         """Return the smallest λ for which the solution is zero."""
@@ -148,3 +146,47 @@ class MMVBPDN(_Lasso):
 
     def _solve_lazily(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Any:
         return solve_by_chunks(self, signal, observed, warm_start, options)
+
+
+class BasisPursuit(DenseProblem):
+    """Minimise ‖x‖₁ subject to Ax = b, or to ‖Ax − b‖ ≤ σ.
+
+    `solve` takes b of shape (N,), or (N, K) for many right-hand sides. A converged result meets
+    the constraint to the tolerance, relative to σ or, for σ = 0, to ‖b‖. If no x can meet it,
+    the status is "infeasible".
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or operators.Operator, shape (N, M)
+        Real or complex; its rows may be redundant. See also `sparsecode.operators`.
+    sigma : float or array_like of shape (K,)
+        The bound on the residual.
+    weights : array_like, shape (M,) or (M, K), optional
+        Makes the norm Σ weights · |x|.
+    nonneg : bool
+        Require x ≥ 0.
+    method : str or method
+        "auto", `ActiveSet`, `ADMM`, `LinearisedADMM`, `AugmentedLagrangian` or `RelaxedPPA`.
+
+    Examples
+    --------
+    >>> import sparsecode as sc
+    >>> sc.BasisPursuit([[1, 0, 1], [0, 1, 1]]).solve([2, 2]).x.round(9).tolist()
+    [0.0, 0.0, 2.0]
+    """
+
+    _signal_ndims = (1, 2)
+    _methods = ActiveSet, ForConstraints
+
+    def __init__(
+        self,
+        A: MatrixLike,
+        sigma: ArrayLike = 0.0,
+        *,
+        weights: ArrayLike | None = None,
+        nonneg: bool = False,
+        method: str | Method = "auto",
+    ) -> None:
+        if sigma is None:
+            raise TypeError("sigma must be a number or an array of numbers, got None")
+        super().__init__(A, "A", Objective(sigma=sigma, weights=weights, nonneg=nonneg), method)

@@ -12,8 +12,8 @@ import numpy as np
 from sparsecode.core import checks
 from sparsecode.core.arrays import ratio
 from sparsecode.core.lazy import as_array, compute, later
-from sparsecode.core.loop import Options
 from sparsecode.core.result import Result, Status
+from sparsecode.core.stopping import Options
 from sparsecode.dense.problem import DenseProblem, down_columns
 from sparsecode.functions.protocol import has
 
@@ -97,10 +97,7 @@ def solve_by_chunks(
 
     results, xs, duals = [], [], []
     for first, stop in pairwise(np.cumsum((0, *signal.chunks[1])).tolist()):
-        parts = [
-            each if np.shape(each)[-1:] in [(), (1,)] else each[..., first:stop]
-            for each in by_column
-        ]
+        parts = [v if np.shape(v)[-1:] in [(), (1,)] else v[..., first:stop] for v in by_column]
         results.append(result := later(partial(_solve_chunk, options), shared, *parts))
         xs.append(as_array(result.x, (*operator.code_shape, stop - first), dtype))
         duals.append(as_array(result.dual, (operator.n_samples, stop - first), dtype))

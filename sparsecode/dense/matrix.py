@@ -53,9 +53,9 @@ class DenseMatrix(Stencilled):
         if self.matrix.flags.f_contiguous:
             return self.matrix.T[atoms]
         out = np.empty((self.n_samples, len(atoms)), self.dtype)
+        tasks = split(self.n_samples, 100 * len(atoms))
         parallel_map(
-            lambda part: np.take(self.matrix[part], atoms, 1, out[part], mode="clip"),
-            split(self.n_samples, 100 * len(atoms)),
+            lambda part: np.take(self.matrix[part], atoms, 1, out[part], mode="clip"), tasks
         )
         return out.T
 

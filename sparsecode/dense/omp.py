@@ -19,20 +19,14 @@ from sparsecode.dense.problem import as_columns, as_rows, down_columns, read_col
 
 @kernel
 def _pursue(
-    atoms: Atoms,
-    known: Array,
-    norms: Array,
-    c: Array,
-    surplus: Array,
-    recursive: bool,
-    basis: Basis,
-    x: Array,
+    atoms: Atoms, signals: tuple[Array, ...], recursive: bool, basis: Basis, x: Array
 ) -> None:
     """Add atoms to each row of x while `surplus`, the squared residual less its bound, is positive.
 
     The next atom has the largest c² / length². That is the squared length of the whole atom or,
     if `recursive`, of its part outside the span so far, which makes the score the residual's fall.
     """
+    known, norms, c, surplus = signals
     banned, width, tiny = basis.limit, len(basis.c), splat(norms, 1e-300)
     for b in range(len(x)):
         whole, left, noise = norms[b % len(norms)], surplus[b], -1.0
@@ -74,10 +68,8 @@ def pursue(
 ) -> Array:
     """The codes (B, M) of the signals (B, N), from arguments that are already checked."""
     n_samples, n_atoms = matrix.matrix.shape
-    atoms, capacity = (
-        matrix.atoms(len(signals), weights is not None),
-        min(count, n_samples, n_atoms),
-    )
+    atoms = matrix.atoms(len(signals), weights is not None)
+    capacity = min(count, n_samples, n_atoms)
     x = np.zeros((len(signals), n_atoms), signals.dtype)
 
     def work(part: slice) -> None:
@@ -87,7 +79,7 @@ def pursue(
         surplus = row_dots(values, weighted) - sigma[part] ** 2
         norms, c = padded(matrix.squared_norms(known)), matrix.adjoint(weighted)
         basis = Basis.empty(n_samples, n_atoms, capacity)
-        _pursue(atoms, known, norms, c, surplus, recursive, basis, x[part])
+        _pursue(atoms, (known, norms, c, surplus), recursive, basis, x[part])
 
     work_each = (n_samples + capacity**2) * n_atoms
     parallel_map(work, split(len(x), work_each, most=max(CHUNK_ENTRIES // n_atoms, 1)))
@@ -139,12 +131,9 @@ def omp(
     values = read_columns(real, "signal", matrix.n_samples, (1, 2), matrix)
     values, known = checks.samples(values, down_columns(observed, values.ndim))
     batch = values.shape[1:]
-    x = pursue(
-        matrix,
-        as_rows(values),
-        None if known is None else as_rows(known),
-        matrix.n_samples if n_nonzero is None else checks.count(n_nonzero, "n_nonzero", least=0),
-        checks.weights(0.0 if sigma is None else sigma, "sigma", batch).ravel(),
-        checks.choice(selection, "selection", ("residual", "correlation")) == "residual",
-    )
+    weights = None if known is None else as_rows(known)
+    count = matrix.n_samples if n_nonzero is None else checks.count(n_nonzero, "n_nonzero", least=0)
+    bounds = checks.weights(0.0 if sigma is None else sigma, "sigma", batch).ravel()
+    recursive = checks.choice(selection, "selection", ("residual", "correlation")) == "residual"
+    x = pursue(matrix, as_rows(values), weights, count, bounds, recursive)
     return as_columns(x, batch)

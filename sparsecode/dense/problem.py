@@ -15,10 +15,9 @@ from numpy.typing import ArrayLike
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
 from sparsecode.core.lazy import is_lazy
-from sparsecode.core.loop import Options
 from sparsecode.core.memory import require_memory
-from sparsecode.core.problem import Start
-from sparsecode.core.stepper import Run
+from sparsecode.core.stepper import Run, Start
+from sparsecode.core.stopping import Options
 from sparsecode.dense.active_set import unsupported
 from sparsecode.dense.auto import dense_run
 from sparsecode.dense.matrix import DenseMatrix
@@ -87,9 +86,7 @@ class DenseProblem(CodingProblem):
         self._method = choose(method, self._methods, type(self).__name__)
         (n_atoms,), shape = self._operator.code_shape, np.shape(objective.weights)
         if shape[:1] not in [(), (1,), (n_atoms,)]:
-            raise ValueError(
-                f"weights must have one row for each of the {n_atoms} atoms, got shape {shape}"
-            )
+            raise ValueError(f"weights must have a row for each of {n_atoms} atoms, got {shape}")
 
     def reconstruct(self, x: ArrayLike) -> Array:
         """Return the dictionary times `x`, of shape (M,) or (M, K)."""
@@ -114,8 +111,6 @@ class DenseProblem(CodingProblem):
     def _choose(self, model: Model, codes: View, start: Start | None, options: Options) -> Run:
         exact = self._method == "auto" or isinstance(self._method, ActiveSet)
         copies = _EXACT_COPIES if exact and not unsupported(model) else _ITERATIVE_COPIES
-        require_memory(
-            copies * model.signal.itemsize * (math.prod(codes.shape) + model.signal.size),
-            "solve fewer columns at once, or give MMVBPDN a Dask array",
-        )
+        needed = copies * model.signal.itemsize * (math.prod(codes.shape) + model.signal.size)
+        require_memory(needed, "solve fewer columns at once, or give MMVBPDN a Dask array")
         return dense_run(model, codes, start, self._method, options)

@@ -4,17 +4,12 @@ import numpy as np
 
 from sparsecode.core.arrays import Array, double, ratios
 from sparsecode.core.linalg import product
-from sparsecode.core.problem import Start
+from sparsecode.core.stepper import Start
 from sparsecode.core.threads import parallel_map
+from sparsecode.dense import active_set
 from sparsecode.dense._basis import Atoms, Basis, padded
-from sparsecode.dense._pivoting import NORM_BOUND, PENALTY, Goal, Signals, code_signals
-from sparsecode.dense.active_set import (
-    WORK_PER_CALL,
-    Rounds,
-    form_and_bounds,
-    largest_useful_lam,
-    sample_weights,
-)
+from sparsecode.dense._pivoting import Bound, Goal, Signals, code_signals
+from sparsecode.dense.active_set import WORK_PER_CALL, Rounds, largest_useful_lam
 from sparsecode.model.certificate import score
 from sparsecode.model.model import Model
 
@@ -29,11 +24,11 @@ class WorkingSet:
     def __init__(self, model: Model, x: Array) -> None:
         self.model, self.operator, (self.l1, self.l2, _) = model, model.operator, model.shrinkage
         n_samples = self.operator.n_samples
-        self.root = np.sqrt(sample_weights(model.squares.weights, n_samples))
+        self.root = np.sqrt(active_set.sample_weights(model.squares.weights, n_samples))
         self.values = self.root * double(model.signal)
-        self.form, self.bound = form_and_bounds(model)
-        self.lam = np.array([self.l1.lam if self.form == PENALTY else np.inf])
-        self.settled = self.form == PENALTY
+        self.form, self.bound = active_set.form_and_bounds(model)
+        self.lam = np.array([self.l1.lam if self.form == Bound.NOTHING else np.inf])
+        self.settled = self.form == Bound.NOTHING
         self.chosen, self.x = np.zeros(0, np.intp), np.zeros(0)
         self.rows, self.gram = padded(np.zeros((0, n_samples))), np.zeros((0, 0))
         self.store = self.rows
@@ -50,7 +45,7 @@ class WorkingSet:
     def advance(self, budget: int) -> bool:
         """Add the worst violators and solve again. Returns whether λ or the support moved."""
         lam, size, floor = self.lam.copy(), self.basis.size[0], self.lam
-        if self.form != PENALTY:
+        if self.form != Bound.NOTHING:
             floor = _DESCENT * largest_useful_lam(self.model, self.c)
             self.lam = np.minimum(self.lam, floor / _DESCENT)
         self._grow(float(self.lam[0]), float(floor[0]))
@@ -58,7 +53,7 @@ class WorkingSet:
             return False
         l2, ones = self.l2, np.ones_like(self.values)
         c = self.c.take(self.chosen, 1) - l2 * self.x
-        if self.form == NORM_BOUND or (self.form != PENALTY and self.bound[0] == 0):
+        if self.form == Bound.NORM or (self.form != Bound.NOTHING and self.bound[0] == 0):
             # After an exact fit, θ is no longer the residual.
             c = product(self.rows[:, : ones.size], self._residual().T).T
         weights = self.l1.rows.take(self.chosen, 1)
@@ -68,9 +63,9 @@ class WorkingSet:
             self.values, ones, weights, norms, c, self.x[None], theta, self.lam, floor, self.bound
         )
         budget = min(budget, max(int(WORK_PER_CALL / len(self.chosen) ** 2), 20))
-        goal = Goal(self.form, self.l1.nonneg, budget, True, self.resume)
+        goal = Goal(self.form.value, self.l1.nonneg, budget, True, self.resume)
         code_signals(Atoms(self.rows, self.rows, padded(self.gram), l2), goal, signals, self.basis)
-        self.settled = self.form == PENALTY or self.lam[0] > floor[0]
+        self.settled = self.form == Bound.NOTHING or self.lam[0] > floor[0]
         self.resume, self.theta = True, self.root * theta
         self.c = self.operator.adjoint(self.theta)
         return bool(abs(self.lam - lam) > 1e-9 * self.lam) or self.basis.size[0] != size

@@ -39,9 +39,7 @@ def dct_filters(shape: Sequence[int] = (8, 8), n_filters: int | None = None) -> 
     atoms: Array = np.ones((1, 1))
     for length, each in zip(extent, counts, strict=True):
         atoms = np.kron(atoms, _cosines(length, each))
-    frequency = sum(
-        (grid / each) ** 2 for grid, each in zip(np.indices(counts), counts, strict=True)
-    )
+    frequency = sum((at / n) ** 2 for at, n in zip(np.indices(counts), counts, strict=True))
     lowest = np.sort(np.argsort(np.ravel(frequency), kind="stable")[:count])
     return atoms[:, lowest].reshape(*extent, count)
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,7 @@ from sparsecode.io.files import DEFAULT_LIMIT, FileError, PathLike, reading, sig
 from sparsecode.io.signals import Options, read_signals
 
 _FORMAT, _VERSION = "sparsecode-dictionary", 1
+_FACTS = "kind", "lam", "extent"
 _BUNDLED = Path(__file__).parent
 
 
@@ -67,9 +68,17 @@ class Dictionary(np.ndarray):
 
     def save(self, path: PathLike) -> None:
         """Write a versioned .npz file that `load_dictionary` reads."""
-        facts = {name: getattr(self, name) for name in ("kind", "lam", "extent")}
+        facts = {name: getattr(self, name) for name in _FACTS}
         known = {name: fact for name, fact in facts.items() if fact is not None}
         save_archive(path, _FORMAT, _VERSION, atoms=np.asarray(self), **known)
+
+
+class _Learned(Protocol):
+    @property
+    def dictionary(self) -> Dictionary: ...
+
+
+DictionaryLike = PathLike | ArrayLike | _Learned
 
 
 def bundled_dictionaries() -> list[str]:
@@ -99,13 +108,10 @@ def load_dictionary(
     stored = read_npz(path, max_size) if signature(path).startswith(b"PK") else {}
     with reading(path, "dictionary"):
         if "format" not in stored:
-            return Dictionary(
-                read_signals(path, Options(variable=variable, limit=max_size), matrix=True).values
-            )
+            options = Options(variable=variable, limit=max_size)
+            return Dictionary(read_signals(path, options, matrix=True).values)
         check_format(path, stored, _FORMAT, _VERSION)
-        facts = {
-            name: stored[name].tolist() for name in ("kind", "lam", "extent") if name in stored
-        }
+        facts = {name: stored[name].tolist() for name in _FACTS if name in stored}
         return Dictionary(stored["atoms"], **facts)
 
 
@@ -114,11 +120,9 @@ def as_dictionary(value: Any) -> Dictionary:
     if isinstance(value, str | os.PathLike):
         return load_dictionary(value)
     value = getattr(value, "dictionary", value)
-    return (
-        value
-        if isinstance(value, Dictionary)
-        else Dictionary(checks.array(value, "dictionary", complex_ok=True))
-    )
+    if isinstance(value, Dictionary):
+        return value
+    return Dictionary(checks.array(value, "dictionary", complex_ok=True))
 
 
 def shaped_atoms(dictionary: Dictionary, ndim: int, channels: int) -> Array:
@@ -127,17 +131,11 @@ def shaped_atoms(dictionary: Dictionary, ndim: int, channels: int) -> Array:
     if extent is None and atoms.ndim > ndim:
         extent = atoms.shape[:ndim]
     elif extent is None:  # A bare matrix holds square patches.
-        sides = [round((len(atoms) / count) ** (1 / ndim)) for count in (channels, 1)]
-        fitting = [
-            side
-            for side, count in zip(sides, (channels, 1), strict=True)
-            if side**ndim * count == len(atoms)
-        ]
+        sides = {count: round((len(atoms) / count) ** (1 / ndim)) for count in (channels, 1)}
+        fitting = [side for count, side in sides.items() if side**ndim * count == len(atoms)]
         extent = (fitting[0],) * ndim if fitting else ()
     fits = len(extent) == ndim and atoms[..., 0].size // np.prod(extent) in (1, channels)
     if not fits or atoms.dtype.kind == "c":
-        raise ValueError(
-            f"dictionary must hold real {ndim}-D atoms with 1 or {channels} channels, "
-            f"got shape {atoms.shape}"
-        )
+        wanted = f"real {ndim}-D atoms with 1 or {channels} channels"
+        raise ValueError(f"dictionary must hold {wanted}, got shape {atoms.shape}")
     return atoms.reshape(*extent, -1, atoms.shape[-1])

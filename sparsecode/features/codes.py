@@ -74,19 +74,9 @@ class Codes:
     def save(self, path: str | PathLike[str]) -> None:
         """Write a versioned .npz file that `load_codes` reads."""
         entries = self.coefficients.tocoo()
-        save_archive(
-            path,
-            _FORMAT,
-            _VERSION,
-            positions=entries.row,
-            atoms=entries.col,
-            values=entries.data,
-            filters=self.filters,
-            lowpass=self.lowpass,
-            lam=self.lam,
-            objective=self.objective,
-            gap=self.gap,
-        )
+        non_zeros = {"positions": entries.row, "atoms": entries.col, "values": entries.data}
+        others = {name: value for name, value in vars(self).items() if name != "coefficients"}
+        save_archive(path, _FORMAT, _VERSION, **non_zeros, **others)
 
 
 def load_codes(path: str | PathLike[str], *, max_size: int = DEFAULT_LIMIT) -> Codes:
@@ -98,11 +88,6 @@ def load_codes(path: str | PathLike[str], *, max_size: int = DEFAULT_LIMIT) -> C
         if filters.ndim != 4 or filters.shape[2] != channels:
             raise ValueError("its filters do not match its image")
         entries = stored["values"], (stored["positions"], stored["atoms"])
-        return Codes(
-            coefficients=scipy.sparse.csr_array(entries, (height * width, filters.shape[-1])),
-            filters=filters,
-            lowpass=lowpass,
-            lam=float(stored["lam"]),
-            objective=float(stored["objective"]),
-            gap=float(stored["gap"]),
-        )
+        coefficients = scipy.sparse.csr_array(entries, (height * width, filters.shape[-1]))
+        figures = {name: float(stored[name]) for name in ("lam", "objective", "gap")}
+        return Codes(coefficients=coefficients, filters=filters, lowpass=lowpass, **figures)

@@ -1,11 +1,14 @@
 """Convolutional codes and pooled features of a whole image, in tiles if need be."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from sparsecode.conv.bpdn import ConvBPDN
 from sparsecode.conv.filter_bank import FilterBank
@@ -15,7 +18,7 @@ from sparsecode.core.lazy import is_lazy, later
 from sparsecode.core.result import Result
 from sparsecode.core.stepper import Certificate
 from sparsecode.dictionaries.dct import dct_filters
-from sparsecode.dictionaries.stored import Dictionary, as_dictionary, shaped_atoms
+from sparsecode.dictionaries.stored import Dictionary, DictionaryLike, as_dictionary, shaped_atoms
 from sparsecode.features.codes import Codes, add_filters
 from sparsecode.features.tikhonov import tikhonov_split
 from sparsecode.functions.term import Ray
@@ -23,7 +26,8 @@ from sparsecode.model.certificate import best_bound
 from sparsecode.tiles.canvas import Canvas, white_of
 from sparsecode.tiles.tiling import Tile, Tiling
 
-_DEFAULT_LAM = 0.1
+_DEFAULT_LAM = 0.1  # For values in [0, 1]; the bundled filters were learned with it.
+_CERTIFICATE_MEMORY = 2 * 10**8  # Bytes. The joined codes and images are in memory beside it.
 
 
 def filter_bank(dictionary: Any, canvas: Canvas) -> tuple[Array, float | None]:
@@ -53,15 +57,13 @@ class _Job:
     @classmethod
     def plan(
         cls, canvas: Canvas, dictionary: Any, lam: Any, smoothing: Any, memory: Any, multiple: int
-    ) -> "_Job":
+    ) -> _Job:
         pixels, (filters, learned) = canvas.pixels, filter_bank(dictionary, canvas)
         if lam is None:
             lam = (_DEFAULT_LAM if learned is None else learned) * white_of(pixels.dtype)
         if any(np.greater(filters.shape[:2], pixels.shape[:2])):
-            raise ValueError(
-                f"image must hold the filters, {filters.shape[2 - canvas.ndim : 2]}, "
-                f"got {pixels.shape[2 - canvas.ndim : 2]}"
-            )
+            extent, sides = (each.shape[2 - canvas.ndim : 2] for each in (filters, pixels))
+            raise ValueError(f"image must hold the filters, {extent}, got {sides}")
         narrow = pixels.dtype.itemsize <= 2 or pixels.dtype == np.float32
         dtype = np.dtype(np.float32 if narrow else np.float64)
         each = dtype.itemsize * (3 * filters.shape[-1] + 30 * pixels.shape[2])
@@ -75,11 +77,9 @@ class _Job:
 
 def _smooth_part(weight: float | None, dtype: Any, _: Tile, window: Array) -> Array:
     values = checks.finite(window.astype(dtype), "image")
-    return (
-        np.zeros_like(values)
-        if weight is None
-        else tikhonov_split(values, weight, channel_axis=-1)[0]
-    )
+    if weight is None:
+        return np.zeros_like(values)
+    return tikhonov_split(values, weight, channel_axis=-1)[0]
 
 
 def _solve(filters: Array, lam: float, progress: bool, detail: Array) -> Result:
@@ -92,33 +92,22 @@ def _sparse_core(solve: Any, tile: Tile, detail: Array) -> tuple[Any, ...]:
     tile.progress.advance()
     x = result.x[tile.inner]
     where = np.nonzero(x)
-    return (
-        *(each.astype(np.int32) for each in where),
-        x[where],
-        result.dual[tile.inner].copy(),
-        detail[tile.inner],
-    )
+    entries = *(each.astype(np.int32) for each in where), x[where]
+    return *entries, result.dual[tile.inner].copy(), detail[tile.inner]
 
 
 def _join(filters: Array, lam: float, shape: tuple[int, ...], low: Array, parts: Any) -> Codes:
     """Gather the tiles, and certify the joined codes with the joined dual point."""
     residual, theta, entries = np.empty_like(low), np.empty_like(low), []
     for core, (rows, columns, atoms, values, theta[core], residual[core]) in parts:
-        entries.append(
-            (
-                (rows + np.int64(core[0].start)) * low.shape[1] + columns + core[1].start,
-                atoms,
-                values,
-            )
-        )
+        pixels = (rows + np.int64(core[0].start)) * low.shape[1] + columns + core[1].start
+        entries.append((pixels, atoms, values))
     positions, atoms, values = map(np.concatenate, zip(*entries, strict=True))
-    coefficients = scipy.sparse.csr_array(
-        (values, (positions, atoms)), (low[..., 0].size, filters.shape[-1])
-    )
+    codes_shape = low[..., 0].size, filters.shape[-1]
+    coefficients = scipy.sparse.csr_array((values, (positions, atoms)), codes_shape)
     alignment = size = peak = 0.0
-    bands = Tiling.plan(
-        low, 8 * (filters.shape[-1] + 8 * low.shape[2]), max(filters.shape[:2]), 1, 2 * 10**8
-    )
+    bytes_each = 8 * (filters.shape[-1] + 8 * low.shape[2])
+    bands = Tiling.plan(low, bytes_each, max(filters.shape[:2]), 1, _CERTIFICATE_MEMORY)
     wrapped = bands.wrapped(theta)
     for tile in bands.tiles(wrap=True):
         alignment += inner(double(theta[tile.core]), double(residual[tile.core]))
@@ -130,14 +119,8 @@ def _join(filters: Array, lam: float, shape: tuple[int, ...], low: Array, parts:
     rays = [Ray(quadratic=size)], [Ray(limit=ratio(lam, peak))]
     bound = best_bound(np.array([alignment]), *rays)
     gap = Certificate(values, theta, objective, bound and float(bound.value[0])).gap
-    return Codes(
-        coefficients=coefficients,
-        filters=filters,
-        lowpass=low.reshape(shape),
-        lam=lam,
-        objective=objective,
-        gap=gap or 0.0,
-    )
+    figures = {"lam": lam, "objective": objective, "gap": gap or 0.0}
+    return Codes(coefficients=coefficients, filters=filters, lowpass=low.reshape(shape), **figures)
 
 
 def _peak_correlation(filters: Array, wrapped: Array, tile: Tile) -> float:
@@ -147,8 +130,8 @@ def _peak_correlation(filters: Array, wrapped: Array, tile: Tile) -> float:
 
 
 def encode(
-    image: Any,
-    dictionary: Any = None,
+    image: ArrayLike,
+    dictionary: DictionaryLike | None = None,
     lam: float | None = None,
     *,
     channel_axis: int | None = None,
@@ -185,17 +168,11 @@ def encode(
     canvas = Canvas.read(image, "image", channel_axis)
     job = _Job.plan(canvas, dictionary, lam, smoothing, memory, 1)
     solve = partial(_solve, job.filters, job.lam, progress and job.tiling.count == 1)
-    tiles = job.tiling.each(
-        partial(_sparse_core, solve),
-        job.detail,
-        wrap=True,
-        progress=progress and job.tiling.count > 1,
-    )
+    work = partial(_sparse_core, solve)
+    tiles = job.tiling.each(work, job.detail, wrap=True, progress=progress and job.tiling.count > 1)
     shape = job.low.shape[2 - canvas.ndim : 2 + (channel_axis is not None)]
-    join, parts = (
-        partial(_join, job.filters, job.lam, shape),
-        ((tile.core, part) for tile, part in tiles),
-    )
+    join = partial(_join, job.filters, job.lam, shape)
+    parts = ((tile.core, part) for tile, part in tiles)
     return later(join, job.low, list(parts)) if is_lazy(job.low) else join(job.low, parts)
 
 
@@ -217,8 +194,8 @@ def pool_codes(x: Array, cell: tuple[int, int], mean: bool) -> Array:
 
 
 def extract_features(
-    image: Any,
-    dictionary: Any = None,
+    image: ArrayLike,
+    dictionary: DictionaryLike | None = None,
     lam: float | None = None,
     *,
     pool: int = 8,

@@ -53,9 +53,8 @@ def tikhonov_split(
     for axis in axes:  # The cosine transform diagonalises the differences of a mirrored signal.
         n = values.shape[axis]
         curvature = weight * (2 - 2 * np.cos(np.pi * np.arange(n) / n))
-        response = response + curvature.astype(values.dtype).reshape(
-            -1, *[1] * (values.ndim - axis - 1)
-        )
+        along_axis = -1, *[1] * (values.ndim - axis - 1)
+        response = response + curvature.astype(values.dtype).reshape(along_axis)
     spectrum = scipy.fft.dctn(values, axes=axes)
     spectrum /= response
     low = scipy.fft.idctn(spectrum, axes=axes, overwrite_x=True)

@@ -7,21 +7,7 @@ from sparsecode.functions.separable import Separable
 from sparsecode.functions.sets import AffineSet, Box
 from sparsecode.functions.variation import TotalVariation
 
-__all__ = [
-    "L1",
-    "L21",
-    "AffineSet",
-    "Box",
-    "Function",
-    "L1Ball",
-    "L2Ball",
-    "LeastSquares",
-    "LinfBall",
-    "Loss",
-    "Quadratic",
-    "Regulariser",
-    "Separable",
-    "SquaredDistance",
-    "TotalVariation",
-    "Zero",
-]
+__all__ = ["Function", "Loss", "Regulariser"]
+__all__ += ["L1", "L21", "Separable", "TotalVariation"]
+__all__ += ["LeastSquares", "Quadratic", "SquaredDistance", "Zero"]
+__all__ += ["AffineSet", "Box", "L1Ball", "L2Ball", "LinfBall"]

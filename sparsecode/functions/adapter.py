@@ -3,7 +3,6 @@
 import math
 from bisect import bisect_left
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -18,36 +17,25 @@ _SHORT_STEP = 1e-8  # Balances a difference quotient's own error against roundin
 _LONG_STEP = 1e12  # With a step this long, v − prox(v) projects on the conjugate's domain.
 # From just under 1 to just over 0, and finest at both ends.
 _SCALES = [1.0, *(1 / (1 + 2 ** (k / 8)) for k in range(-400, 400)), 0.0]
-WHOLE = View((), (), lambda x: x[None], lambda rows: rows[0])  # A point as a batch of one.
+_WHOLE = View((), (), lambda x: x[None], lambda rows: rows[0])  # A point as a batch of one.
 
 
-@dataclass(frozen=True)
 class Adapted(Term):
     """`weight` times a function, which sees the whole batch at once and in the user's shape.
 
     A loss sees zeros in place of the samples that are not `observed`.
     """
 
-    function: Any
-    name: str
-    view: View = WHOLE
-    weight: float = 1.0
-    observed: Array | None = None
+    leaves_free = True
+
+    def __init__(
+        self, function: Any, view: View = _WHOLE, weight: float = 1.0, observed: Array | None = None
+    ) -> None:
+        self.function, self.view, self.weight, self.observed = function, view, weight, observed
+        self.smooth, self.has_prox = offers(function, "gradient"), has(function, "prox")
 
     @property
-    def smooth(self) -> bool:  # type: ignore[override]
-        return offers(self.function, "gradient")
-
-    @property
-    def has_prox(self) -> bool:  # type: ignore[override]
-        return has(self.function, "prox")
-
-    @property
-    def leaves_free(self) -> bool:
-        return True
-
-    @property
-    def lipschitz(self) -> float | None:
+    def lipschitz(self) -> float | None:  # type: ignore[override]
         return self.function.lipschitz if offers(self.function, "lipschitz") else None
 
     def _outward(self, rows: Array) -> Array:
@@ -55,7 +43,7 @@ class Adapted(Term):
         return np.array(self.view.outward(self._masked(rows)))
 
     def _inward(self, returned: Any, member: str, like: Array) -> Array:
-        array, what = np.asarray(returned), f"the {member} of {self.name}"
+        array, what = np.asarray(returned), f"{type(self.function).__name__}.{member}"
         if array.shape != self.view.shape:
             raise ValueError(f"{what} must return shape {self.view.shape}, got {array.shape}")
         if np.iscomplexobj(array) and not np.iscomplexobj(like):
@@ -89,10 +77,7 @@ class Adapted(Term):
             return x
         # If the prox leaves the zeros alone, it is also the prox on the other samples.
         if not has(self.function, "separable") and np.any(x, where=~self.observed):
-            raise ValueError(
-                f"observed needs a {self.name} that treats each sample on its own, "
-                "and says so with separable = True"
-            )
+            raise ValueError("observed needs a loss that acts sample by sample: separable = True")
         return np.where(self.observed, x, v)
 
     def subgradient(self, e: Array) -> Array:

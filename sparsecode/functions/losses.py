@@ -1,8 +1,5 @@
 """The sum of squares of a residual e, and a bound on it. `WeightedL1` is a loss too."""
 
-from dataclasses import dataclass, replace
-from typing import Self
-
 import numpy as np
 
 from sparsecode.core.arrays import Array, double, ratios, row_dots
@@ -12,23 +9,21 @@ from sparsecode.functions.term import Ray, Term
 _LEAST_SIGMA = 1e-4  # Of the signal. A miss is measured against no smaller a bound than this.
 
 
-@dataclass(frozen=True)
 class Squares(Term):
     """½ Σ W|e|², with a weight W for each sample, or none."""
 
-    weights: Array | None = None
     smooth = True
 
+    def __init__(self, weights: Array | None = None) -> None:
+        self.weights = weights
+        self.lipschitz = 1.0 if weights is None else float(weights.max())
+
     @property
-    def squares(self) -> Self:
+    def squares(self) -> "Squares":  # type: ignore[override]
         return self
 
-    @property
-    def lipschitz(self) -> float:
-        return 1.0 if self.weights is None else float(self.weights.max())
-
-    def take(self, signals: slice | Array) -> Self:
-        return self if self.weights is None else replace(self, weights=self.weights[signals])
+    def take(self, signals: slice | Array) -> "Squares":
+        return self if self.weights is None else Squares(self.weights[signals])
 
     def subgradient(self, e: Array) -> Array:
         return e if self.weights is None else self.weights * e
@@ -55,47 +50,40 @@ class Squares(Term):
         return [Ray(quadratic=self.dual_lengths(y) ** 2)]
 
 
-@dataclass(frozen=True)
 class ResidualBound(Term):
     """The constraint ‖√W e‖ ≤ σ on each signal. The signals give the scale where σ is zero."""
 
-    norm: Squares
-    bounds: Array
-    signal: Array
+    squares: Squares
+    sigma: Array
 
-    @property
-    def squares(self) -> Squares:
-        return self.norm
+    def __init__(self, squares: Squares, sigma: Array, signal: Array) -> None:
+        self.squares, self.sigma, self.signal = squares, sigma, signal
 
-    @property
-    def sigma(self) -> Array:
-        return self.bounds
-
-    def take(self, signals: slice | Array) -> Self:
-        return type(self)(self.norm.take(signals), self.bounds[signals], self.signal[signals])
+    def take(self, signals: slice | Array) -> Term:
+        return ResidualBound(self.squares.take(signals), self.sigma[signals], self.signal[signals])
 
     def subgradient(self, e: Array) -> Array:
-        return self.norm.subgradient(e)
+        return self.squares.subgradient(e)
 
     def admit(self, theta: Array) -> Array:
-        return self.norm.admit(theta)
+        return self.squares.admit(theta)
 
     def values(self, x: Array) -> Array:
         return np.zeros(len(x))
 
     def violations(self, x: Array) -> Array:
-        sigma, size = self.bounds, self.norm.lengths(double(self.signal))
+        sigma, size = self.sigma, self.squares.lengths(double(self.signal))
         rounding = 8 * np.finfo(self.signal.dtype).eps * size
-        excess = np.maximum(self.norm.lengths(x) - sigma - rounding, 0)
+        excess = np.maximum(self.squares.lengths(x) - sigma - rounding, 0)
         return ratios(excess, np.where(sigma > 0, np.maximum(sigma, _LEAST_SIGMA * size), size))
 
     def prox(self, v: Array, step: float) -> Array:
-        weights = self.norm.weights
+        weights = self.squares.weights
         if weights is None or not np.any(weights * (1 - weights)):
-            kept = np.minimum(ratios(self.bounds, self.norm.lengths(v)), 1)[:, None].astype(v.dtype)
+            kept = ratios(self.sigma, self.squares.lengths(v)).clip(max=1)[:, None].astype(v.dtype)
             return kept * v if weights is None else np.where(weights > 0, kept * v, v)
-        t = solve_secular(weights * np.abs(double(v)) ** 2, weights, self.bounds)
+        t = solve_secular(weights * np.abs(double(v)) ** 2, weights, self.sigma)
         return (v / (1 + ratios(weights, ratios(1.0, t)[:, None]))).astype(v.dtype)
 
     def rays(self, y: Array) -> list[Ray]:
-        return [Ray(linear=self.bounds * self.norm.dual_lengths(y))]
+        return [Ray(linear=self.sigma * self.squares.dual_lengths(y))]

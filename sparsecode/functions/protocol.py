@@ -78,18 +78,14 @@ def require(function: Any, role: str, user: object, *features: str) -> None:
     for feature in features:
         if not has(function, feature):
             who = user if isinstance(user, str) else type(user).__name__
-            raise ValueError(
-                f"{who} needs {role} {_MEANINGS[feature]}, "
-                f"which {type(function).__name__} does not offer"
-            )
+            wanted, name = f"{role} {_MEANINGS[feature]}", type(function).__name__
+            raise ValueError(f"{who} needs {wanted}, which {name} does not offer")
 
 
 def checked(function: Any, name: str) -> Any:
     if isinstance(function, type) or not (has(function, "value") or callable(function)):
-        raise TypeError(
-            f"{name} must be an object with value(x) and prox(v, step), "
-            f"such as functions.L1(1.0), got {function!r}"
-        )
+        wanted = "an object with value(x) and prox(v, step), such as functions.L1(1.0)"
+        raise TypeError(f"{name} must be {wanted}, got {function!r}")
     return function
 
 

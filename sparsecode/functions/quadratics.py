@@ -1,7 +1,6 @@
 """Convex quadratic functions."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -13,7 +12,7 @@ from sparsecode.core.linalg import conjugate_gradients
 from sparsecode.functions.losses import Squares
 from sparsecode.functions.norms import SLACK
 from sparsecode.functions.term import Term, View
-from sparsecode.operators.matrices import Matrix
+from sparsecode.operators.matrices import Matrix, MatrixLike
 
 
 class Zero:
@@ -81,10 +80,11 @@ class _Spectral:
     quadratic = True
     _linear: Array
     _constant: float
+    _pairs: tuple[Array, Array]
 
     @property
     def _eigenpairs(self) -> tuple[Array, Array]:
-        raise NotImplementedError
+        return self._pairs
 
     def _apply(self, gains: Array, v: Array) -> Array:
         vectors = self._eigenpairs[1]
@@ -125,10 +125,6 @@ class Quadratic(_Spectral):
         self._linear = np.zeros(self.shape) if h is None else checks.shaped(h, "h", self.shape)
         self._constant = 0.0
 
-    @property
-    def _eigenpairs(self) -> tuple[Array, Array]:
-        return self._pairs
-
     def value(self, x: Array) -> float:
         return inner(x, 0.5 * (self.H @ x) + self._linear)
 
@@ -142,7 +138,7 @@ class Quadratic(_Spectral):
 class LeastSquares(_Spectral):
     """½‖Ax − b‖², for a matrix, a sparse matrix or a `LinearOperator`, and b (N,) or (N, K)."""
 
-    def __init__(self, A: Any, b: ArrayLike) -> None:
+    def __init__(self, A: MatrixLike, b: ArrayLike) -> None:
         self._A, self.b = Matrix(A, "A"), double(checks.array(b, "b", ndim=(1, 2), complex_ok=True))
         if len(self.b) != self._A.shape[0]:
             raise ValueError(f"b must have A's {self._A.shape[0]} rows, got shape {self.b.shape}")

@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
-from sparsecode.functions.protocol import checked, has, value_of
+from sparsecode.functions.protocol import Function, checked, has, offers, value_of
 
 
 class Separable:
@@ -24,7 +24,7 @@ class Separable:
         The size or shape of each block.
     """
 
-    def __init__(self, parts: Sequence[Any], shapes: Sequence[int | Sequence[int]]) -> None:
+    def __init__(self, parts: Sequence[Function], shapes: Sequence[int | Sequence[int]]) -> None:
         if not parts or len(parts) != len(shapes):
             raise ValueError(f"parts and shapes must pair up, got {len(parts)} and {len(shapes)}")
         self.parts = [checked(part, "each of parts") for part in parts]
@@ -37,7 +37,8 @@ class Separable:
         self.quadratic = self._all_have("quadratic")
 
     def _all_have(self, feature: str) -> bool:
-        return all(has(part, feature) for part in self.parts)
+        test = offers if feature == "conjugate" else has
+        return all(test(part, feature) for part in self.parts)
 
     @property
     def lipschitz(self) -> float | None:
@@ -52,32 +53,31 @@ class Separable:
         blocks = np.split(np.asarray(x), self._ends[:-1])
         return [block.reshape(shape) for block, shape in zip(blocks, self._shapes, strict=True)]
 
-    def _each(self, *vectors: Array) -> list[Any]:
-        return list(zip(self.parts, *map(self.split, vectors), strict=True))
+    def _each(self, member: str, vectors: Sequence[Array], *others: Any) -> list[Any]:
+        """What each part's method returns for its blocks of the vectors, if it has that method."""
+        parts = zip(self.parts, *map(self.split, vectors), strict=True)
+        return [getattr(f, member)(*blocks, *others) for f, *blocks in parts if has(f, member)]
 
     def value(self, x: Array) -> float:
-        return sum(value_of(part, block) for part, block in self._each(x))
+        return sum(map(value_of, self.parts, self.split(x)))
 
     def prox(self, v: Array, step: float) -> Array:
-        return join(*(part.prox(block, step) for part, block in self._each(v)))
+        return join(*self._each("prox", [v], step))
 
     def gradient(self, x: Array) -> Array:
-        return join(*(part.gradient(block) for part, block in self._each(x)))
+        return join(*self._each("gradient", [x]))
 
     def hessian(self, x: Array, direction: Array) -> Array:
-        return join(*(part.hessian(at, block) for part, at, block in self._each(x, direction)))
+        return join(*self._each("hessian", [x, direction]))
 
     def maximiser(self, y: Array) -> Array:
-        return join(*(part.maximiser(block) for part, block in self._each(y)))
+        return join(*self._each("maximiser", [y]))
 
     def conjugate(self, y: Array) -> float:
-        return sum(part.conjugate(block) for part, block in self._each(y))
+        return sum(self._each("conjugate", [y]))
 
     def dual_scale(self, y: Array) -> float:
-        scales = (
-            part.dual_scale(block) for part, block in self._each(y) if has(part, "dual_scale")
-        )
-        return min(scales, default=1.0)
+        return min(self._each("dual_scale", [y]), default=1.0)
 
 
 def join(*blocks: Array) -> Array:

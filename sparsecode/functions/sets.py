@@ -1,7 +1,5 @@
 """The indicators of a box and of an affine set."""
 
-from typing import Any
-
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
@@ -12,7 +10,7 @@ from sparsecode.core.arrays import Array, double, inner, norm, ratios
 from sparsecode.functions.norms import SLACK
 from sparsecode.functions.sparsity import WeightedL1
 from sparsecode.functions.term import Term, View
-from sparsecode.operators.matrices import Matrix
+from sparsecode.operators.matrices import Matrix, MatrixLike
 
 
 class Box:
@@ -40,13 +38,13 @@ class Box:
 
     def _as_regulariser(self, view: View, lam: float) -> Term | None:
         nonneg = not self.lower.any() and np.isposinf(self.upper).all()
-        return WeightedL1(view.spread(0.0, "weights"), one_sided=True) if nonneg else None
+        return WeightedL1(view.spread(0.0, "weights"), nonneg=True) if nonneg else None
 
 
 class AffineSet:
     """The indicator of Ax = b. `A` is a matrix, a sparse matrix or a `LinearOperator`."""
 
-    def __init__(self, A: Any, b: ArrayLike) -> None:
+    def __init__(self, A: MatrixLike, b: ArrayLike) -> None:
         self._A = Matrix(A, "A")
         self.b = double(checks.shaped(b, "b", self._A.shape[:1]))
         self.shape = self._A.shape[1:]

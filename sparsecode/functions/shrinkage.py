@@ -55,10 +55,8 @@ def shrink(v: Array, weights: Array, threshold: float, nonneg: bool = False) -> 
     """The soft threshold of v at threshold · weights; with `nonneg`, only its positive part."""
     rows = np.ascontiguousarray(v).reshape(-1, weights.shape[1])
     out = np.empty(rows.shape, rows.dtype)
-    parallel_map(
-        lambda part: _shrink(rows[part], weights, part.start, float(threshold), nonneg, out[part]),
-        split(len(rows), 10 * rows.shape[1]),
-    )
+    tasks, level = split(len(rows), 10 * rows.shape[1]), float(threshold)
+    parallel_map(lambda at: _shrink(rows[at], weights, at.start, level, nonneg, out[at]), tasks)
     return out.reshape(v.shape)
 
 
@@ -66,10 +64,8 @@ def weighted_l1(x: Array, weights: Array) -> Array:
     """Σ_m weights · |x| for each row, in float64."""
     rows = np.ascontiguousarray(x).reshape(-1, weights.shape[1])
     out = np.empty(len(rows))
-    parallel_map(
-        lambda part: _weighted_l1(rows[part], weights, part.start, out[part]),
-        split(len(rows), 10 * rows.shape[1]),
-    )
+    tasks = split(len(rows), 10 * rows.shape[1])
+    parallel_map(lambda part: _weighted_l1(rows[part], weights, part.start, out[part]), tasks)
     return out
 
 

@@ -1,9 +1,8 @@
 """The regularisers that the keywords of the ready-made problems build."""
 
 import math
-from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,13 +19,17 @@ class Shrinkage(NamedTuple):
     radius: Array | None = None
 
 
-@dataclass(frozen=True)
 class WeightedL1(Term):
-    """λ Σ w|x|, for x ≥ 0 if `one_sided`. The weights are laid out by `View.spread`."""
+    """λ Σ w|x|, for x ≥ 0 if `nonneg`. The weights are laid out by `View.spread`."""
 
-    weights: Array
-    lam: float = 1.0
-    one_sided: bool = False
+    def __init__(self, weights: Array, lam: float = 1.0, nonneg: bool = False) -> None:
+        self.weights, self.lam, self.nonneg = weights, lam, nonneg
+        self.leaves_free = not lam * weights.min()
+        self.free = lam * weights == 0 if self.leaves_free else None  # Where it is unpenalised.
+
+    @property
+    def shrinkage(self) -> Shrinkage:  # type: ignore[override]
+        return Shrinkage(self)
 
     @cached_property
     def rows(self) -> Array:
@@ -38,36 +41,19 @@ class WeightedL1(Term):
         """Whether all coefficients have the same, positive threshold."""
         return self.free is None and bool((self.weights == self.weights.flat[0]).all())
 
-    @cached_property
-    def free(self) -> Array | None:
-        """Where a coefficient is unpenalised, if anywhere."""
-        free = self.lam * self.weights == 0
-        return free if free.any() else None
-
-    @property
-    def shrinkage(self) -> Shrinkage:
-        return Shrinkage(self)
-
-    @property
-    def nonneg(self) -> bool:
-        return self.one_sided
-
-    @property
-    def leaves_free(self) -> bool:
-        return self.free is not None
-
-    def take(self, signals: slice | Array) -> Self:
-        return self if len(self.weights) == 1 else replace(self, weights=self.weights[signals])
+    def take(self, signals: slice | Array) -> "WeightedL1":
+        shared = len(self.weights) == 1
+        return self if shared else WeightedL1(self.weights[signals], self.lam, self.nonneg)
 
     def values(self, x: Array) -> Array:
         return self.lam * kernels.weighted_l1(x, self.rows).reshape(len(x), -1).sum(1)
 
     def prox(self, v: Array, step: float) -> Array:
-        return kernels.shrink(v, self.rows, step * self.lam, self.one_sided)
+        return kernels.shrink(v, self.rows, step * self.lam, self.nonneg)
 
     def pull(self, c: Array) -> Array:
         """How hard the correlations c pull each coefficient away from zero."""
-        return np.maximum(c, 0) if self.one_sided else np.abs(c)
+        return np.maximum(c, 0) if self.nonneg else np.abs(c)
 
     def dual_norms(self, c: Array) -> Array:
         return ratios(self.pull(c), self.lam * self.weights).reshape(len(c), -1).max(1)
@@ -85,27 +71,15 @@ class WeightedL1(Term):
         return np.sign(theta) * np.minimum(np.abs(theta), self.lam * self.weights)
 
 
-@dataclass(frozen=True)
 class L1Bound(Term):
     """The constraint Σ w|x| ≤ radius on each signal."""
 
-    l1: WeightedL1
-    radius: Array
+    def __init__(self, l1: WeightedL1, radius: Array) -> None:
+        self.l1, self.radius, self.shrinkage = l1, radius, Shrinkage(l1, radius=radius)
+        self.nonneg, self.leaves_free = l1.nonneg, l1.leaves_free
 
-    @property
-    def shrinkage(self) -> Shrinkage:
-        return Shrinkage(self.l1, radius=self.radius)
-
-    @property
-    def nonneg(self) -> bool:
-        return self.l1.nonneg
-
-    @property
-    def leaves_free(self) -> bool:
-        return self.l1.leaves_free
-
-    def take(self, signals: slice | Array) -> Self:
-        return replace(self, l1=self.l1.take(signals), radius=self.radius[signals])
+    def take(self, signals: slice | Array) -> Term:
+        return L1Bound(self.l1.take(signals), self.radius[signals])
 
     def values(self, x: Array) -> Array:
         return np.zeros(len(x))
@@ -123,16 +97,11 @@ class L1Bound(Term):
         return [Ray(linear=ratios(self.radius, ratios(1.0, self.l1.dual_norms(y))))]
 
 
-@dataclass(frozen=True)
 class JointSparsity(Term):
     """An ℓ1 norm, plus `weight` times the ℓ2 norm of each coefficient over the signals."""
 
-    l1: WeightedL1
-    weight: float
-
-    @property
-    def nonneg(self) -> bool:
-        return self.l1.nonneg
+    def __init__(self, l1: WeightedL1, weight: float) -> None:
+        self.l1, self.weight, self.nonneg = l1, weight, l1.nonneg
 
     def values(self, x: Array) -> Array:
         return self.l1.values(x) + self.weight * kernels.group_norms(double(x), 0).sum() / len(x)
@@ -165,27 +134,16 @@ class JointSparsity(Term):
         return [Ray(limit=ratios(1.0, gamma + max(excess.max(), 0) / self.weight))]
 
 
-@dataclass(frozen=True)
 class Ridge(Term):
     """Any regulariser, plus (l2 / 2)‖x‖²."""
 
-    inner: Term
-    l2: float
+    def __init__(self, inner: Term, l2: float) -> None:
+        self.inner, self.l2 = inner, l2
+        self.nonneg, self.leaves_free = inner.nonneg, inner.leaves_free
+        self.shrinkage = inner.shrinkage and inner.shrinkage._replace(l2=l2)
 
-    @property
-    def shrinkage(self) -> Shrinkage | None:
-        return self.inner.shrinkage and self.inner.shrinkage._replace(l2=self.l2)
-
-    @property
-    def nonneg(self) -> bool:
-        return self.inner.nonneg
-
-    @property
-    def leaves_free(self) -> bool:
-        return self.inner.leaves_free
-
-    def take(self, signals: slice | Array) -> Self:
-        return replace(self, inner=self.inner.take(signals))
+    def take(self, signals: slice | Array) -> Term:
+        return Ridge(self.inner.take(signals), self.l2)
 
     def values(self, x: Array) -> Array:
         return self.inner.values(x) + 0.5 * self.l2 * row_dots(double(x), double(x))

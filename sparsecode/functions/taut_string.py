@@ -15,11 +15,12 @@ from sparsecode.core.jit import exact_kernel, exact_piece
 from sparsecode.core.simd import item
 
 Pair = tuple[float, float]
+Weights = Array | None
 FREE = 0.0, 0.0  # The pins of a whole signal.
 
 
 @exact_piece
-def entry(values: Array | None, i: int) -> float:
+def entry(values: Weights, i: int) -> float:
     return 1.0 if values is None else values[i]
 
 
@@ -32,13 +33,7 @@ def _fill(x: Array, start: int, stop: int, level: float, box: Pair) -> None:
 
 @exact_piece
 def _scan(
-    y: Array,
-    known: Array | None,
-    lam: float,
-    weights: Array | None,
-    box: Pair,
-    pins: Pair,
-    x: Array,
+    y: Array, known: Weights, lam: float, weights: Weights, box: Pair, pins: Pair, x: Array
 ) -> tuple[int, float]:
     """Fill x while the budget lasts. Returns where it stopped, and the string's offset there."""
     last, start, offset, work, furthest = len(y) - 1, 0, -pins[0], 0, 0
@@ -74,14 +69,7 @@ def _scan(
 
 @exact_piece
 def _extend(
-    chains: Array,
-    ends: Array,
-    side: int,
-    rise: float,
-    run: float,
-    k: int,
-    box: Pair,
-    x: Array,
+    chains: Array, ends: Array, side: int, rise: float, run: float, k: int, box: Pair, x: Array
 ) -> None:
     """Add the wall's point k to one chain, and emit the other chain's edges that this bends around.
 
@@ -112,9 +100,9 @@ def _extend(
 @exact_kernel
 def _funnel(
     y: Array,
-    known: Array | None,
+    known: Weights,
     lam: float,
-    weights: Array | None,
+    weights: Weights,
     box: Pair,
     start: int,
     pins: Pair,
@@ -138,17 +126,11 @@ def _funnel(
 
 @exact_kernel
 def taut_string(
-    y: Array,
-    known: Array | None,
-    lam: float,
-    weights: Array | None,
-    box: Pair,
-    pins: Pair,
-    x: Array,
+    y: Array, known: Weights, lam: float, weights: Weights, box: Pair, pins: Pair, x: Array
 ) -> None:
     """Fill x, for positive W. `box` is the range of the data.
 
-    For a piece of a longer signal, `pins` are the dual variable just before and just after it.
+    For a segment of a longer signal, `pins` are the dual variable just before and just after it.
     """
     start, offset = _scan(y, known, lam, weights, box, pins, x)
     if start < len(y):
@@ -157,7 +139,7 @@ def taut_string(
 
 @exact_kernel
 def taut_string_with_gaps(
-    y: Array, known: Array, lam: float, weights: Array | None, box: Pair, x: Array
+    y: Array, known: Array, lam: float, weights: Weights, box: Pair, x: Array
 ) -> None:
     """The same where W may be zero. A jump across a gap lies at its cheapest, central place."""
     seen = np.flatnonzero(known)

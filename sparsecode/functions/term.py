@@ -3,12 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array
+from sparsecode.core.arrays import Array, Transform
 
 if TYPE_CHECKING:
     from sparsecode.functions.losses import Squares
@@ -20,8 +20,8 @@ class View(NamedTuple):
 
     shape: tuple[int, ...]  # The user's.
     batch: tuple[int, ...]  # Those of the user's axes that count the signals.
-    inward: Callable[[Array], Array]
-    outward: Callable[[Array], Array]
+    inward: Transform
+    outward: Transform
 
     @property
     def n_signals(self) -> int:
@@ -51,8 +51,16 @@ class Ray(NamedTuple):
 class Term(ABC):
     """A function f that can report on each signal. A constraint counts apart from the value."""
 
-    smooth = False  # Whether `subgradient` is a gradient.
+    # The capabilities. A kernel runs only on a term that declares the one which it needs.
+    shrinkage: "Shrinkage | None" = None  # The prox is this soft threshold.
+    squares: "Squares | None" = None  # The term is this sum of squares, or a bound on it:
+    sigma: Array | None = None  # the most that its root may be, for each signal.
+
     has_prox = True
+    smooth = False  # Whether `subgradient` is a gradient,
+    lipschitz: float | None = None  # and a bound on its slope.
+    nonneg = False  # Whether the term is known to require x ≥ 0.
+    leaves_free = False  # Whether some coefficients may go unpenalised.
 
     @abstractmethod
     def values(self, x: Array) -> Array:
@@ -76,52 +84,18 @@ class Term(ABC):
     def value(self, x: Array) -> float:
         return float(self.values(x).sum())
 
-    def take(self, signals: slice | Array) -> Self:
+    def take(self, signals: slice | Array) -> "Term":
         """The term for some of the signals. A term that declares a capability has this."""
         raise NotImplementedError
 
-    # A kernel runs only on a term that declares the capability for it, which none does by default.
-
-    @property
-    def shrinkage(self) -> "Shrinkage | None":
-        """Declares that the prox is a soft threshold."""
-        return None
-
-    @property
-    def squares(self) -> "Squares | None":
-        """Declares that the term is this sum of squares or, if it has a `sigma`, a bound on it."""
-        return None
-
-    @property
-    def sigma(self) -> Array | None:
-        return None
-
-    # What only a regulariser is asked.
-
-    @property
-    def nonneg(self) -> bool:
-        """Whether it is known to require x ≥ 0."""
-        return False
-
-    @property
-    def leaves_free(self) -> bool:
-        """Whether some coefficients may go unpenalised."""
-        return False
-
     def stiffness(self, size: float, shape: tuple[int, ...]) -> float | None:
-        """About ‖y‖ / ‖x‖, for codes x with entries of this size and a subgradient y there."""
-        return None
-
-    # What only a loss is asked.
-
-    @property
-    def lipschitz(self) -> float | None:
+        """Of a regulariser: about ‖y‖ / ‖x‖, for entries of this size and a subgradient y there."""
         return None
 
     def subgradient(self, e: Array) -> Array:
-        """The dual point that belongs to the residual e."""
+        """Of a loss: the dual point that belongs to the residual e."""
         raise NotImplementedError
 
     def admit(self, theta: Array) -> Array:
-        """The nearest θ at which the conjugate is finite."""
+        """Of a loss: the nearest θ at which the conjugate is finite."""
         return theta

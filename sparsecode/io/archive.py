@@ -51,11 +51,8 @@ def check_format(path: PathLike, stored: dict[str, Array], name: str, version: i
         raise FileError(path, f"holds {found}, not {name}")
     with reading(path, f"{name} file"):
         if not 1 <= int(stored["version"]) <= version:
-            raise FileError(
-                path,
-                f"has format version {stored['version']}, and this release reads up to "
-                f"{version}; upgrade sparsecode",
-            )
+            cause = f"has format version {stored['version']}, and this release reads up to"
+            raise FileError(path, f"{cause} {version}; upgrade sparsecode")
 
 
 def load_archive(path: PathLike, name: str, version: int, limit: int) -> dict[str, Array]:

@@ -70,7 +70,6 @@ def may_be_grouped(cells: Iterable[str]) -> bool:
 
 def as_text(cell: str) -> str:
     """Text that a spreadsheet will not run as a formula."""
-    risky = cell.lstrip().startswith(("=", "+", "-", "@")) and not (
-        is_number(cell) or is_missing(cell)
-    )
+    like_formula = cell.lstrip().startswith(("=", "+", "-", "@"))
+    risky = like_formula and not (is_number(cell) or is_missing(cell))
     return "'" + cell if risky else cell

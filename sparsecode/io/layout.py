@@ -56,9 +56,8 @@ def split(lines: list[str], delimiter: str) -> list[Row]:
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
     plain = (line.replace('"', "") if _is_comment(line) else line.rstrip(" ") for line in lines)
-    reader = csv.reader(
-        (line + "\n" for line in plain), delimiter=delimiter, skipinitialspace=True, strict=False
-    )
+    ended = (line + "\n" for line in plain)
+    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True, strict=False)
     return [(reader.line_num, row) for row in reader]
 
 
@@ -69,9 +68,8 @@ def is_filled(row: list[str]) -> bool:
 def find_columns(path: PathLike, rows: list[Row]) -> tuple[int, list[int]]:
     """The table's width, and the columns that hold more numbers than text."""
     sample = [row for _, row in rows if row and not _is_comment(row[0])]
-    sample = [
-        row for row in sample[:: len(sample) // _SAMPLE + 1] if any(map(cells.is_number, row))
-    ]
+    every = len(sample) // _SAMPLE + 1
+    sample = [row for row in sample[::every] if any(map(cells.is_number, row))]
     if not sample:
         raise FileError(path, "holds no numbers")
     width = max(Counter(map(len, sample)).items(), key=lambda pair: (pair[1], pair[0]))[0]
@@ -123,9 +121,7 @@ def _names_numbers(rows: list[Row], numeric: list[int], titled: bool) -> bool:
         return False
     over_dates = first[0].strip().isalpha() and all(cell[:1].isdigit() for cell in below)
     years = len(names) > 1 and all(re.fullmatch(r"(19|20)\d\d", name) for name in names)
-    return over_dates or (
-        years and [int(name) - k for k, name in enumerate(names)] == [int(names[0])] * len(names)
-    )
+    return over_dates or (years and len({int(name) - k for k, name in enumerate(names)}) == 1)
 
 
 def _is_data(row: list[str], numeric: list[int], titled: bool) -> bool:
@@ -153,11 +149,8 @@ def data_rows(path: PathLike, rows: list[Row], width: int) -> list[Row]:
             )
     blank = [line for line, row in rows if not is_filled(row) and line < data[-1][0]]
     if blank:
-        warnings.warn(
-            f"{path}: skipped {len(blank)} blank rows, from line {blank[0]}; "
-            "write NaN there if they stand for missing samples",
-            stacklevel=2,
-        )
+        message = f"{path}: skipped {len(blank)} blank rows, from line {blank[0]}; write NaN there"
+        warnings.warn(f"{message} if they stand for missing samples", stacklevel=2)
     if remarks := [line for line, row in rows if row and _is_comment(row[0])]:
         message = f"dropped {len(remarks)} comments among the data, from line {remarks[0]}"
         warnings.warn(f"{path}: {message}", stacklevel=2)

@@ -91,11 +91,8 @@ def _write_page(file: BinaryIO, suffix: str, picture: Picture) -> None:
     options: dict[str, Any] = {"quality": 95, "subsampling": 0} if suffix in _JPEG else {}
     if picture.profile:
         options["icc_profile"] = picture.profile
-    file.write(
-        iio.imwrite(
-            "<bytes>", samples, plugin="pillow", extension=suffix, is_batch=False, **options
-        )
-    )
+    options |= {"plugin": "pillow", "extension": suffix, "is_batch": False}
+    file.write(iio.imwrite("<bytes>", samples, **options))
 
 
 def _with_profile(png: bytes, profile: bytes | None) -> bytes:

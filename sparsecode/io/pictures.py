@@ -91,9 +91,8 @@ def _read_page(path: PathLike, image: Any) -> Picture:
         image = image.convert("L" if grey else "RGB")
     pixels = np.asarray(image)
     # Pillow stores True as 255, which NumPy's arithmetic on booleans does not expect.
-    return _picture(
-        pixels.view(np.uint8) > 0 if pixels.dtype == bool else pixels, orientation, profile
-    )
+    pixels = pixels.view(np.uint8) > 0 if pixels.dtype == bool else pixels
+    return _picture(pixels, orientation, profile)
 
 
 def _picture(samples: Array, orientation: int, profile: bytes | None) -> Picture:

@@ -14,17 +14,10 @@ import scipy.sparse
 from scipy.io import wavfile
 
 from sparsecode.core.arrays import Array, cast
+from sparsecode.io import files
 from sparsecode.io.archive import read_npy, read_npz
 from sparsecode.io.columns import pick, signal_columns
-from sparsecode.io.files import (
-    DEFAULT_LIMIT,
-    FileError,
-    PathLike,
-    check_size,
-    reading,
-    replacing,
-    signature,
-)
+from sparsecode.io.files import FileError, PathLike, check_size, reading, signature
 from sparsecode.io.tables import Table, read_table, write_matrix
 
 _TEXT = (".csv", ".tsv", ".txt", ".dat")
@@ -39,7 +32,7 @@ class Options:
     variable: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
-    limit: int = DEFAULT_LIMIT
+    limit: int = files.DEFAULT_LIMIT
     flag: str = "--variable"  # How the user gives `variable`.
 
 
@@ -134,22 +127,16 @@ def _read_mat(path: PathLike, options: Options) -> Signals:
         kinds = re.compile(r"double|single|logical|sparse|u?int\d+")
         contents = scipy.io.whosmat(file)
         listed = {name: (shape, kind) for name, shape, kind in contents if kinds.fullmatch(kind)}
-        arrays = [
-            name
-            for name, (shape, _) in listed.items()
-            if shape != (1, 1) or name == options.variable
-        ]
+        arrays = [name for name in listed if listed[name][0] != (1, 1) or name == options.variable]
         name = _choose_variable(path, arrays or list(listed), options)
         shape, kind = listed[name]
         check_size(path, sum(shape) if kind == "sparse" else math.prod(shape), options.limit)
         file.seek(0)
         values = scipy.io.loadmat(file, variable_names=[name], spmatrix=False)[name]
         # MATLAB may store doubles that happen to be whole in a smaller integer type.
-        return Signals(
-            _sound(values.astype(np.result_type(values, float)) if kind == "double" else values),
-            name,
-            others=[other for other, *_ in contents if other != name],
-        )
+        values = values.astype(np.result_type(values, float)) if kind == "double" else values
+        others = [other for other, *_ in contents if other != name]
+        return Signals(_sound(values), name, others=others)
 
 
 def _read_wav(path: PathLike, limit: int) -> Signals:
@@ -184,7 +171,7 @@ def write_signals(path: PathLike, values: Array, like: Signals) -> None:
         rows = values.reshape(len(values), -1)
         like.table.write(path, like.columns, rows) if like.table else write_matrix(path, rows)
         return
-    with replacing(path) as file:
+    with files.replacing(path) as file:
         if suffix == ".npy":
             np.save(file, values)
         elif suffix == ".npz":

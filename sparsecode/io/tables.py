@@ -39,21 +39,17 @@ class Table:
         chosen = (row[j] for _, row in self.rows for j in columns)
         decimal = self.decimal or cells.decimal_mark(chosen, self.delimiter)
         if decimal is None:
-            raise FileError(
-                self.path,
-                "a comma as in 1,234 may mark decimals or thousands; pass --decimal , or .",
-            )
+            cause = "a comma as in 1,234 may mark decimals or thousands; pass --decimal , or ."
+            raise FileError(self.path, cause)
         return np.array([[self._value(row, j, decimal) for j in columns] for row in self.rows])
 
     def _value(self, row: layout.Row, column: int, decimal: str) -> complex | float:
         line, cell = row[0], row[1][column]
         value = cells.number(cell, decimal)
         if value is None or abs(value) == np.inf:
-            raise FileError(
-                self.path,
-                f"line {line}, column {column + 1}: {cell.strip()[:40]!r} is not a finite number "
-                f"with {decimal!r} as its decimal mark",
-            )
+            where = f"line {line}, column {column + 1}: {cell.strip()[:40]!r}"
+            cause = f"is not a finite number with {decimal!r} as its decimal mark"
+            raise FileError(self.path, f"{where} {cause}")
         return value
 
     def write(self, path: PathLike, columns: list[int], values: Array) -> None:
@@ -104,11 +100,8 @@ def read_table(path: PathLike, limit: int, delimiter: str | None, decimal: str |
     first = layout.find_data(path, rows, width, numeric)
     above = [row for _, row in rows[:first] if layout.is_filled(row)]
     data = layout.data_rows(path, rows[first:], width)
-    if (
-        delimiter == ";"
-        and decimal is None
-        and cells.may_be_grouped(r[j] for _, r in data for j in numeric)
-    ):
+    numbers = (row[j] for _, row in data for j in numeric)
+    if delimiter == ";" and decimal is None and cells.may_be_grouped(numbers):
         message = "took the point as in 1.234 for a decimal mark; for thousands, pass --decimal ,"
         warnings.warn(f"{path}: {message}", stacklevel=2)
     header = layout.find_header(above, width)

@@ -25,9 +25,8 @@ def accumulate(x: Array, signal: Array, products: Array, targets: Array) -> int:
     atoms, count = np.empty(np.count_nonzero(flat), np.uintp), 0
     for p in range(len(flat)):
         for first in range(0, n_atoms, lanes(x)):
-            bits = greater(
-                magnitude(load_first(x, p * n_atoms + first, n_atoms - first)), splat(x, 0)
-            )
+            sizes = magnitude(load_first(x, p * n_atoms + first, n_atoms - first))
+            bits = greater(sizes, splat(x, 0))
             while bits:
                 atoms[count] = first + lowest_bit(bits)
                 bits, count = bits & (bits - 1), count + 1
@@ -70,9 +69,8 @@ def update_atoms(
                 for j in range(w):
                     fitted = 0.0
                     for k in range(h):
-                        line = (
-                            (m * (2 * h - 1) + h - 1 - i + k) * (2 * w - 1) + w - 1 - j
-                        ) * n_atoms
+                        row = m * (2 * h - 1) + h - 1 - i + k
+                        line = (row * (2 * w - 1) + w - 1 - j) * n_atoms
                         plane = (c * h + k) * w * n_atoms
                         for n in range(w * n_atoms):
                             fitted += item(products, line + n) * item(atoms, plane + n)

@@ -1,5 +1,7 @@
 """Learning a matrix from signals, and filters from images."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,10 +16,11 @@ from sparsecode.core.lazy import is_lazy
 from sparsecode.dense.problem import as_rows, down_columns
 from sparsecode.dictionaries.stored import Dictionary
 from sparsecode.io.files import PathLike
-from sparsecode.learn.statistics import Piece
+from sparsecode.learn.statistics import Chunk
 from sparsecode.learn.trainer import Learned, Plan, train
 
-_PIECE = 512  # Signals that one thread codes at a time.
+_CHUNK = 512  # Signals that one thread codes at a time.
+_ROUNDS = 200  # After this many, the held-out objective hardly falls any more.
 _TILE = 64  # The side of a tile, unless the filters are large.
 
 
@@ -42,24 +45,26 @@ def _numeric(value: Any, name: str, ndim: list[int]) -> Any:
     return value
 
 
-def _paired(items: Iterable[Any], observed: Any) -> Iterator[tuple[Any, Any]]:
-    if observed is None:
-        return zip(items, itertools.repeat(None))
-    return zip(items, observed, strict=True)
+def _paired(items: Any, observed: Any) -> Iterator[tuple[Any, Any]]:
+    masks = itertools.repeat(None) if observed is None else observed
+    return zip(items, masks, strict=observed is not None)
 
 
-def _seed(seed: Any) -> int | None:
-    return None if seed is None else checks.count(seed, "seed", least=0)
+def _plan(extent: Any, n_atoms: int, lam: Any, nonneg: Any, seed: Any, size: int | None) -> Plan:
+    """Without an extent, the plan for a matrix."""
+    lam, nonneg = checks.positive(lam, "lam"), checks.flag(nonneg, "nonneg_atoms")
+    seed = None if seed is None else checks.count(seed, "seed", least=0)
+    return Plan(extent or (1, 1), n_atoms, lam, extent is not None, nonneg, seed, size)
 
 
-def _column_pieces(rows: Array, known: Array | None, which: Array | None = None) -> list[Piece]:
+def _column_chunks(rows: Array, known: Array | None, which: Array | None = None) -> list[Chunk]:
     count = len(rows) if which is None else len(which)
-    parts: list[Any] = [slice(first, first + _PIECE) for first in range(0, count, _PIECE)]
+    parts: list[Any] = [slice(first, first + _CHUNK) for first in range(0, count, _CHUNK)]
     if is_lazy(rows):
         edges = itertools.accumulate(rows.chunks[0], initial=0)  # type: ignore[attr-defined]
         parts = [slice(*pair) for pair in itertools.pairwise(edges)]
     parts = parts if which is None else [which[part] for part in parts]
-    return [Piece(rows[part][None], None if known is None else known[part][None]) for part in parts]
+    return [Chunk(rows[part][None], None if known is None else known[part][None]) for part in parts]
 
 
 def learn_dictionary(
@@ -70,7 +75,7 @@ def learn_dictionary(
     seed: int | None = 0,
     n_iter: int | None = None,
     batch_size: int | None = 1024,
-    observed: Any = None,
+    observed: ArrayLike | Iterable[ArrayLike] | None = None,
     nonneg_atoms: bool = False,
     init: ArrayLike | None = None,
     checkpoint: PathLike | None = None,
@@ -96,7 +101,7 @@ def learn_dictionary(
     nonneg_atoms : bool
         Keep the atoms non-negative.
     init : array_like, optional
-        The atoms to start from, in place of pieces of the data.
+        The atoms to start from, in place of samples of the data.
     checkpoint : path, optional
         A file that is written every few seconds and on interruption. If it exists, the same
         call goes on from it, to the same result.
@@ -121,28 +126,18 @@ def learn_dictionary(
     size = None if batch_size is None else checks.count(batch_size, "batch_size")
     if not online:
         rows, known = read(S, observed)
-        size, n_iter = (
-            None if size is None or size >= len(rows) else size,
-            200 if n_iter is None else n_iter,
-        )
-    plan = Plan(
-        (1, 1),
-        checks.count(n_atoms, "n_atoms"),
-        checks.positive(lam, "lam"),
-        False,
-        checks.flag(nonneg_atoms, "nonneg_atoms"),
-        _seed(seed),
-        0 if online else size,
-    )
+        size = None if size is None or size >= len(rows) else size
+        n_iter = _ROUNDS if n_iter is None else n_iter
+    n_atoms = checks.count(n_atoms, "n_atoms")
+    plan = _plan(None, n_atoms, lam, nonneg_atoms, seed, 0 if online else size)
 
-    def batches(done: int) -> Iterator[list[Piece]]:
+    def batches(done: int) -> Iterator[list[Chunk]]:
         if online:
-            for number, pair in enumerate(_paired(S, observed)):  # type: ignore[arg-type]
-                batch = read(*pair)
-                yield from [_column_pieces(*batch)] * (number >= done)
+            stream = itertools.starmap(read, _paired(S, observed))
+            yield from itertools.starmap(_column_chunks, itertools.islice(stream, done, None))
             return
         if is_lazy(rows):  # Whole chunks, as many as make up a batch.
-            chunks = _column_pieces(rows, known)
+            chunks = _column_chunks(rows, known)
             count = math.ceil((size or len(rows)) * len(chunks) / len(rows))
             for number in itertools.count(done):
                 picks = plan.random(number, 0).choice(len(chunks), count, replace=False)
@@ -154,20 +149,17 @@ def learn_dictionary(
             which = useful if size and len(useful) else None
             if size and len(useful) > size:
                 which = plan.random(number, 0).choice(useful, size, replace=False)
-            yield _column_pieces(rows, known, which)
+            yield _column_chunks(rows, known, which)
 
     first = None if init is None else checks.array(init, "init", ndim=[2])
     atoms, history = train(plan, batches, n_iter, first, checkpoint, progress)
     return Learned(Dictionary(atoms[0, 0].astype(precision.dtype), "patch", lam), history)
 
 
-def _tile(image: Piece, sides: Sequence[int], rng: np.random.Generator) -> Piece:
-    starts = [
-        rng.integers(max(n - side, 0) + 1)
-        for n, side in zip(image.values.shape, sides, strict=False)
-    ]
+def _tile(image: Chunk, sides: Sequence[int], rng: np.random.Generator) -> Chunk:
+    starts = [rng.integers(max(image.values.shape[i] - n, 0) + 1) for i, n in enumerate(sides)]
     window = tuple(slice(start, start + side) for start, side in zip(starts, sides, strict=True))
-    return Piece(image.values[window], None if image.known is None else image.known[window])
+    return Chunk(image.values[window], None if image.known is None else image.known[window])
 
 
 def learn_filters(
@@ -180,7 +172,7 @@ def learn_filters(
     n_iter: int | None = None,
     batch_size: int | None = 2,
     channel_axis: int | None = None,
-    observed: Any = None,
+    observed: ArrayLike | Iterable[ArrayLike] | None = None,
     nonneg_atoms: bool = False,
     init: ArrayLike | None = None,
     checkpoint: PathLike | None = None,
@@ -212,7 +204,7 @@ def learn_filters(
         raise ValueError(f"shape must have 1 or 2 entries, got {extent}")
     grid, ndim = (1, *extent)[-2:], len(extent) + (channel_axis is not None)
 
-    def read(image: Any, mask: Any) -> Piece:
+    def read(image: Any, mask: Any) -> Chunk:
         values = _numeric(image, "each of images", [ndim])
         axis = None if channel_axis is None else checks.axis(channel_axis, "channel_axis", ndim)
         mask = mask if axis is None else checks.over_channels(mask, values.shape, axis)
@@ -223,51 +215,39 @@ def learn_filters(
 
         values, known = precision.read(values, mask, "images")
         if any(np.less(arrange(values).shape[:2], grid)):
-            raise ValueError(
-                f"shape {extent} must fit inside each image, but one has {values.shape}"
-            )
-        return Piece(arrange(values), None if known is None else arrange(known))
+            raise ValueError(f"shape {extent} must fit inside each image, got {values.shape}")
+        return Chunk(arrange(values), None if known is None else arrange(known))
 
     items: Any = images
-    if hasattr(images, "shape") or (
-        isinstance(images, Sequence) and images and np.ndim(images[0]) < ndim
-    ):
+    masks: Any = observed
+    nested = isinstance(images, Sequence) and images and np.ndim(images[0]) < ndim
+    if nested or hasattr(images, "shape"):
         stack = _numeric(images, "images", [ndim, ndim + 1])
         items = list(stack) if stack.ndim > ndim else [stack]
-        shared = observed is not None and (stack.ndim == ndim or np.ndim(observed) <= len(extent))
-        observed = [observed] * len(items) if shared else observed
+        shared = masks is not None and (stack.ndim == ndim or np.ndim(masks) <= len(extent))
+        masks = [masks] * len(items) if shared else masks
     online = not isinstance(items, Sequence)
-    pieces = [] if online else [read(*pair) for pair in _paired(items, observed)]
-    if not online and len({piece.values.shape[-1] for piece in pieces}) != 1:
+    chunks = [] if online else [read(*pair) for pair in _paired(items, masks)]
+    if not online and len({chunk.values.shape[-1] for chunk in chunks}) != 1:
         raise ValueError("images must be one or more, all with the same number of channels")
     size = None if batch_size is None else checks.count(batch_size, "batch_size")
-    plan = Plan(
-        (grid[0], grid[1]),
-        checks.count(n_filters, "n_filters"),
-        checks.positive(lam, "lam"),
-        True,
-        checks.flag(nonneg_atoms, "nonneg_atoms"),
-        _seed(seed),
-        0 if online else size,
-    )
+    n_filters = checks.count(n_filters, "n_filters")
+    plan = _plan((grid[0], grid[1]), n_filters, lam, nonneg_atoms, seed, 0 if online else size)
     sides = [max(_TILE ** (3 - len(extent)), 6 * n) for n in grid]
-    areas = np.array([math.prod(piece.values.shape) for piece in pieces])
+    areas = np.array([math.prod(chunk.values.shape) for chunk in chunks])
+    shares = areas / (areas.sum() or 1)
 
-    def batches(done: int) -> Iterator[list[Piece]]:
+    def batches(done: int) -> Iterator[list[Chunk]]:
         if online:
-            for number, pair in enumerate(_paired(items, observed)):
-                image = read(*pair)
-                yield from [[image]] * (number >= done)
+            yield from itertools.islice(([read(*at)] for at in _paired(items, masks)), done, None)
             return
         for number in itertools.count(done):
             rng = plan.random(number, 0)
-            picks: Any = (
-                [] if size is None else rng.choice(len(pieces), size, p=areas / areas.sum())
-            )
-            yield [_tile(pieces[pick], sides, rng) for pick in picks] or pieces
+            picks = [] if size is None else rng.choice(len(chunks), size, p=shares).tolist()
+            yield [_tile(chunks[pick], sides, rng) for pick in picks] or chunks
 
     first = None if init is None else checks.array(init, "init")
-    rounds = 200 if n_iter is None and not online else n_iter
+    rounds = _ROUNDS if n_iter is None and not online else n_iter
     atoms, history = train(plan, batches, rounds, first, checkpoint, progress)
     filters = atoms.reshape(*extent, *atoms.shape[2 + (channel_axis is None) :])
     return Learned(Dictionary(filters.astype(precision.dtype), "conv", lam, extent), history)

@@ -1,6 +1,6 @@
-"""What coding a piece of data tells the learner. Pieces add up, on threads or across machines."""
+"""What coding a chunk of data tells the learner. Chunks add up, on threads or across machines."""
 
-from dataclasses import dataclass
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -8,27 +8,28 @@ import numpy as np
 from sparsecode.conv.auto import conv_admm
 from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.core.arrays import Array, plain, ratios, row_dots
-from sparsecode.core.loop import Options, iterate
+from sparsecode.core.loop import iterate
+from sparsecode.core.stopping import Options
 from sparsecode.dense.active_set import lasso_codes
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.functions.sparsity import WeightedL1
 from sparsecode.learn._kernels import accumulate
 from sparsecode.methods import ADMM
 from sparsecode.model.model import Model
+from sparsecode.patches import grid
 
 _SPARES = 16  # Badly fitted windows kept to replace dead atoms.
 _ROUGH = Options(tol=2e-2, max_iter=60)  # Exact convolutional codes would teach no more.
 
 
-class Piece(NamedTuple):
+class Chunk(NamedTuple):
     """A signal (H, W, C), zero where it is unobserved. For a matrix, each of W is one signal."""
 
     values: Array
     known: Array | None
 
 
-@dataclass(frozen=True)
-class Statistics:
+class Statistics(NamedTuple):
     products: Array
     targets: Array
     objective: float
@@ -36,15 +37,9 @@ class Statistics:
     n_nonzero: int
     spares: Array  # (count, h, w, C), the worst fitted first.
 
-    def __add__(self, other: "Statistics") -> "Statistics":
-        return Statistics(
-            self.products + other.products,
-            self.targets + other.targets,
-            self.objective + other.objective,
-            self.size + other.size,
-            self.n_nonzero + other.n_nonzero,
-            _largest(np.concatenate([self.spares, other.spares])),
-        )
+    def plus(self, other: "Statistics") -> "Statistics":
+        sums = map(add, self[:-1], other[:-1])
+        return Statistics._make([*sums, _largest(np.concatenate([self.spares, other.spares]))])
 
 
 def _largest(windows: Array) -> Array:
@@ -53,17 +48,18 @@ def _largest(windows: Array) -> Array:
 
 def windows_at(values: Array, corners: Array, extent: tuple[int, ...]) -> Array:
     """The circular windows (count, h, w, C) with these flat top-left corners."""
-    top, left = np.divmod(corners[:, None, None], values.shape[1])
-    i, j = np.indices(extent)
-    return values[(top + i) % len(values), (left + j) % values.shape[1]]
+    wrapped = np.pad(values, [*((0, side - 1) for side in extent), (0, 0)], "wrap")
+    top, left = np.divmod(corners % values[..., 0].size, values.shape[1])
+    rows = grid.gather(wrapped, extent, (top * wrapped.shape[1] + left) * values.shape[2])
+    return rows.reshape(len(corners), *extent, -1)
 
 
-def gather(piece: Piece, atoms: Array, lam: float, convolutional: bool) -> Statistics:
-    """Code one piece with atoms (h, w, C, M). The learner has no use for a certificate."""
-    (height, width, channels), (h, w, _, n_atoms) = piece.values.shape, atoms.shape
+def gather(chunk: Chunk, atoms: Array, lam: float, convolutional: bool) -> Statistics:
+    """Code one chunk with atoms (h, w, C, M). The learner has no use for a certificate."""
+    (height, width, channels), (h, w, _, n_atoms) = chunk.values.shape, atoms.shape
     flat = (1, -1) if convolutional else (width, channels)
-    signal = piece.values.reshape(flat)
-    known = None if piece.known is None else piece.known.reshape(flat)
+    signal = chunk.values.reshape(flat)
+    known = None if chunk.known is None else chunk.known.reshape(flat)
     operator = FilterBank(atoms, (height, width)) if convolutional else DenseMatrix(atoms[0, 0])
     model = Model.lasso(operator, signal, WeightedL1(np.ones((1, n_atoms)), lam), known)
     if convolutional:
@@ -78,9 +74,9 @@ def gather(piece: Piece, atoms: Array, lam: float, convolutional: bool) -> Stati
         signal = (operator.forward(x) + residual).astype(signal.dtype)
     products = np.zeros((n_atoms, 2 * h - 1, 2 * w - 1, n_atoms))
     targets, maps = np.zeros((n_atoms, h, w, channels)), x.reshape(height, width, n_atoms)
-    count = accumulate(maps, plain(signal).reshape(piece.values.shape), products, targets)
+    count = accumulate(maps, plain(signal).reshape(chunk.values.shape), products, targets)
 
-    residual = residual.reshape(piece.values.shape)
+    residual = residual.reshape(chunk.values.shape)
     errors = row_dots(residual.reshape(-1, channels), residual.reshape(-1, channels))
     worst = np.argsort(-errors)[: _SPARES * h * w : h * w] - (h // 2 * width + w // 2)
     spares = _largest(windows_at(residual, worst, (h, w)))

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import partial, reduce
 from itertools import islice
-from operator import add
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +20,14 @@ from sparsecode.dictionaries.stored import Dictionary
 from sparsecode.io.archive import load_archive, save_archive
 from sparsecode.io.files import DEFAULT_LIMIT, FileError, PathLike, check_writable, reading
 from sparsecode.learn._kernels import update_atoms
-from sparsecode.learn.statistics import Piece, Statistics, gather, windows_at
+from sparsecode.learn.statistics import Chunk, Statistics, gather, windows_at
 
 _FORMAT, _VERSION = "sparsecode-checkpoint", 1
 _SAVE_EVERY = 10.0  # Seconds.
 _FORGETTING = 16  # Round t multiplies the older statistics by (1 − 1/t) to this power.
 _HISTORY = "objective", "density", "replaced"
 
-Batches = Callable[[int], Iterator[Sequence[Any]]]  # The pieces of each round, from a given one on.
+Batches = Callable[[int], Iterator[Sequence[Any]]]  # The chunks of each round, from a given one on.
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,18 +82,13 @@ def _normalised(windows: Array, plan: Plan, rng: np.random.Generator) -> Array:
     return np.ascontiguousarray(np.moveaxis(windows, 0, -1) / np.sqrt(row_dots(windows, windows)))
 
 
-def _first_atoms(pieces: Sequence[Piece], plan: Plan) -> Array:
+def _first_atoms(chunks: Sequence[Chunk], plan: Plan) -> Array:
     """Windows of the data, the larger ones more likely."""
-    rng, each = plan.random(), 4 * plan.n_atoms // len(pieces) + 1
-    windows = np.concatenate(
-        [
-            windows_at(values, rng.integers(values[..., 0].size, size=each), plan.extent)
-            for values, _ in pieces
-        ]
-    )
-    urgency = np.sqrt(row_dots(windows.astype(float), windows.astype(float))) / rng.exponential(
-        size=len(windows)
-    )
+    rng, each = plan.random(), 4 * plan.n_atoms // len(chunks) + 1
+    corners = [(values, rng.integers(values[..., 0].size, size=each)) for values, _ in chunks]
+    windows = np.concatenate([windows_at(values, at, plan.extent) for values, at in corners])
+    sizes = np.sqrt(row_dots(windows.astype(float), windows.astype(float)))
+    urgency = sizes / rng.exponential(size=len(windows))
     chosen = windows[np.argsort(-urgency)[: plan.n_atoms]]
     if plan.convolutional:  # A filter that starts in the middle of its window is not cut off later.
         chosen = chosen * np.outer(*(np.hanning(n + 4)[2:-2] for n in plan.extent))[..., None]
@@ -124,34 +118,33 @@ def _advance(state: _State, seen: Statistics, plan: Plan) -> _State:
 
 
 def _total(*parts: Statistics) -> Statistics:
-    return reduce(add, parts)
+    return reduce(Statistics.plus, parts)
 
 
-def _checked(values: Array, known: Array | None) -> Piece:
-    """A lazy piece's samples can only be checked once they exist."""
-    return Piece(*checks.samples(checks.numeric(values, "the data"), known, "the data"))
+def _checked(values: Array, known: Array | None) -> Chunk:
+    """A lazy chunk's samples can only be checked once they exist."""
+    return Chunk(*checks.samples(checks.numeric(values, "the data"), known, "the data"))
 
 
 def _gather_checked(plan: Plan, atoms: Array, values: Array, known: Array | None) -> Statistics:
     return gather(_checked(values, known), atoms, plan.lam, plan.convolutional)
 
 
-def _statistics(pieces: Sequence[Piece], atoms: Array, plan: Plan) -> Statistics:
-    """A few pieces at a time, so that memory does not grow with their number; or all, on Dask."""
-    if is_lazy(pieces[0].values):
-        sums = [later(partial(_gather_checked, plan, atoms), *piece) for piece in pieces]
+def _statistics(chunks: Sequence[Chunk], atoms: Array, plan: Plan) -> Statistics:
+    """A few chunks at a time, so that memory does not grow with their number; or all, on Dask."""
+    if is_lazy(chunks[0].values):
+        sums = [later(partial(_gather_checked, plan, atoms), *chunk) for chunk in chunks]
         while len(sums) > 1:  # Statistics meet on the workers, and only their total comes back.
             sums = [later(_total, *sums[first : first + 8]) for first in range(0, len(sums), 8)]
         return compute(*sums)[0]
 
-    def some(first: int) -> Statistics:
-        group = pieces[first : first + get_num_threads()]
-        return reduce(
-            add,
-            parallel_map(lambda piece: gather(piece, atoms, plan.lam, plan.convolutional), group),
-        )
+    code = partial(gather, atoms=atoms, lam=plan.lam, convolutional=plan.convolutional)
 
-    return reduce(add, map(some, range(0, len(pieces), get_num_threads())))
+    def some(first: int) -> Statistics:
+        group = chunks[first : first + get_num_threads()]
+        return _total(*parallel_map(code, group))
+
+    return reduce(Statistics.plus, map(some, range(0, len(chunks), get_num_threads())))
 
 
 def _resume(path: PathLike, plan: Plan) -> _State:
@@ -183,21 +176,20 @@ def train(
 
     def save() -> None:
         if checkpoint is not None and state is not None and len(state.history) > done:
-            save_archive(
-                checkpoint, _FORMAT, _VERSION, plan=json.dumps(asdict(plan)), **vars(state)
-            )
+            settings = json.dumps(asdict(plan))
+            save_archive(checkpoint, _FORMAT, _VERSION, plan=settings, **vars(state))
 
     try:
-        with quiet_blas(), progress_bar(progress, left, "round") as advance:
-            for pieces in islice(batches(done), left):
+        with quiet_blas(), progress_bar(progress, left, "round") as bar:
+            for chunks in islice(batches(done), left):
                 if state is None:
-                    state = _State(_start_from(init, pieces, plan), 0.0, 0.0, np.zeros((0, 3)))
-                _check_channels(pieces[0], state.atoms)
-                state = _advance(state, _statistics(pieces, state.atoms, plan), plan)
+                    state = _State(_start_from(init, chunks, plan), 0.0, 0.0, np.zeros((0, 3)))
+                _check_channels(chunks[0], state.atoms)
+                state = _advance(state, _statistics(chunks, state.atoms, plan), plan)
                 if time.monotonic() - saved_at > _SAVE_EVERY:
                     save()
                     saved_at = time.monotonic()
-                advance()
+                bar.advance()
     finally:
         save()
     if state is None:
@@ -205,25 +197,18 @@ def train(
     return state.atoms, dict(zip(_HISTORY, state.history.T, strict=True))
 
 
-def _start_from(init: Array | None, pieces: Sequence[Piece], plan: Plan) -> Array:
+def _start_from(init: Array | None, chunks: Sequence[Chunk], plan: Plan) -> Array:
     if init is None:
-        return _first_atoms(
-            [
-                _checked(*compute(*piece)) if is_lazy(piece.values) else piece
-                for piece in pieces[:8]
-            ],
-            plan,
-        )
-    shape = (*plan.extent, pieces[0].values.shape[-1], plan.n_atoms)
+        some = [_checked(*compute(*each)) if is_lazy(each.values) else each for each in chunks[:8]]
+        return _first_atoms(some, plan)
+    shape = (*plan.extent, chunks[0].values.shape[-1], plan.n_atoms)
     if init.size != np.prod(shape) or init.shape[-1] != plan.n_atoms:
         raise ValueError(f"init must have the shape of the dictionary to learn, got {init.shape}")
     atoms = (np.abs(init) if plan.nonneg else init).astype(np.float64).reshape(shape)
     return ratios(atoms, np.sqrt((atoms**2).sum((0, 1, 2))))
 
 
-def _check_channels(piece: Piece, atoms: Array) -> None:
-    if piece.values.shape[-1] != atoms.shape[2]:
-        raise ValueError(
-            f"every batch must have {atoms.shape[2]} rows or channels, like the first, "
-            f"got {piece.values.shape[-1]}"
-        )
+def _check_channels(chunk: Chunk, atoms: Array) -> None:
+    if chunk.values.shape[-1] != atoms.shape[2]:
+        wanted = f"{atoms.shape[2]} rows or channels, like the first"
+        raise ValueError(f"every batch must have {wanted}, got {chunk.values.shape[-1]}")

@@ -10,18 +10,6 @@ from sparsecode.methods.ppa import RelaxedPPA
 from sparsecode.methods.quasi_newton import QuasiNewton
 from sparsecode.methods.subgradient import DualSubgradient
 
-__all__ = [
-    "ADMM",
-    "ActiveSet",
-    "AugmentedLagrangian",
-    "Direct",
-    "DouglasRachford",
-    "DualProximalGradient",
-    "DualSubgradient",
-    "LinearisedADMM",
-    "ProximalADMM",
-    "ProximalGradient",
-    "ProximalPoint",
-    "QuasiNewton",
-    "RelaxedPPA",
-]
+__all__ = ["ADMM", "AugmentedLagrangian", "LinearisedADMM", "ProximalADMM", "RelaxedPPA"]
+__all__ += ["DouglasRachford", "ProximalGradient", "ProximalPoint", "QuasiNewton"]
+__all__ += ["ActiveSet", "Direct", "DualProximalGradient", "DualSubgradient"]

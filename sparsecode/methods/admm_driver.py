@@ -25,10 +25,8 @@ class Penalised:
 
     def __post_init__(self) -> None:
         if isinstance(self.penalty, type) or not isinstance(self.penalty, Policy):
-            raise TypeError(
-                "penalty must be an object with update(rho, residuals), "
-                f"such as penalties.Normalised(), got {self.penalty!r}"
-            )
+            wanted = "an object with update(rho, residuals), such as penalties.Normalised()"
+            raise TypeError(f"penalty must be {wanted}, got {self.penalty!r}")
         checks.optional_positive(self, "rho")
         checks.count(self.adapt_until, "adapt_until", least=0)
 
@@ -110,17 +108,12 @@ class AdmmStepper(Stepper):
             proposed = self.method.penalty.update(self.rho, residuals)
             proposed = checks.positive(proposed, "the rho that penalty.update returns")
             self.next_rho = float(min(max(proposed, self.lowest), self.highest))
-        record = {
-            "rho": self.rho,
-            "primal_residual": residuals.relative[0],
-            "dual_residual": residuals.relative[1],
-            "primal_norm": residuals.primal,
-            "dual_norm": residuals.dual,
-        }
-        if norms.objective is not None:
-            record["objective"] = norms.objective
         primal = Measure(residuals.primal, residuals.primal_scale, self.splitting.sizes[0])
         dual = Measure(residuals.dual, residuals.dual_scale, self.splitting.sizes[1])
+        record = {"rho": self.rho, "primal_norm": primal.value, "dual_norm": dual.value}
+        record |= {"primal_residual": primal.relative, "dual_residual": dual.relative}
+        if norms.objective is not None:
+            record["objective"] = norms.objective
         return Report(record, (primal, dual))
 
     def certify(self) -> Certificate:

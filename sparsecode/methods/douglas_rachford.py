@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import norm
-from sparsecode.core.stepper import Certificate, Report, Stepper
+from sparsecode.core.stepper import Report, Stepper
 from sparsecode.functions.protocol import has, require
-from sparsecode.methods.form import FLOOR, Form, FormStepper, General, residual_report
+from sparsecode.methods.form import FLOOR, Form, FormStepper, General
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,12 +49,9 @@ class _Stepper(FormStepper):
 
     def step(self) -> Report:
         v = self.v
-        self.x = x = self.form.f.prox(v, self.length)
-        self.z = z = self.form.g.prox(2 * x - v, self.length)
+        x = self.form.f.prox(v, self.length)
+        z = self.form.g.prox(2 * x - v, self.length)
         self.v = v + self.relaxation * (z - x)
-        self.duals = [(2 * x - v - z) / self.length, (x - v) / self.length]
+        self.answer = x, z, [(2 * x - v - z) / self.length, (x - v) / self.length]
         self.floor = self.floor or FLOOR * norm(z - x)
-        return residual_report(norm(z - x), max(min(norm(x), norm(v - x)), self.floor), x)
-
-    def certify(self) -> Certificate:
-        return self.form.certify(self.x, self.z, self.duals)
+        return Report.single(norm(z - x), max(min(norm(x), norm(v - x)), self.floor), x)

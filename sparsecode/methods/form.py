@@ -15,7 +15,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from sparsecode.core.arrays import Array, norm, ratio
-from sparsecode.core.stepper import Certificate, Measure, Report, Run, Stepper
+from sparsecode.core.stepper import Certificate, Run, Stepper
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions.protocol import value_of
 from sparsecode.functions.separable import Separable, join
@@ -80,9 +80,8 @@ class Form:
             probe = self.A.adjoint(self.c) / self.A.norm**2
         rises = [abs(value_of(self.f, probe) - value_of(self.f, 0 * probe))]
         if self.c is None and self.g is not None:
-            rises.append(
-                abs(value_of(self.g, self.A.forward(probe)) - value_of(self.g, 0 * self.ax0))
-            )
+            image = self.A.forward(probe)
+            rises.append(abs(value_of(self.g, image) - value_of(self.g, 0 * image)))
         return ratio(sum(rise for rise in rises if math.isfinite(rise)), norm(probe) ** 2) or 1.0
 
     @property
@@ -99,17 +98,9 @@ class Form:
             x, z = both.split(w)
             return self.certify(x, z, duals)
 
-        return replace(
-            self,
-            f=both,
-            g=None,
-            A=_SideBySide(self.A, self.B, both),
-            c=self.offset + np.zeros_like(self.ax0),
-            x0=join(self.x0, self.first_z),
-            z0=None,
-            stiffness=self.natural_stiffness,
-            certifier=certify,
-        )
+        A, c = _SideBySide(self.A, self.B, both), self.offset + np.zeros_like(self.ax0)
+        form = replace(self, f=both, g=None, A=A, c=c, x0=join(self.x0, self.first_z), z0=None)
+        return replace(form, stiffness=self.natural_stiffness, certifier=certify)
 
     def certify(self, x: Array, z: Array | None, duals: Sequence[Array]) -> Certificate:
         """Evaluate a point; `duals` are a method's guesses at the multiplier."""
@@ -123,11 +114,7 @@ class _SideBySide(LinearMap):
     """[A B], applied to the blocks of a `Separable`."""
 
     def __init__(self, A: LinearMap, B: LinearMap, blocks: Separable) -> None:
-        self.A, self.B, self.blocks = A, B, blocks
-
-    @property
-    def norm(self) -> float:
-        return math.hypot(self.A.norm, self.B.norm)
+        self.A, self.B, self.blocks, self.norm = A, B, blocks, math.hypot(A.norm, B.norm)
 
     def forward(self, w: Array) -> Array:
         x, z = self.blocks.split(w)
@@ -138,13 +125,15 @@ class _SideBySide(LinearMap):
 
 
 class FormStepper(Stepper):
+    """Each step leaves its `answer`: x, z if there is a g, and guesses at the multiplier."""
+
+    answer: tuple[Array, Array | None, Sequence[Array]]
+
     def __init__(self, form: Form) -> None:
         self.form, self.constrained = form, form.constrained
 
-
-def residual_report(residual: float, scale: float, like: Array) -> Report:
-    """The report of a method that has a single residual, of the same shape as `like`."""
-    return Report({"residual": ratio(residual, scale)}, (Measure(residual, scale, like.size),))
+    def certify(self) -> Certificate:
+        return self.form.certify(*self.answer)
 
 
 class Method:

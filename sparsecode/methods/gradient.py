@@ -1,5 +1,6 @@
 """The proximal gradient method, on a problem and on its dual, plain and fast."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass
 
@@ -9,8 +10,7 @@ from sparsecode.core import checks
 from sparsecode.core.arrays import Array, inner, norm
 from sparsecode.core.stepper import Certificate, Report, Stepper
 from sparsecode.functions.protocol import has, require
-from sparsecode.methods._momentum import Momentum
-from sparsecode.methods.form import FLOOR, Form, General, residual_report
+from sparsecode.methods.form import FLOOR, Form, General
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +73,25 @@ class DualProximalGradient(_Gradient):
         return _Dual(self, form)
 
 
+class Momentum:
+    """Nesterov's extrapolation.
+
+    t ← (1 + √(1 + 4t²)) / 2 from t = 1; the next point lies (t − 1) / t_next beyond the last.
+    """
+
+    def __init__(self, fast: bool = True, restart: bool = True) -> None:
+        self.fast, self.restart, self.t = fast, restart, 1.0
+
+    def next(self, uphill: bool) -> float:
+        """The factor after a step; `uphill` says that the step went against the gradient's."""
+        if not self.fast:
+            return 0.0
+        if uphill and self.restart:
+            self.t = 1.0
+        before, self.t = self.t, (1 + math.sqrt(1 + 4 * self.t**2)) / 2
+        return (before - 1) / self.t
+
+
 class GradientStepper(Stepper):
     """Owns the momentum. A problem supplies the step from the extrapolated point."""
 
@@ -118,7 +137,7 @@ class _Primal(GradientStepper):
         residual = norm(move) / self.length
         self.floor = FLOOR * residual if self.floor < 0 else self.floor
         scale = max(norm(gradient), norm(self.y), self.floor)
-        return residual_report(residual, scale, x), uphill
+        return Report.single(residual, scale, x), uphill
 
     def certify(self) -> Certificate:
         return self.form.certify(self.x, self.x, [self.y])
@@ -139,7 +158,7 @@ class _Dual(GradientStepper):
         self.z = self.form.g.prox(ax + point / self.length, 1 / self.length)
         self.before, self.y = self.y, point + self.length * (ax - self.z)
         self.floor = self.floor or FLOOR * norm(ax)
-        report = residual_report(norm(ax - self.z), max(norm(ax), norm(self.z), self.floor), ax)
+        report = Report.single(norm(ax - self.z), max(norm(ax), norm(self.z), self.floor), ax)
         return report, inner(ax - self.z, self.y - self.before) < 0
 
     def certify(self) -> Certificate:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, norm
-from sparsecode.core.stepper import Certificate, Measure, Report, Stepper
+from sparsecode.core.stepper import Measure, Report, Stepper
 from sparsecode.functions.protocol import has, require
 from sparsecode.functions.quadratics import Zero
 from sparsecode.methods.form import (
@@ -13,7 +13,6 @@ from sparsecode.methods.form import (
     Form,
     FormStepper,
     General,
-    residual_report,
 )
 from sparsecode.methods.subproblem import Subproblem, descend
 
@@ -53,18 +52,14 @@ class _PointStepper(FormStepper):
         f, g, step = self.form.f, self.form.g, self.length
         if self.alone:
             return f.prox(v, step)
-        return descend(
-            lambda x: f.gradient(x) + (x - v) / step, g.prox, f.lipschitz + 1 / step, v, 1e-6
-        )
+        slope = f.lipschitz + 1 / step
+        return descend(lambda x: f.gradient(x) + (x - v) / step, g.prox, slope, v, 1e-6)
 
     def step(self) -> Report:
         before, self.x = self.x, self._prox(self.x)
         residual = norm(self.x - before) / self.length
-        self.first = self.first or residual
-        return residual_report(residual, self.first, self.x)
-
-    def certify(self) -> Certificate:
-        return self.form.certify(self.x, self.x, [0 * self.x])
+        self.first, self.answer = self.first or residual, (self.x, self.x, [0 * self.x])
+        return Report.single(residual, self.first, self.x)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,6 +102,7 @@ class _MultiplierStepper(FormStepper):
         self.x = self.inner.solve(self.rho, h, before)
         residual = form.residual(form.A.forward(self.x), None)
         self.y = self.y + self.rho * residual
+        self.answer = self.x, None, [self.y]
         self.floor = self.floor or FLOOR * norm(self.x - before)
         size = max(norm(self.x), self.floor)
         scale = norm(form.offset + 0 * residual) or form.A.norm * size
@@ -114,6 +110,3 @@ class _MultiplierStepper(FormStepper):
         moved = Measure(norm(self.x - before), size, self.x.size)
         record = {"primal_residual": missed.relative, "change": moved.relative}
         return Report(record, (missed, moved))
-
-    def certify(self) -> Certificate:
-        return self.form.certify(self.x, None, [self.y])

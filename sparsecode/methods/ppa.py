@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import norm
-from sparsecode.core.stepper import Certificate, Measure, Report, Stepper
+from sparsecode.core.stepper import Measure, Report, Stepper
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions.protocol import require
 from sparsecode.methods.form import FLOOR, ForConstraints, Form, FormStepper
@@ -89,7 +89,7 @@ class _Stepper(FormStepper):
         self.x, self.y, self.error = form.x0, form.first_y, form.residual(form.ax0, None)
         self.size = norm(form.offset + 0 * self.error)
         self.inner = Subproblem(form.f, form.A, G=r, reduction=1e-3)
-        self.count, self.mean_x, self.mean_y, self.floor = 0, self.x, self.y, 0.0
+        self.count, self.floor = 0, 0.0
         # Eq. 22 compares x with the multiplier. Unless the user chose their units, match them.
         self.unit = 1.0 if method.r or method.s else (r / s) ** 0.5
 
@@ -108,11 +108,11 @@ class _Stepper(FormStepper):
         self.error = error + sigma * (new_error - error)
 
         self.count = self.count + 1 if self.method.ergodic else 1
-        if self.count == 1:
-            self.mean_x, self.mean_y = new_x, new_y
-        else:
-            self.mean_x = self.mean_x + (new_x - self.mean_x) / self.count
-            self.mean_y = self.mean_y + (new_y - self.mean_y) / self.count
+        if self.count > 1:
+            mean_x, _, (mean_y,) = self.answer
+            new_x = mean_x + (new_x - mean_x) / self.count
+            new_y = mean_y + (new_y - mean_y) / self.count
+        self.answer = new_x, None, [new_y]
         change = max(self.unit * norm(self.x - x), norm(self.y - y))
         self.floor = self.floor or FLOOR * change
         size = max(self.unit * norm(x), norm(y), self.floor)
@@ -120,6 +120,3 @@ class _Stepper(FormStepper):
         missed = Measure(norm(self.error), self.size or form.A.norm * size / self.unit, error.size)
         record = {"change": moved.relative, "primal_residual": missed.relative}
         return Report(record, (moved, missed))
-
-    def certify(self) -> Certificate:
-        return self.form.certify(self.mean_x, None, [self.mean_y])

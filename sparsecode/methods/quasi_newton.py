@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, inner, norm
-from sparsecode.core.stepper import Certificate, Report, Stepper
+from sparsecode.core.stepper import Report, Stepper
 from sparsecode.functions.protocol import require
 from sparsecode.methods.envelope_steps import Step, douglas_rachford, forward_backward
-from sparsecode.methods.form import FLOOR, Form, FormStepper, General, residual_report
+from sparsecode.methods.form import FLOOR, Form, FormStepper, General
 
 _ENVELOPES = {"forward_backward": forward_backward, "douglas_rachford": douglas_rachford}
 
@@ -86,12 +86,9 @@ class _Stepper(FormStepper):
         move, change = new.point - now.point, new.residual - now.residual
         if (curvature := inner(move, change)) > 1e-12 * norm(move) * norm(change):
             self.pairs.append((move, change, curvature))
+        self.answer = new.z, new.z, [new.residual / self.gamma - new.gradient]
         scale = max(norm(new.gradient), self.floor)
         # On an unbounded problem x grows until the step is lost in rounding; that is no solution.
         residual = max(norm(new.residual), self.rounding * norm(new.point))
-        report = residual_report(residual / self.gamma, scale, new.point)
+        report = Report.single(residual / self.gamma, scale, new.point)
         return report._replace(record=report.record | {"envelope": new.value})
-
-    def certify(self) -> Certificate:
-        now = self.now
-        return self.form.certify(now.z, now.z, [now.residual / self.gamma - now.gradient])

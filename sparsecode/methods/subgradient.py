@@ -116,15 +116,11 @@ class SubgradientStepper(Stepper):
             self.y = np.maximum(self.y, 0)
         self._average(x, length, exact=not values.any())
         self.k += 1
-        self.known = known = self.lagrangian.certify(
-            self.total / self.weight, self.best_y, self.best
-        )
+        mean = self.total / self.weight
+        self.known = known = self.lagrangian.certify(mean, self.best_y, self.best)
         distance = abs(known.objective - self.best)
-        record = {
-            "objective": known.objective,
-            "dual_objective": value,
-            "violation": known.violation,
-        }
+        record = {"objective": known.objective, "dual_objective": value}
+        record["violation"] = known.violation
         gap = min(ratio(distance, max(abs(known.objective), abs(self.best))), 1.0)
         return Report(record, (Measure(gap), Measure(known.violation)))
 

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from sparsecode.core.arrays import Array, inner, norm
+from sparsecode.core.arrays import Array, Transform, inner, norm
 from sparsecode.core.linalg import conjugate_gradients
+from sparsecode.functions import Zero
 from sparsecode.functions.protocol import has, require
-from sparsecode.methods._momentum import Momentum
+from sparsecode.methods.gradient import Momentum
 from sparsecode.operators.matrices import Scaled
 from sparsecode.operators.protocol import LinearMap
 
 _DIRECT_SIZE = 300  # Up to this many unknowns, a linear system is formed and factorised.
-_MAX_ITER = 5000
+_MAX_ITER = 5000  # The outer method goes on from an unfinished inner run, so this only bounds time.
 
 
 class Subproblem:
@@ -53,15 +54,10 @@ class Subproblem:
         if has(f, "prox"):
             return descend(lambda x: apply(x) - h, f.prox, slope, guess, self.reduction)
         require(f, "a function without a prox", "this method", "lipschitz")
-        return descend(
-            lambda x: apply(x) - h + f.gradient(x),
-            lambda v, _: v,
-            slope + f.lipschitz,
-            guess,
-            self.reduction,
-        )
+        slope, prox = slope + f.lipschitz, Zero().prox
+        return descend(lambda x: apply(x) - h + f.gradient(x), prox, slope, guess, self.reduction)
 
-    def _linear(self, apply: Callable[[Array], Array], rho: float, h: Array, guess: Array) -> Array:
+    def _linear(self, apply: Transform, rho: float, h: Array, guess: Array) -> Array:
         target = h - self.f.gradient(np.zeros_like(guess))
         if guess.size > _DIRECT_SIZE:
             return conjugate_gradients(apply, target, guess, self.reduction)
@@ -73,15 +69,15 @@ class Subproblem:
         return (scale * (inverse @ (scale * target.ravel()))).reshape(guess.shape)
 
 
-def as_matrix(apply: Callable[[Array], Array], like: Array) -> Array:
+def as_matrix(apply: Transform, like: Array) -> Array:
     """The matrix of a linear map on arrays shaped as `like`."""
     units = np.eye(like.size, dtype=like.dtype)
     return np.array([np.ravel(apply(unit.reshape(like.shape))) for unit in units]).T
 
 
 def descend(
-    gradient: Callable[[Array], Array],
-    prox: Callable[[Array, float], Array],
+    gradient: Transform,
+    prox: Callable[..., Array],
     slope: float,
     x: Array,
     reduction: float,

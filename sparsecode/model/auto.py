@@ -1,8 +1,7 @@
 """What "auto" picks among the general methods, and how a model begins one of them."""
 
 from sparsecode import methods
-from sparsecode.core.problem import Start
-from sparsecode.core.stepper import Run
+from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions.protocol import has
 from sparsecode.functions.term import View

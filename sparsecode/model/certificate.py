@@ -72,15 +72,10 @@ def summarise(model: Model, x: Array, scores: Scores) -> Certificate:
     if bound <= 0 < objective:  # The optimum may be zero, which no relative gap can show.
         rounding = max(1000 * epsilon(dtype), 1e-11) * double(model.signal)
         negligible = model.loss.value(rounding) - model.loss.value(0 * rounding)
-    return Certificate(
-        x,
-        scores.dual.astype(dtype, copy=False),
-        objective,
-        None if np.isnan(bound) and np.isfinite(objective) else bound,
-        float(scores.violation.max()),
-        bool(scores.infeasible.any()),
-        negligible,
-    )
+    dual, violation = scores.dual.astype(dtype, copy=False), float(scores.violation.max())
+    infeasible = bool(scores.infeasible.any())
+    proven = None if np.isnan(bound) and np.isfinite(objective) else bound
+    return Certificate(x, dual, objective, proven, violation, infeasible, negligible)
 
 
 def score(
@@ -167,16 +162,11 @@ def certify_stated(form: Form, x: Array, z: Array | None, duals: Sequence[Array]
     if form.c is None:
         z = ax
     else:
-        sizes = [
-            norm(ax),
-            norm(form.c),
-            norm(form.ax0),
-            0 if z is None else norm(form.B.forward(z)),
-        ]
-        violation = ratio(norm(form.residual(ax, z)), max(sizes))
+        sizes = [ax, form.c, form.ax0] + ([] if z is None else [form.B.forward(z)])
+        violation = ratio(norm(form.residual(ax, z)), max(map(norm, sizes)))
         point = x if z is None else join(x, z)
     blocks = [(form.f, x)] if z is None else [(form.f, x), (form.g, z)]
-    values, misses = np.hstack([Adapted(each, "f").evaluate(at[None]) for each, at in blocks])
+    values, misses = np.hstack([Adapted(each).evaluate(at[None]) for each, at in blocks])
     dual, bound = _best_multiplier(form, x, duals)
     return Certificate(point.copy(), dual, float(values.sum()), bound, max(violation, misses.max()))
 
@@ -190,9 +180,9 @@ def _best_multiplier(
         return (duals[0].copy() if duals else None), None
 
     def along(y: Array, of_f: list[Ray] | None = None) -> tuple[Array, float]:
-        rays = [of_f or Adapted(form.f, "f").rays(-form.A.adjoint(y)[None])]
+        rays = [of_f or Adapted(form.f).rays(-form.A.adjoint(y)[None])]
         if form.g is not None:
-            rays.append(Adapted(form.g, "g").rays(-form.B.adjoint(y)[None]))
+            rays.append(Adapted(form.g).rays(-form.B.adjoint(y)[None]))
         found = best_bound(np.array([0.0 if form.c is None else -inner(form.c, y)]), *rays)
         assert found is not None
         return found.t[0] * y, float(found.value[0])

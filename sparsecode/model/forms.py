@@ -9,8 +9,7 @@ import numpy as np
 
 from sparsecode.core.arrays import Array, double
 from sparsecode.core.linalg import conjugate_gradients
-from sparsecode.core.problem import Start
-from sparsecode.core.stepper import Certificate
+from sparsecode.core.stepper import Certificate, Start
 from sparsecode.functions.losses import ResidualBound, Squares
 from sparsecode.functions.term import Term, View
 from sparsecode.methods.form import Form
@@ -28,8 +27,8 @@ class _Dictionary(LinearMap):
     def __init__(self, model: Model, codes: View, scale: Any = 1.0) -> None:
         self.operator, self.codes, self.scale = model.operator, codes, scale
 
-    @property
-    def norm(self) -> float:
+    @cached_property
+    def norm(self) -> float:  # type: ignore[override]
         return self.operator.norm * float(np.max(self.scale))
 
     def forward(self, x: Array) -> Array:
@@ -120,9 +119,8 @@ class _Certifier:
     @cached_property
     def _inconsistent(self) -> bool:
         model, scale, signal = self.model, self.D.scale, double(self.model.signal)
-        x = model.operator.least_squares(
-            np.ones(model.code_shape, bool), scale, scale * signal, 1000
-        )
+        atoms = np.ones(model.code_shape, bool)
+        x = model.operator.least_squares(atoms, scale, scale * signal, 1000)
         return bool(proves_infeasible(model, signal - model.operator.forward(x)).any())
 
 
@@ -142,8 +140,7 @@ def as_form(model: Model, codes: View, start: Start | None, split: bool) -> Form
         y0 = None if theta is None else D.adjoint(theta)
         return Form(f=f, g=regulariser, y0=y0, stiffness=stiffness, **shared)
     y0 = None if theta is None else -theta / np.where(scale > 0, scale, 1)
-    form = Form(
-        f=regulariser, A=D, y0=y0, stiffness=2 * stiffness, constrained=model.constrained, **shared
-    )
+    shared |= {"y0": y0, "stiffness": 2 * stiffness, "constrained": model.constrained}
     exact = loss.sigma is not None and not loss.sigma.any()
-    return replace(form, c=s) if exact else replace(form, g=_LossOfFit(loss, s))
+    g, c = (None, s) if exact else (_LossOfFit(loss, s), None)
+    return Form(f=regulariser, g=g, A=D, c=c, **shared)

@@ -6,19 +6,17 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.optimize
 from numpy.typing import ArrayLike
+from scipy.optimize import minimize
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, inner, norm, ratio
-from sparsecode.core.problem import Start
-from sparsecode.core.stepper import Certificate, Run
+from sparsecode.core.stepper import Certificate, Run, Start
 from sparsecode.functions.protocol import Function, checked, require, value_and_gradient, value_of
 from sparsecode.methods.choice import choose
 from sparsecode.methods.subgradient import DualSubgradient, SubgradientStepper, bounded
 from sparsecode.model.stated import Stated
-from sparsecode.operators.matrices import Matrix
-from sparsecode.operators.protocol import MatrixLike
+from sparsecode.operators.matrices import Matrix, MatrixLike
 
 
 class InequalityConstrained(Stated):
@@ -95,16 +93,13 @@ class _Lagrangian:
 
     def _descend(self, y: Array) -> Array:
         def lagrangian(flat: Array) -> tuple[float, Array]:
-            terms = [
-                value_and_gradient(g, flat.reshape(self.x.shape)) for g in [self.f, *self.parts]
-            ]
+            x = flat.reshape(self.x.shape)
+            terms = [value_and_gradient(g, x) for g in [self.f, *self.parts]]
             values, gradients = zip(*terms, strict=True)
             return np.dot([1, *y], values), np.tensordot([1, *y], gradients, 1).ravel()
 
         options = {"ftol": 1e-15, "gtol": 0.0}
-        found = scipy.optimize.minimize(
-            lagrangian, self.x.ravel(), jac=True, method="L-BFGS-B", options=options
-        )
+        found = minimize(lagrangian, self.x.ravel(), jac=True, method="L-BFGS-B", options=options)
         return found.x.reshape(self.x.shape)
 
     def certify(self, x: Array, y: Array, bound: float) -> Certificate:

@@ -52,18 +52,12 @@ class Objective:
             require(checked(self.regulariser, "regulariser"), "regulariser", "this problem", "prox")
         if "loss" in given and not has(checked(self.loss, "loss"), "gradient"):
             require(self.loss, "a loss without a gradient", "this problem", "prox")
-        arrays: dict[str, Any] = {
-            name: checks.weights(getattr(self, name), name).astype(float)
-            for name in given & {"weights", "sigma", "radius"}
-        }
-        objective = replace(
-            self,
-            lam=1.0 if self.lam is None else checks.at_least(self.lam, "lam"),
-            nonneg=checks.flag(self.nonneg, "nonneg"),
-            l2=checks.at_least(self.l2, "l2"),
-            joint=checks.at_least(self.joint, "joint"),
-            **arrays,
-        )
+        values: dict[str, Any] = {"nonneg": checks.flag(self.nonneg, "nonneg"), "lam": 1.0}
+        for name in {"l2", "joint"} | (given & {"lam"}):
+            values[name] = checks.at_least(getattr(self, name), name)
+        for name in given & {"weights", "sigma", "radius"}:
+            values[name] = checks.weights(getattr(self, name), name).astype(float)
+        objective = replace(self, **values)
         if "sigma" in given and not (objective.lam or objective.l2 or objective.joint):
             raise ValueError("with sigma there must be something to minimise, but lam is 0")
         return objective
@@ -82,7 +76,7 @@ class Objective:
                 "put other weights into the loss itself"
             )
         check_fit(loss, "loss", view.outward(signal).copy())
-        return Adapted(loss, "loss", view, observed=None if observed is None else observed > 0)
+        return Adapted(loss, view, observed=None if observed is None else observed > 0)
 
     def build_regulariser(self, view: View) -> Term:
         """λ times the regulariser, on codes in rows."""
@@ -103,4 +97,4 @@ class Objective:
         ):
             return term
         check_fit(function, "regulariser", np.zeros(view.shape))
-        return Adapted(function, "regulariser", view, self.lam or NO_STEP)  # A constraint stays.
+        return Adapted(function, view, self.lam or NO_STEP)  # A constraint stays.

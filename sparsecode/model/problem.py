@@ -1,22 +1,18 @@
 """What the dense and the convolutional problems share: the way from `solve` to a run."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from numpy.typing import ArrayLike
-
 from sparsecode.core.arrays import Array
-from sparsecode.core.loop import Options
-from sparsecode.core.problem import Begun, Problem, Start
-from sparsecode.core.stepper import Run
+from sparsecode.core.problem import Begun, Problem
+from sparsecode.core.stepper import Run, Start
+from sparsecode.core.stopping import Options
 from sparsecode.functions.term import View
 from sparsecode.methods.form import Method
-from sparsecode.model import zero
 from sparsecode.model.model import Model
 from sparsecode.model.objective import Objective
+from sparsecode.model.zero import lam_max
 from sparsecode.operators.protocol import Synthesis
 
 
@@ -63,9 +59,7 @@ class CodingProblem(Problem):
         run = self._choose(self._model(data, self._objective), codes, start, options)
         return run, codes.outward, signals.outward
 
-    def _lam_max(self, signal: ArrayLike, observed: ArrayLike | None) -> float:
+    def _lam_max(self, signal: Any, observed: Any) -> float:
         data, objective = self._read(signal, observed), replace(self._objective, lam=1.0, l2=0.0)
-        return zero.lam_max(
-            self._model(data, objective),
-            lambda lam: replace(objective, lam=lam).build_regulariser(data.codes),
-        )
+        model = self._model(data, objective)
+        return lam_max(model, lambda lam: replace(objective, lam=lam).build_regulariser(data.codes))

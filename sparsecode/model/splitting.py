@@ -14,8 +14,7 @@ import numpy as np
 from sparsecode.core.arrays import Array, double, epsilon, norm
 from sparsecode.core.checks import peak
 from sparsecode.core.jit import kernel
-from sparsecode.core.problem import Start
-from sparsecode.core.stepper import Certificate, Run
+from sparsecode.core.stepper import Certificate, Run, Start
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.methods import ADMM
 from sparsecode.methods.admm_driver import AdmmStepper, Norms, Splitting, Step
@@ -133,9 +132,7 @@ class SquaresSplitting(Splitting):
         return self._norms(sums, 0.5 * np.sum(on_reals(_squared_distance, (self.signal, self.dz))))
 
     def _norms(self, sums: Sums, loss: float) -> Norms:
-        primal, change, x, z, u = np.sqrt(
-            [sums.primal, sums.change, sums.x, sums.z, sums.u]
-        ).tolist()
+        primal, change, x, z, u = map(math.sqrt, sums[:-1])
         # Where unpenalised atoms fit all, u is zero, and the loss's curvature gives the scale.
         scale = max(u, _LEAST_SCALE * self.curvature * x / self.rho) if self.least_rho else u
         objective = float(loss + sums.regulariser)

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double
-from sparsecode.core.loop import Callback, Options, iterate
-from sparsecode.core.problem import Start
+from sparsecode.core.loop import Callback, iterate
 from sparsecode.core.result import Result
-from sparsecode.core.stepper import Run
+from sparsecode.core.stepper import Run, Start
+from sparsecode.core.stopping import Options
 from sparsecode.core.threads import quiet_blas
 from sparsecode.functions import Function, Separable, Zero
 from sparsecode.functions.protocol import check_fit, checked
@@ -23,8 +23,7 @@ from sparsecode.methods.choice import choose
 from sparsecode.methods.form import ForConstraints, Form, General, Method
 from sparsecode.model.auto import form_run
 from sparsecode.model.certificate import certify_stated
-from sparsecode.operators.matrices import Matrix, Scaled
-from sparsecode.operators.protocol import MatrixLike
+from sparsecode.operators.matrices import Matrix, MatrixLike, Scaled
 
 
 class Stated(ABC):
@@ -60,9 +59,8 @@ class Stated(ABC):
             x0 = warm_start.x if isinstance(warm_start, Result) else warm_start
         if x0 is None and self._shape is None:
             raise TypeError("x0 is required, because nothing else fixes the shape of x")
-        first = checks.array(
-            np.zeros(self._shape or ()) if x0 is None else x0, "x0", complex_ok=True
-        )
+        x0 = np.zeros(self._shape or ()) if x0 is None else x0
+        first = checks.array(x0, "x0", complex_ok=True)
         if self._shape is not None and first.shape[: len(self._shape)] != self._shape:
             raise ValueError(f"x0 must have shape {self._shape}, got {first.shape}")
         dtype = np.result_type(first, np.complex64) if self._complex else first.dtype
@@ -73,7 +71,7 @@ class Stated(ABC):
 
         with quiet_blas():
             run = self._begin(start._replace(x=np.atleast_1d(double(start.x.astype(dtype)))))
-            return iterate(run, options, present)
+            return iterate(run, options, (present, np.asarray))
 
 
 def _run(form: Form, method: str | Method, start: Start) -> Run:
@@ -159,16 +157,12 @@ class TwoBlock(Stated):
     ) -> None:
         self._A, self._B = Matrix(A, "A"), Matrix(B, "B")
         if self._A.shape[0] != self._B.shape[0]:
-            raise ValueError(
-                f"A and B must have equal rows, got {self._A.shape} and {self._B.shape}"
-            )
+            raise ValueError(f"A and B must have equal rows, got {self._A.shape}, {self._B.shape}")
         self._c = double(checks.shaped(c, "c", self._A.shape[:1]))
         shapes = _domain(self._A, f, "f"), _domain(self._B, g, "g")
         self._blocks = Separable([checked(f, "f"), checked(g, "g")], shapes)
-        self._method, self._shape = (
-            choose(method, (ForConstraints,), "TwoBlock"),
-            self._blocks.shape,
-        )
+        self._method = choose(method, (ForConstraints,), "TwoBlock")
+        self._shape = self._blocks.shape
         self._complex = "c" in (self._A.dtype.kind, self._B.dtype.kind, self._c.dtype.kind)
 
     def split(self, x: ArrayLike) -> tuple[Array, Array]:

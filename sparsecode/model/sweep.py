@@ -76,9 +76,8 @@ def square_sums(v: Array, x: Array, z_old: Array, z: Array) -> Sums:
 def on_reals(function: Kernel, arrays: tuple[Array, ...], *numbers: float) -> list[Array]:
     """Run an elementwise kernel over C-contiguous arrays, taking complex ones as pairs."""
     flat = [array.reshape(-1).view(array.real.dtype) for array in arrays]
-    return parallel_map(
-        lambda part: function(*(array[part] for array in flat), *numbers), split(len(flat[0]), 10)
-    )
+    tasks = split(len(flat[0]), 10)
+    return parallel_map(lambda part: function(*(each[part] for each in flat), *numbers), tasks)
 
 
 class PlainSweep(Sweep):

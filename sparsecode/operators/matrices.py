@@ -1,18 +1,19 @@
 """A user's dense matrix, sparse matrix or operator, checked and made a `LinearMap`."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, norm
+from sparsecode.core.arrays import Array, Transform, norm
 from sparsecode.core.linalg import conjugated, product, spectral_norm
-from sparsecode.operators.protocol import LinearMap, Synthesis
+from sparsecode.operators.protocol import LinearMap, Operator, Synthesis
 
+MatrixLike = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix | Operator
 _ADJOINT_ERROR = 1e-4  # Rounding in float32 stays below this, and a wrong adjoint lies far above.
 
 
@@ -39,10 +40,8 @@ class Matrix(LinearMap):
         self.shape: tuple[int, int] = int(matrix.shape[0]), int(matrix.shape[1])
         if 0 in self.shape:
             raise ValueError(f"{name} must not be empty, got shape {self.shape}")
-        stated = getattr(matrix, "dtype", None)
-        found = (
-            np.asarray(matrix.matvec(np.ones(self.shape[1]))).dtype if stated is None else stated
-        )
+        if (found := getattr(matrix, "dtype", None)) is None:
+            found = np.asarray(matrix.matvec(np.ones(self.shape[1]))).dtype
         self.dtype: np.dtype[Any] = np.dtype(checks.float_type(np.dtype(found)))
         if is_operator(matrix):
             self._check_products()
@@ -77,7 +76,7 @@ class Matrix(LinearMap):
             return self.by_vectors(self.matrix.rmatvec, y)
         return conjugated(self.matrix.T @ conjugated(y))
 
-    def by_vectors(self, function: Callable[[Array], Array], x: Array) -> Array:
+    def by_vectors(self, function: Transform, x: Array) -> Array:
         """Give a user's operator only what it surely expects: single vectors of its own kind."""
         if x.ndim == 2:
             return np.stack([self.by_vectors(function, column) for column in x.T]).T
@@ -86,7 +85,7 @@ class Matrix(LinearMap):
         return np.asarray(function(np.ascontiguousarray(x)))
 
     @cached_property
-    def norm(self) -> float:
+    def norm(self) -> float:  # type: ignore[override]
         if (stated := getattr(self.matrix, "spectral_norm", None)) and not callable(stated):
             return checks.positive(stated, f"{self.name}'s spectral_norm")
         return spectral_norm(self.forward, self.adjoint, self.shape, self.dtype)
@@ -106,8 +105,8 @@ class MatrixFree(Synthesis):
     def adjoint(self, r: Array) -> Array:
         return _rows(self.operator.adjoint(r.T), r)
 
-    @property
-    def norm(self) -> float:
+    @cached_property
+    def norm(self) -> float:  # type: ignore[override]
         return self.operator.norm
 
     def columns(self, atoms: Array) -> Array:
@@ -130,13 +129,9 @@ class Scaled(LinearMap):
     """A multiple of the identity, on arrays of any shape."""
 
     def __init__(self, gain: float) -> None:
-        self.gain = gain
+        self.gain, self.norm = gain, abs(gain)
 
     def forward(self, x: Array) -> Array:
         return x if self.gain == 1 else self.gain * x
 
     adjoint = forward
-
-    @property
-    def norm(self) -> float:
-        return abs(self.gain)

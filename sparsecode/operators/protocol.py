@@ -5,8 +5,6 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
-import scipy.sparse
-from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from sparsecode.core.arrays import Array, double, epsilon, inner, norm, ratios, row_dots
@@ -34,11 +32,10 @@ class Operator(Protocol):
         """Return Aᴴy, for a vector y."""
 
 
-MatrixLike = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix | Operator
-
-
 class LinearMap(ABC):
     """An operator as every method sees it: on arrays of whatever shape its problem has."""
+
+    norm: float  # The largest singular value, or a little more.
 
     @abstractmethod
     def forward(self, x: Array, /) -> Array:
@@ -47,11 +44,6 @@ class LinearMap(ABC):
     @abstractmethod
     def adjoint(self, r: Array, /) -> Array:
         """Dᴴr."""
-
-    @property
-    @abstractmethod
-    def norm(self) -> float:
-        """The largest singular value, or a little more."""
 
 
 class Synthesis(LinearMap):
@@ -107,7 +99,7 @@ class Synthesis(LinearMap):
         return gain if error < max(10 * epsilon(self.dtype), 1e-11) * gain * norm(r) else None
 
     @cached_property
-    def norm(self) -> float:
+    def norm(self) -> float:  # type: ignore[override]
         return spectral_norm(
             lambda x: self.forward(x.reshape(1, *self.code_shape)).ravel(),
             lambda r: self.adjoint(r.reshape(1, -1)).ravel(),

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pywt
@@ -17,6 +19,8 @@ class Restriction(LinearOperator):
     """Keep the entries of an array where `mask`, of the same shape, is True."""
 
     _kind: type = np.float64
+    _transform: Any = staticmethod(np.asarray)
+    _invert: Any = staticmethod(np.asarray)
 
     def __init__(self, mask: ArrayLike) -> None:
         values = checks.array(mask, "mask")
@@ -24,12 +28,6 @@ class Restriction(LinearOperator):
             raise ValueError("mask must be an array of True and False, with at least one True")
         self._grid, self._kept = values.shape, np.flatnonzero(values)
         super().__init__(self._kind, (len(self._kept), values.size))
-
-    def _transform(self, array: Array) -> Array:
-        return array
-
-    def _invert(self, array: Array) -> Array:
-        return array
 
     def _matvec(self, x: Array) -> Array:
         return self._transform(x.reshape(self._grid)).take(self._kept)
@@ -47,12 +45,8 @@ class Fourier(Restriction):
     """
 
     _kind = np.complex128
-
-    def _transform(self, array: Array) -> Array:
-        return scipy.fft.fftn(array, norm="ortho")
-
-    def _invert(self, array: Array) -> Array:
-        return scipy.fft.ifftn(array, norm="ortho", overwrite_x=True)
+    _transform = staticmethod(partial(scipy.fft.fftn, norm="ortho"))
+    _invert = staticmethod(partial(scipy.fft.ifftn, norm="ortho", overwrite_x=True))
 
 
 class DCT(Restriction):
@@ -61,11 +55,8 @@ class DCT(Restriction):
     With a mask that is True everywhere, ``DCT(mask).H`` is the cosine basis.
     """
 
-    def _transform(self, array: Array) -> Array:
-        return scipy.fft.dctn(array, norm="ortho")
-
-    def _invert(self, array: Array) -> Array:
-        return scipy.fft.idctn(array, norm="ortho", overwrite_x=True)
+    _transform = staticmethod(partial(scipy.fft.dctn, norm="ortho"))
+    _invert = staticmethod(partial(scipy.fft.idctn, norm="ortho", overwrite_x=True))
 
 
 class Wavelet(LinearOperator):
@@ -86,9 +77,7 @@ class Wavelet(LinearOperator):
     ) -> None:
         self._grid = checks.window(shape, "shape")
         if wavelet not in pywt.wavelist(kind="discrete") or not pywt.Wavelet(wavelet).orthogonal:
-            raise ValueError(
-                f"wavelet must name an orthogonal wavelet, such as 'db4', got {wavelet!r}"
-            )
+            raise ValueError(f"wavelet must be orthogonal, such as 'db4', got {wavelet!r}")
         halvings = min((n & -n).bit_length() - 1 for n in self._grid)
         useful = max(min(halvings, pywt.dwtn_max_level(self._grid, wavelet)), 1)
         self._name, self._level = wavelet, useful if level is None else checks.count(level, "level")

@@ -1,124 +1,101 @@
-"""From an image to a matrix of patches, and back."""
+"""Where the patches of an image lie, how they are gathered, and how their estimates are averaged.
+
+An extent covers the first axes of an image; a patch takes the whole of any further ones. A corner
+is the flat index of a patch's first value.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import chain, product
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import ArrayLike
+import scipy.ndimage
 
-from sparsecode.core import checks
 from sparsecode.core.arrays import Array
-from sparsecode.core.jit import exact_kernel
+from sparsecode.core.progress import Progress
+from sparsecode.core.threads import get_num_threads, parallel_map
+from sparsecode.patches import kernels
+from sparsecode.patches.kernels import SPARE, Layout, Sums
+
+Box = tuple[slice, ...]
+Sizes = Sequence[int]
+Starts = Sequence[Array]  # Positions along each axis, which stand for all their combinations.
+Work = Callable[[Starts], list[tuple[Box, Sums]]]  # The sums of some patches, each in its box.
+
+_TASKS_PER_THREAD = 16  # Between two summations of the tasks' boxes, and two moves of the bar.
+_NO_TAPER = np.zeros(0)  # Only adding patches back needs one.
 
 
-class PatchGrid:
-    """Patches at a stride, with a last one flush against each far edge.
-
-    `shape` covers the first axes of the image; a patch takes the whole of any further ones.
-    """
-
-    def __init__(
-        self, image_shape: tuple[int, ...], shape: int | Sequence[int], stride: int | Sequence[int]
-    ) -> None:
-        ndim = min(len(image_shape), 2) if np.ndim(shape) == 0 else None
-        extent = checks.window(shape, "shape", ndim)
-        strides = checks.window(stride, "stride", len(extent))
-        sides = image_shape[: len(extent)]
-        if len(sides) < len(extent) or any(np.greater(extent, sides)):
-            raise ValueError(f"shape {extent} must fit inside the image, of shape {image_shape}")
-        self.image_shape, self.shape = image_shape, (*extent, *image_shape[len(extent) :])
-        self.starts = [
-            np.append(np.arange(0, n - size, step), n - size)
-            for n, size, step in zip(sides, extent, strides, strict=True)
-        ]
-        self.counts = tuple(len(each) for each in self.starts)
-        self.count, self.size = math.prod(self.counts), math.prod(self.shape)
-
-    def corners(self, which: Array) -> tuple[Array, ...]:
-        cells = np.unravel_index(which, self.counts)
-        return tuple(starts[cell] for starts, cell in zip(self.starts, cells, strict=True))
-
-    def gather(self, image: Array, which: Array) -> Array:
-        """The chosen patches, one in each row."""
-        windows = sliding_window_view(image, self.shape)
-        return windows[self.corners(which)].reshape(len(which), self.size)
-
-    def blend(self, rows: Array, which: Array, weights: Array, mean: Array, total: Array) -> None:
-        """Add weighted patches to a running mean, whose weights so far are `total`."""
-        zeros = (0,) * (len(self.shape) - len(self.counts))
-        corners = np.ravel_multi_index((*self.corners(which), *zeros), self.image_shape)
-        offsets = np.ravel_multi_index(tuple(np.indices(self.shape)), self.image_shape).ravel()
-        _blend(np.ascontiguousarray(rows), corners, offsets, weights, mean.ravel(), total.ravel())
+def grid_starts(shape: Sizes, extent: Sizes, strides: Sizes, origin: Sizes = ()) -> Starts:
+    """The patches on a grid through `origin`, and those that are flush against the borders."""
+    lasts = np.subtract(shape[: len(extent)], extent)
+    axes = zip(lasts, strides, origin or [0] * len(extent), strict=True)
+    return [np.unique(np.r_[0, -at % step : last : step, last]) for last, step, at in axes]
 
 
-@exact_kernel
-def _blend(
-    rows: Array, corners: Array, offsets: Array, weights: Array, mean: Array, total: Array
-) -> None:
-    # A running mean of equal values is exact, which a sum divided by a count is not.
-    for k in range(len(rows)):
-        for n in range(len(offsets)):
-            at = corners[k] + offsets[n]
-            total[at] += weights[k]
-            mean[at] += (rows[k, n] - mean[at]) * (weights[k] / total[at])
+def corners_of(starts: Starts, shape: Sizes) -> Array:
+    pixels = np.ravel_multi_index(np.ix_(*starts), shape[: len(starts)])
+    return pixels.ravel() * math.prod(shape[len(starts) :])
 
 
-def extract_patches(
-    image: ArrayLike,
-    shape: int | Sequence[int] = 8,
-    *,
-    stride: int | Sequence[int] = 1,
-    max_patches: int | None = None,
-    seed: int | None = 0,
+def corners_within(box: Box, starts: Starts, channels: int = 1) -> Array:
+    """The corners in a copy of the box."""
+    shape = [*(span.stop - span.start for span in box), channels]
+    return corners_of([at - span.start for at, span in zip(starts, box, strict=True)], shape)
+
+
+def box_around(starts: Starts, extent: Sizes) -> Box:
+    return tuple(slice(at[0], at[-1] + side) for at, side in zip(starts, extent, strict=True))
+
+
+def touching(marked: Array, extent: Sizes) -> Array:
+    """For each pixel, whether the patch that starts there holds one that is marked in a channel."""
+    ahead = [-(side // 2) for side in extent]
+    return scipy.ndimage.maximum_filter(marked.any(-1), extent, mode="constant", origin=ahead)
+
+
+def layout_of(extent: Sizes, shape: Sizes, taper: Array = _NO_TAPER) -> Layout:
+    lines = corners_of([*map(np.arange, extent[:-1]), np.arange(1)], shape)
+    return Layout(lines, extent[-1] * math.prod(shape[len(extent) :]), taper)
+
+
+def gather(image: Array, extent: Sizes, corners: Array) -> Array:
+    """The patches of a real image, one in each row."""
+    layout = layout_of(extent, image.shape)
+    size = len(layout.lines) * layout.run
+    rows = np.empty((len(corners) + SPARE // size + 1, size), image.dtype)
+    kernels.gather(image.ravel(), corners, layout, rows)
+    return rows[: len(corners)]
+
+
+def empty_sums(like: Array) -> Sums:
+    return Sums(*np.zeros((3, like.size + SPARE), like.dtype))
+
+
+def average(
+    work: Work, starts: Starts, per_task: int, fallback: Array, progress: Progress
 ) -> Array:
-    """Return the patches of an image as the columns of a matrix (N, K).
+    """Cut the grid of patches into near-cubes, run `work` on each, and average the estimates.
 
-    Parameters
-    ----------
-    image : array_like
-    shape : int or sequence of int
-        The patch's size along the first axes of the image; one number means a square. A patch
-        takes the whole of any further axes, such as colour.
-    stride : int or sequence of int
-        The step between patches. A last patch lies flush against each far edge.
-    max_patches : int, optional
-        Take only this many, at random and without forming the others.
-    seed : int, optional
-        Fixes that choice.
-
-    Examples
-    --------
-    >>> import numpy as np, sparsecode as sc
-    >>> sc.extract_patches(np.ones((17, 19)), 8, stride=5).shape
-    (64, 12)
+    Pixels that no patch covers take their value from `fallback`.
     """
-    values = checks.numeric(image, "image")
-    grid = PatchGrid(values.shape, shape, stride)
-    if max_patches is None or checks.count(max_patches, "max_patches") >= grid.count:
-        which = np.arange(grid.count)
-    else:
-        which = np.random.default_rng(seed).choice(grid.count, max_patches, replace=False)
-    return grid.gather(values, which).T
+    side = per_task ** (1 / max(sum(len(each) > 1 for each in starts), 1))
+    tasks = list(product(*(np.array_split(each, math.ceil(len(each) / side)) for each in starts)))
+    values, weights = np.zeros((2, *fallback.shape), fallback.dtype)
+    at_once = _TASKS_PER_THREAD * get_num_threads()
+    for first in range(0, len(tasks), at_once):
+        done = parallel_map(work, tasks[first : first + at_once])
+        for box, sums in chain.from_iterable(done):
+            values[box] += sums.values[:-SPARE].reshape(values[box].shape)
+            weights[box] += sums.weights[:-SPARE].reshape(values[box].shape)
+        progress.advance(len(done) / len(tasks))
+    return np.divide(values, weights, out=fallback.copy(), where=weights > 0)
 
 
-def assemble_patches(
-    patches: ArrayLike,
-    image_shape: Sequence[int],
-    shape: int | Sequence[int] = 8,
-    *,
-    stride: int | Sequence[int] = 1,
-) -> Array:
-    """Invert `extract_patches`, averaging where patches overlap."""
-    columns = checks.array(patches, "patches", ndim=[2])
-    grid = PatchGrid(checks.window(image_shape, "image_shape"), shape, stride)
-    if columns.shape != (grid.size, grid.count):
-        raise ValueError(
-            f"patches must have shape {(grid.size, grid.count)} for this image_shape, shape "
-            f"and stride, got {columns.shape}"
-        )
-    mean, total = np.zeros(grid.image_shape, columns.dtype), np.zeros(grid.image_shape)
-    grid.blend(columns.T, np.arange(grid.count), np.ones(grid.count), mean, total)
-    if not total.all():
-        raise ValueError(f"stride {stride} must not exceed the patch's shape, or gaps remain")
-    return mean
+def summed(rows: Array, weights: Array, extent: Sizes, corners: Array, like: Array) -> Sums:
+    """The sums of these weighted patches, for an image of the shape and type of `like`."""
+    rows, sums = np.ascontiguousarray(rows, like.dtype), empty_sums(like)
+    layout = layout_of(extent, like.shape, np.ones_like(rows[0]))
+    kernels.scatter(rows, corners, weights, layout, sums)
+    kernels.spread_weights(layout, sums)
+    return sums

@@ -1,48 +1,19 @@
-"""Kernels that gather patches as the rows of a matrix, filter them, and add them back.
-
-Images are flat, with a register of spare values at the end. Matrices are padded as
-`_small_matrices` asks.
-"""
+"""Kernels that filter patches. Matrices are padded as `_small_matrices` asks."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from sparsecode.core import simd
 from sparsecode.core.arrays import Array
 from sparsecode.core.jit import kernel, piece
-from sparsecode.core.simd import (
-    count_bits,
-    greater,
-    load_register,
-    load_register_first,
-    magnitude,
-    register_lanes,
-    splat,
-    store,
-    total,
-    where_greater,
-)
+from sparsecode.core.simd import load_register, magnitude, register_lanes, splat, store
+from sparsecode.patches.kernels import Layout, Sums, gather, scatter, spread_weights
 from sparsecode.restore._small_matrices import invert, multiply, upper_gram
 
 # This many roundings of its trace go on a Gram matrix's diagonal, so that it can be inverted. They
 # count as signal: beside something very bright, the filter tends to leave the data alone.
 _ROUNDING = 8
-
-
-class Layout(NamedTuple):
-    """The patch at a corner holds image[corner + lines[i] + j], for j < run."""
-
-    lines: Array
-    run: int
-    taper: Array  # The weight of each of a patch's values in the average of the estimates.
-
-
-class Sums(NamedTuple):
-    """Flat images, from which the average is `values` / `weights`."""
-
-    values: Array
-    weights: Array
-    at_corners: Array  # The patches' weights, before `_spread_weights`.
 
 
 class Scratch(NamedTuple):
@@ -59,15 +30,9 @@ class Scratch(NamedTuple):
     weights: Array  # (k,)
 
 
-@kernel
-def _gather(image: Array, corners: Array, layout: Layout, rows: Array) -> None:
-    lines, run, width = layout.lines, layout.run, register_lanes(rows)
-    for k, corner in enumerate(corners):
-        for i, line in enumerate(lines):
-            source, target = corner + line, k * rows.shape[1] + i * run
-            store(rows, target, load_register_first(image, source, run))
-            for j in range(width, run, width):
-                store(rows, target + j, load_register_first(image, source + j, run - j))
+Workspace = tuple[Layout, Scratch, Sums]
+Wiener = tuple[bool, float, Array]  # Whether to mix patches; the noise's variance and covariance.
+Transform = tuple[Array, Array, Array]  # The analysis and synthesis matrices, and the limits.
 
 
 @kernel
@@ -82,31 +47,6 @@ def _centre(rows: Array, count: int, mean: Array) -> None:
         store(mean, j, average)
         for k in range(count):
             store(rows, k * pitch + j, load_register(rows, k * pitch + j) - average)
-
-
-@piece
-def _add_patch(rows: Array, at: int, weight: float, corner: int, layout: Layout, to: Array) -> None:
-    for i, line in enumerate(layout.lines):
-        for j in range(0, layout.run, register_lanes(to)):
-            values = load_register_first(rows, at + i * layout.run + j, layout.run - j)
-            target = corner + line + j
-            store(to, target, load_register(to, target) + splat(values, weight) * values)
-
-
-@kernel
-def _scatter(rows: Array, corners: Array, weights: Array, layout: Layout, sums: Sums) -> None:
-    """Add rows, which already carry the taper, to the sums."""
-    for k, corner in enumerate(corners):
-        _add_patch(rows, k * rows.shape[1], weights[k], corner, layout, sums.values)
-        sums.at_corners[corner] += weights[k]
-
-
-@kernel
-def _spread_weights(layout: Layout, sums: Sums) -> None:
-    """A patch is in many groups, so its weights are first summed and then spread only once."""
-    for corner, weight in enumerate(sums.at_corners):
-        if weight != 0:
-            _add_patch(layout.taper, 0, weight, corner, layout, sums.weights)
 
 
 @piece
@@ -162,29 +102,22 @@ def _across_patches(k: int, n: int, ridge: float, scratch: Scratch) -> None:
         for j in range(0, remover.shape[1], register_lanes(remover)):
             row = load_register(remover, i * remover.shape[1] + j)
             squares += row * row
-        left = 1 - 2 * ridge * remover[i, i] + ridge**2 * total(squares)
+        left = 1 - 2 * ridge * remover[i, i] + ridge**2 * simd.total(squares)
         scratch.weights[i] = 1 / (1 / k + abs(left))
 
 
 @kernel
 def filter_groups(
-    noisy: Array,
-    pilot: Array,
-    groups: Array,
-    mix_patches: bool,
-    variance: float,
-    covariance: Array,
-    layout: Layout,
-    scratch: Scratch,
-    sums: Sums,
+    noisy: Array, pilot: Array, groups: Array, wiener: Wiener, workspace: Workspace
 ) -> None:
     """Add to the sums the Wiener estimate of each group (a row of corners) of `noisy`."""
+    (mix_patches, variance, covariance), (layout, scratch, sums) = wiener, workspace
     k, n, pitch = groups.shape[1], len(layout.lines) * layout.run, scratch.data.shape[1]
     ridge, data = variance * (n if mix_patches else k), scratch.data
     for group in groups:
-        _gather(pilot, group, layout, scratch.pilot)
+        gather(pilot, group, layout, scratch.pilot)
         _centre(scratch.pilot, k, scratch.mean)
-        _gather(noisy, group, layout, data)
+        gather(noisy, group, layout, data)
         _centre(data, k, scratch.mean)
         if mix_patches:
             _across_patches(k, n, ridge, scratch)
@@ -195,39 +128,33 @@ def filter_groups(
             for at in range(j, k * pitch, pitch):
                 noise = splat(mean, ridge) * load_register(scratch.noise, at)
                 store(data, at, taper * (mean + load_register(data, at) - noise))
-        _scatter(data, group, scratch.weights, layout, sums)
-    _spread_weights(layout, sums)
+        scatter(data, group, scratch.weights, layout, sums)
+    spread_weights(layout, sums)
 
 
 @kernel
 def threshold_patches(
-    noisy: Array,
-    corners: Array,
-    analysis: Array,
-    synthesis: Array,
-    limits: Array,
-    layout: Layout,
-    scratch: Scratch,
-    sums: Sums,
+    noisy: Array, corners: Array, transform: Transform, workspace: Workspace
 ) -> None:
     """Add to the sums each patch without those of its coefficients that are within `limits`.
 
     The coefficients are patch @ analysis, and `synthesis` leads back to a tapered patch. A sparser
     patch holds less noise, and weighs more.
     """
+    (analysis, synthesis, limits), (layout, scratch, sums) = transform, workspace
     n, (batch, pitch) = len(layout.lines) * layout.run, scratch.noise.shape
     codes = scratch.noise
     for first in range(0, len(corners), batch):
         some = corners[first : first + batch]
-        _gather(noisy, some, layout, scratch.data)
+        gather(noisy, some, layout, scratch.data)
         multiply(scratch.data, analysis, len(some), n, codes)
         for k in range(len(some)):
             kept = 0
             for j in range(0, pitch, register_lanes(codes)):
                 row, limit = load_register(codes, k * pitch + j), load_register(limits, j)
-                kept += count_bits(greater(magnitude(row), limit))
-                store(codes, k * pitch + j, where_greater(magnitude(row), limit, row))
+                kept += simd.count_bits(simd.greater(magnitude(row), limit))
+                store(codes, k * pitch + j, simd.where_greater(magnitude(row), limit, row))
             scratch.weights[k] = 1 / max(kept, 1)
         multiply(codes, synthesis, len(some), n, scratch.pilot)
-        _scatter(scratch.pilot, some, scratch.weights, layout, sums)
-    _spread_weights(layout, sums)
+        scatter(scratch.pilot, some, scratch.weights, layout, sums)
+    spread_weights(layout, sums)

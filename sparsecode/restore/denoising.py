@@ -1,14 +1,18 @@
 """Denoising by sparse coding."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
 from sparsecode.core.lazy import call
+from sparsecode.dictionaries.stored import DictionaryLike
 from sparsecode.features.encoding import filter_bank
 from sparsecode.restore.filters import by_filters, by_patches, by_variation
 from sparsecode.restore.noise.fitting import KINDS
@@ -51,21 +55,17 @@ def _given_level(sigma: Any, channels: int) -> NoiseModel:
     if np.ndim(sigma) == 0:
         return white_noise([checks.at_least(sigma, "sigma")] * channels)
     if np.shape(sigma) != (channels,):
-        raise ValueError(
-            f"sigma must be one number, or one for each of the {channels} channels, "
-            f"got shape {np.shape(sigma)}"
-        )
+        wanted = f"one number, or one for each of the {channels} channels"
+        raise ValueError(f"sigma must be {wanted}, got shape {np.shape(sigma)}")
     return white_noise(checks.weights(sigma, "sigma"))
 
 
-def _checked(canvas_shape: tuple[int, ...], model: Any) -> NoiseModel:
+def _checked(count: int, model: Any) -> NoiseModel:
     if not isinstance(model, NoiseModel):
         kinds = ", ".join(map(repr, KINDS))
         raise ValueError(f"noise must be one of {kinds}, or a NoiseModel, got {model!r}")
-    if len(model.sigma) != canvas_shape[-1]:
-        raise ValueError(
-            f"noise was fitted on {len(model.sigma)} channels, and noisy has {canvas_shape[-1]}"
-        )
+    if len(model.sigma) != count:
+        raise ValueError(f"noise was fitted on {len(model.sigma)} channels, and noisy has {count}")
     return model
 
 
@@ -75,14 +75,14 @@ def _choose_model(canvas: Canvas, sigma: Any, noise: Any) -> Any:
     if sigma is None:
         if named:
             return fit_canvas(canvas, "noisy", named)
-        return call(partial(_checked, canvas.pixels.shape), noise)
+        return call(partial(_checked, canvas.pixels.shape[-1]), noise)
     if named not in ("auto", "white"):
         raise ValueError("sigma means white noise of that level; give either sigma or noise")
     return call(_given_level, sigma, canvas.pixels.shape[-1])
 
 
 def denoise(
-    noisy: Any,
+    noisy: ArrayLike,
     sigma: float | Sequence[float] | None = None,
     *,
     noise: str | NoiseModel = "auto",
@@ -90,7 +90,7 @@ def denoise(
     channel_axis: int | None = None,
     quality: str = "fast",
     method: str = "patches",
-    dictionary: Any = None,
+    dictionary: DictionaryLike | None = None,
     memory: int | str | None = None,
     progress: bool = False,
 ) -> Array:

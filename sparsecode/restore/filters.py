@@ -28,9 +28,7 @@ class _Patches(NamedTuple):
     mixing: Grouping  # Mixes the patches of one component.
     joint: Grouping  # Mixes the values of a patch, over several components.
     coarse: Grouping  # For the smaller images. It must not reach past the margin of a tile.
-    grain: float = (
-        0.35  # Patches are compared on the estimate with this much of the noise put back.
-    )
+    grain: float = 0.35  # Patches are compared on the estimate plus this much of the noise.
     strength: float = 1.0  # Times the noise that each pass assumes.
 
 
@@ -130,26 +128,18 @@ def _refine(
     patches, wider = _patches_for(noisy.shape), schedule.thoroughness
     for number in range(schedule.passes):
         at = number / (schedule.passes - 1)
-        put_back, level = (
-            float(np.interp(at, (0, 1), ends)) for ends in (_PUT_BACK, schedule.levels)
-        )
+        put_back = float(np.interp(at, (0, 1), _PUT_BACK))
+        level = float(np.interp(at, (0, 1), schedule.levels))
         grouping = patches.mixing._replace(size=max(patches.mixing.size, schedule.least_mixed))
         if number % 2:
             grouping, level = patches.joint, _JOINT_LEVEL * level
         deep, down, across = grouping.window
-        grouping = grouping._replace(
-            stride=-(-grouping.stride // wider), window=(deep, wider * down, wider * across)
-        )
+        stride, window = -(-grouping.stride // wider), (deep, wider * down, wider * across)
+        grouping = _fitted(grouping._replace(stride=stride, window=window), noisy.shape)
         residual = noisy - clean
-        filtered = wiener(
-            clean + put_back * residual,
-            clean,
-            clean[..., :_COMPARED] + patches.grain * residual[..., :_COMPARED],
-            noise,
-            patches.strength * level,
-            _fitted(grouping, noisy.shape),
-            site.part(1 / schedule.passes).shifted(2 * number),
-        )
+        guide = clean[..., :_COMPARED] + patches.grain * residual[..., :_COMPARED]
+        data, here = clean + put_back * residual, site.part(1 / schedule.passes).shifted(2 * number)
+        filtered = wiener(data, clean, guide, noise, patches.strength * level, grouping, here)
         clean = filtered + schedule.overshoot * (filtered - clean)
     return clean
 
@@ -205,9 +195,8 @@ def by_filters(filters: Array, noisy: Array, noise: Covariance, site: Site) -> A
     with site.progress.creeping() as callback:
         x = problem.solve(high, tol=3e-2, callback=callback).x
     (top, _), (left, _) = widths
-    return (low + problem.reconstruct(x))[
-        None, top : top + len(image), left : left + image.shape[1]
-    ]
+    inside = slice(top, top + len(image)), slice(left, left + image.shape[1])
+    return (low + problem.reconstruct(x))[None, *inside]
 
 
 def by_variation(noisy: Array, noise: Covariance, site: Site) -> Array:

@@ -1,29 +1,35 @@
 """Filling in missing samples by sparse coding."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from skimage.restoration import inpaint_biharmonic
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, cast, inner
 from sparsecode.core.lazy import call, is_lazy
 from sparsecode.core.threads import quiet_blas
+from sparsecode.dictionaries.stored import DictionaryLike
 from sparsecode.restore.groups import Grouping, wiener
 from sparsecode.restore.noise.covariance import Covariance
 from sparsecode.restore.patchwise import by_channel, fill_patches, patch_atoms
-from sparsecode.restore.sampling import Contrast, sample_windows
+from sparsecode.restore.sampling import Contrast, sample_spans
 from sparsecode.tiles.canvas import Canvas, Locator
 from sparsecode.tiles.tiling import Tile, Tiling
 
-_LAM = 0.03
+_LAM = 0.03  # For values in [0, 1]. More smooths the filling; less lets it follow noise.
 _TRUST = 0.1  # The weight of the smooth guess, beside 1 for a known sample.
 _LEVELS = np.geomspace(0.08, 0.02, 6)  # The noise that each group pass assumes in the filling.
-_OVERSHOOT = 1.8
-_RIM = 6
+_OVERSHOOT = 1.8  # Each pass goes this much further, which stands in for more passes.
+_RIM = 6  # Nearly a patch.
+_MARGINS = {1: 2400, 2: 48}  # For a signal and an image: how far the passes reach together.
+_ALIGNMENT = 24  # A multiple of every stride, so that the tiles share their grids of patches.
 _WHITE = Covariance.white(1)
 
 
@@ -46,13 +52,8 @@ def _fill(atoms: Array, values: Array, missing: Array) -> tuple[Array, Array]:
     image, missing = np.pad(smooth, rim, "symmetric"), np.pad(missing, rim, "symmetric")
     shared = bool((missing == missing[..., :1]).all())
     known = np.where(missing, _TRUST, 1).astype(values.dtype)
-    coded = by_channel(
-        lambda part, weights: fill_patches(part, weights, atoms, _LAM),
-        image,
-        atoms,
-        known,
-        rotate=shared,
-    )
+    fill = partial(fill_patches, atoms=atoms, lam=_LAM)
+    coded = by_channel(fill, image, atoms, known, rotate=shared)
     image = np.where(missing, coded, image)
     for number, level in enumerate(_LEVELS):
         if len(image) == 1:
@@ -64,26 +65,21 @@ def _fill(atoms: Array, values: Array, missing: Array) -> tuple[Array, Array]:
         wide = math.prod(grouping.extent) * image.shape[2] > grouping.size
         grouping, guess = grouping._replace(mix_patches=wide), image[None]
         smoothed = wiener(guess, guess, guess, _WHITE, level, grouping, only=missing[None])[0]
-        image += (
-            missing
-            * np.float32(_OVERSHOOT if number < len(_LEVELS) - 1 else 1)
-            * (smoothed - image)
-        )
+        overshoot = np.float32(_OVERSHOOT if number < len(_LEVELS) - 1 else 1)
+        image += missing * overshoot * (smoothed - image)
     return smooth, image[top : top + height, _RIM : _RIM + width] - smooth
 
 
 @dataclass(frozen=True)
-class _Survey:
+class _Tuning:
     contrast: Contrast
     share: float  # How much of what sparse coding adds to keep.
 
 
-def _survey(atoms: Array, *windows: Array) -> _Survey:
+def _calibrate(atoms: Array, *windows: Array) -> _Tuning:
     """From windows of the image, and then the same windows of the mask."""
-    values, missing = (
-        np.array(windows[: len(windows) // 2]),
-        np.array(windows[len(windows) // 2 :]) != 0,
-    )
+    half = len(windows) // 2
+    values, missing = np.array(windows[:half]), np.array(windows[half:]) != 0
     missing |= ~np.isfinite(values)  # The tile that holds such a value reports where it is.
     seen = values[~missing].astype(np.float64)
     contrast = Contrast.of(checks.finite(seen, "the known part of image") if seen.size else seen)
@@ -92,15 +88,13 @@ def _survey(atoms: Array, *windows: Array) -> _Survey:
     for gap in rng.choice(gaps, 4) if len(gaps) else []:
         number, *centre = np.unravel_index(gap, missing.shape[:3])
         side = max(80 if values.shape[1] > 1 else 2000, 2 * max(atoms.shape[:2]))
-        starts = np.clip(
-            np.subtract(centre, side // 2), 0, np.maximum(np.subtract(values.shape[1:3], side), 0)
-        )
+        last = np.maximum(np.subtract(values.shape[1:3], side), 0)
+        starts = np.clip(np.subtract(centre, side // 2), 0, last)
         crop: Any = (number, *(slice(start, start + side) for start in starts))
-        right, spent = _rehearse(
-            atoms, _prepared(values[crop], missing[crop], contrast), missing[crop], rng
-        )
+        prepared = _prepared(values[crop], missing[crop], contrast)
+        right, spent = _rehearse(atoms, prepared, missing[crop], rng)
         agreement, size = agreement + right, size + spent
-    return _Survey(contrast, float(np.clip(agreement / size, 0, 1)) if size else 1.0)
+    return _Tuning(contrast, float(np.clip(agreement / size, 0, 1)) if size else 1.0)
 
 
 def _rehearse(
@@ -122,13 +116,12 @@ def _rehearse(
 
 
 def _prepared(window: Array, missing: Array, contrast: Contrast) -> Array:
-    return contrast.inward(
-        np.where(missing, contrast.low + contrast.spread / 2, window), np.float32
-    )
+    grey = contrast.low + contrast.spread / 2
+    return contrast.inward(np.where(missing, grey, window), np.float32)
 
 
 def _inpaint_window(
-    atoms: Array, locator: Locator, tile: Tile, window: Array, mask: Array, survey: _Survey
+    atoms: Array, locator: Locator, tile: Tile, window: Array, mask: Array, tuning: _Tuning
 ) -> Array:
     missing = _as_flags(mask)
     locator.refuse(window, ~(missing | np.isfinite(window)), tile.origin, "must be finite")
@@ -139,9 +132,9 @@ def _inpaint_window(
         tile.progress.advance()
         return window
     with quiet_blas():
-        smooth, detail = _fill(atoms, _prepared(window, missing, survey.contrast), missing)
+        smooth, detail = _fill(atoms, _prepared(window, missing, tuning.contrast), missing)
     tile.progress.advance()
-    filled = survey.contrast.outward(smooth + survey.share * detail)
+    filled = tuning.contrast.outward(smooth + tuning.share * detail)
     filled = filled.clip(known.min(), known.max()) if known.size else filled
     return np.where(missing, cast(filled, window.dtype), window)
 
@@ -152,18 +145,18 @@ def _as_flags(mask: Array) -> Array:
     return mask != 0
 
 
-def _refuse_full(everything: Any, survey: _Survey) -> _Survey:
+def _refuse_full(everything: Any, tuning: _Tuning) -> _Tuning:
     if everything:
         raise ValueError("missing marks every sample, so there is nothing to fill in from")
-    return survey
+    return tuning
 
 
 def inpaint(
-    image: Any,
-    missing: Any,
+    image: ArrayLike,
+    missing: ArrayLike,
     *,
     channel_axis: int | None = None,
-    dictionary: Any = None,
+    dictionary: DictionaryLike | None = None,
     memory: int | str | None = None,
     progress: bool = False,
 ) -> Array:
@@ -189,7 +182,8 @@ def inpaint(
     True
     """
     canvas = Canvas.read(image, "image", channel_axis)
-    pixels, mask = canvas.pixels, missing if is_lazy(missing) else np.asarray(missing)
+    pixels = canvas.pixels
+    mask: Any = missing if is_lazy(missing) else np.asarray(missing)
     if mask.dtype.kind not in "biuf":
         raise TypeError(f"missing must hold True and False, got dtype {mask.dtype}")
     if mask.shape == np.shape(image):
@@ -199,10 +193,10 @@ def inpaint(
     else:
         raise ValueError(f"missing must have the image's shape {np.shape(image)}, got {mask.shape}")
     atoms = patch_atoms(dictionary, canvas)
-    survey = call(partial(_survey, atoms), *sample_windows(pixels), *sample_windows(mask))
-    survey = call(_refuse_full, mask.all(), survey)
-    tiling = Tiling.plan(
-        pixels, 700 + 100 * pixels.shape[2], 48 if canvas.ndim == 2 else 2400, 24, memory
-    )
+    windows = [each[span] for each in (pixels, mask) for span in sample_spans(pixels.shape[:-1])]
+    tuning = call(partial(_calibrate, atoms), *windows)
+    tuning = call(_refuse_full, mask.all(), tuning)
+    bytes_each = 700 + 100 * pixels.shape[2]
+    tiling = Tiling.plan(pixels, bytes_each, _MARGINS[canvas.ndim], _ALIGNMENT, memory)
     work = partial(_inpaint_window, atoms, canvas.locator("the known part of image"))
-    return canvas.restore(tiling.map(work, pixels, mask, shared=[survey], progress=progress))
+    return canvas.restore(tiling.map(work, pixels, mask, shared=[tuning], progress=progress))

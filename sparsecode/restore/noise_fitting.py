@@ -1,9 +1,12 @@
 """The noise of a user's array."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
@@ -50,7 +53,9 @@ def fit_canvas(canvas: Canvas, name: str, kind: str) -> Any:
     return call(work, *(pixels[window] for window in spans))
 
 
-def fit_noise(image: Any, *, channel_axis: int | None = None, kind: str = "auto") -> NoiseModel:
+def fit_noise(
+    image: ArrayLike, *, channel_axis: int | None = None, kind: str = "auto"
+) -> NoiseModel:
     """Find out what noise a signal, an image or a volume holds.
 
     The noise is measured where the data are flattest. Hot pixels, stars, clipped and constant
@@ -89,7 +94,7 @@ def _overall_level(model: NoiseModel) -> float:
     return float(np.sqrt(np.mean(np.square(levels)))) if levels else 0.0
 
 
-def estimate_noise(image: Any, *, channel_axis: int | None = None) -> float:
+def estimate_noise(image: ArrayLike, *, channel_axis: int | None = None) -> float:
     """Return the standard deviation of the noise, in the data's units.
 
     It is the root mean square of the `sigma` of `fit_noise`, over the channels that are not

@@ -16,10 +16,14 @@ from sparsecode.dictionaries.dct import dct_filters
 from sparsecode.dictionaries.stored import as_dictionary, shaped_atoms
 from sparsecode.functions.sparsity import WeightedL1
 from sparsecode.model.model import Model
-from sparsecode.patches.overlap import Estimate, Overlap
+from sparsecode.patches import grid
+from sparsecode.patches.kernels import Sums
 from sparsecode.tiles.canvas import Canvas
 
-_PER_TASK = 1024
+Estimate = Callable[[Array], tuple[Array, Array]]  # From corners to patches and their weights.
+
+_PER_TASK = 1024  # Patches: several milliseconds, which hides the Python around them.
+_STRIDE = 2  # A stride of 1 costs four times as much, and gains next to nothing.
 # Deviations of the noise's energy by which a residual may exceed its mean. More gives a smoother
 # pilot, in less time, but the later passes cannot bring back detail that it has lost.
 _SPARE = 0.4
@@ -46,9 +50,8 @@ def patch_atoms(dictionary: Any, canvas: Canvas) -> Array:
     if dictionary is None and min(height, width) < 8:
         extent = tuple(np.minimum((height, width), 8 if height > 1 else 64))
         return dct_filters(extent, 2 * math.prod(extent) - 1)[:, :, None]
-    atoms = shaped_atoms(
-        as_dictionary("patch-64x256" if dictionary is None else dictionary), canvas.ndim, channels
-    )
+    found = as_dictionary("patch-64x256" if dictionary is None else dictionary)
+    atoms = shaped_atoms(found, canvas.ndim, channels)
     atoms = atoms[None] if canvas.ndim == 1 else atoms
     if any(np.greater(atoms.shape[:2], (height, width))):
         raise ValueError(f"dictionary has atoms of {atoms.shape[:2]}, larger than the image")
@@ -70,20 +73,38 @@ def by_channel(
     return np.concatenate(planes, axis=-1) @ axes.T
 
 
+def _average(
+    estimate: Estimate, extent: grid.Sizes, image: Array, only: Array | None, progress: Progress
+) -> Array:
+    """The weighted mean of the estimates of all patches, or of those that hold a marked pixel."""
+    only = None if only is None else grid.touching(only, extent)
+
+    def work(starts: grid.Starts) -> list[tuple[grid.Box, Sums]]:
+        wanted = slice(None) if only is None else only[np.ix_(*starts)].ravel()
+        box, corners = grid.box_around(starts, extent), grid.corners_of(starts, image.shape)[wanted]
+        if not len(corners):
+            return []
+        inside = grid.corners_within(box, starts, image.shape[2])[wanted]
+        return [(box, grid.summed(*estimate(corners), extent, inside, image[box]))]
+
+    starts = grid.grid_starts(image.shape, extent, [min(_STRIDE, side) for side in extent])
+    return grid.average(work, starts, _PER_TASK, image, progress)
+
+
 def pursue_patches(noisy: Array, atoms: Array, progress: Progress) -> Array:
     """Explain each patch with as few atoms as leave a residual like noise of variance 1."""
-    patches, matrix = Overlap(noisy.shape, atoms.shape[:2]), _as_matrix(atoms)
-    bound = np.sqrt(patches.size + _SPARE * np.sqrt(2 * patches.size))
+    matrix, extent = _as_matrix(atoms), atoms.shape[:2]
+    bound = np.sqrt(matrix.n_samples + _SPARE * np.sqrt(2 * matrix.n_samples))
 
-    def estimate(corners: Array) -> Estimate:
-        rows, fitted = centred(patches.gather(noisy, corners), noisy.shape[2])
+    def estimate(corners: Array) -> tuple[Array, Array]:
+        rows, fitted = centred(grid.gather(noisy, extent, corners), noisy.shape[2])
         busy = np.flatnonzero(row_dots(rows, rows) > bound**2)
         if len(busy):
-            x = pursue(matrix, rows[busy], None, patches.size, np.full(len(busy), bound))
+            x = pursue(matrix, rows[busy], None, matrix.n_samples, np.full(len(busy), bound))
             fitted[busy] += matrix.forward(x)
-        return corners, fitted, np.ones(len(rows))
+        return fitted, np.ones(len(rows))
 
-    return patches.average(estimate, patches.corners(2), _PER_TASK, noisy, progress)
+    return _average(estimate, extent, noisy, None, progress)
 
 
 def fill_patches(guess: Array, known: Array, atoms: Array, lam: float) -> Array:
@@ -91,17 +112,15 @@ def fill_patches(guess: Array, known: Array, atoms: Array, lam: float) -> Array:
 
     The known samples' mean is not the patch's, so a constant atom, unpenalised, takes its place.
     """
-    patches, channels = Overlap(guess.shape, atoms.shape[:2]), guess.shape[2]
-    constants = np.tile(np.eye(channels), (patches.size // channels, 1))
+    guess, known = np.ascontiguousarray(guess), np.ascontiguousarray(known)
+    extent, channels = atoms.shape[:2], guess.shape[2]
+    constants = np.tile(np.eye(channels), (math.prod(extent), 1))
     matrix = DenseMatrix(np.hstack([constants, _as_matrix(atoms).matrix]))
     l1 = WeightedL1(1.0 * (np.arange(matrix.n_atoms) >= channels)[None], lam)
 
-    def estimate(corners: Array) -> Estimate:
-        weights = patches.gather(known, corners)
-        model = Model.lasso(matrix, patches.gather(guess, corners), l1, weights)
-        x, _ = lasso_codes(model, 2 * patches.size)
-        return corners, matrix.forward(x), weights.mean(1) / (1 + np.count_nonzero(x, axis=1))
+    def estimate(corners: Array) -> tuple[Array, Array]:
+        rows, weights = grid.gather(guess, extent, corners), grid.gather(known, extent, corners)
+        x, _ = lasso_codes(Model.lasso(matrix, rows, l1, weights), 2 * matrix.n_samples)
+        return matrix.forward(x), weights.mean(1) / (1 + np.count_nonzero(x, axis=1))
 
-    return patches.average(
-        estimate, patches.touching(known < 1, 2), _PER_TASK // 4, guess, Progress()
-    )
+    return _average(estimate, extent, guess, known < 1, Progress())

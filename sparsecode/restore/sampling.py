@@ -35,10 +35,6 @@ class Contrast(NamedTuple):
         return values.astype(np.float64) * self.spread + self.low
 
 
-def sample_windows(pixels: Any) -> list[Any]:
-    return [pixels[window] for window in sample_spans(pixels.shape[:-1])]
-
-
 def sample_spans(shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
     """The whole image if it is small, or else windows spread evenly over it."""
     if math.prod(shape) <= _SAMPLE:
@@ -49,8 +45,8 @@ def sample_spans(shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
         sides[axis] = min(shape[axis], int(area**share))
         counts[axis] = min(shape[axis] // sides[axis], round(windows**share))
         area, windows = area / sides[axis], windows / counts[axis]
-    spans = [_spans(n, sides[axis], counts[axis]) for axis, n in enumerate(shape)]
-    return list(product(*spans))
+    centres = [(np.arange(counts[axis]) + 0.5) * n / counts[axis] for axis, n in enumerate(shape)]
+    return list(product(*(_spans(at - sides[i] / 2, sides[i]) for i, at in enumerate(centres))))
 
 
 def spans_with_content(pixels: Array) -> list[tuple[slice, ...]]:
@@ -66,13 +62,12 @@ def spans_with_content(pixels: Array) -> list[tuple[slice, ...]]:
         return spans
     sides = [span.stop - span.start for span in spans[0]]
     pairs = zip(pixels.shape, sides, strict=False)
-    everywhere = [_spans(n, side, -(-n // side) + 1, ends=True) for n, side in pairs]
+    everywhere = [_spans(np.linspace(0, n - side, -(-n // side) + 1), side) for n, side in pairs]
     found = list(filter(varies, product(*everywhere)))
     return found[:: len(found) // (_WINDOWS + 1) + 1] or spans
 
 
-def _spans(length: int, side: int, count: int, ends: bool = False) -> list[slice]:
+def _spans(near: Array, side: int) -> list[slice]:
     """They start on one grid, so that the blocks of a JPEG lie alike in all."""
-    centred = (np.arange(count) + 0.5) * length / count - side / 2
-    starts = np.unique((np.linspace(0, length - side, count) if ends else centred).astype(int))
+    starts = np.unique(near.astype(int))
     return [slice(start, start + side) for start in (starts - starts % JPEG_BLOCK).tolist()]

@@ -43,17 +43,11 @@ class Canvas:
         cls, image: Any, name: str, channel_axis: int | None, *, volumes: bool = False
     ) -> "Canvas":
         if not is_lazy(image):
-            checks.numeric(
-                image[..., :1]
-                if type(image) in (np.ndarray, np.memmap) and image.ndim and image.size
-                else image,
-                name,
-            )
+            large = type(image) in (np.ndarray, np.memmap) and image.ndim and image.size
+            checks.numeric(image[..., :1] if large else image, name)  # This copies whole numbers.
             image = np.asarray(image)
         elif image.dtype.kind not in "biuf" or not image.size > 0:
-            raise ValueError(
-                f"{name} must be a Dask array of real numbers with a known, full shape"
-            )
+            raise ValueError(f"{name} must be a Dask array of real numbers, of known, full shape")
         ndim = image.ndim - (channel_axis is not None)
         like_colour = ndim == 3 and channel_axis is None and image.shape[-1] <= _MOST_COLOURS
         if not 1 <= ndim <= 2 + volumes or like_colour:
@@ -73,22 +67,16 @@ class Canvas:
         return replace(canvas, pixels=canvas.arrange(self.restore(self.pixels)))
 
     def arrange(self, array: Any) -> Any:
-        moved = (
-            array[..., None]
-            if self.channel_axis is None
-            else np.moveaxis(array, self.channel_axis, -1)
-        )
+        axis = self.channel_axis
+        moved = array[..., None] if axis is None else np.moveaxis(array, axis, -1)
         moved = moved.squeeze(self.dropped) if self.dropped else moved
         return moved[None] if self.ndim == 1 else moved
 
     def restore(self, pixels: Any) -> Any:
         pixels = pixels[0] if self.ndim == 1 else pixels
         pixels = np.expand_dims(pixels, self.dropped) if self.dropped else pixels
-        return (
-            pixels[..., 0]
-            if self.channel_axis is None
-            else np.moveaxis(pixels, -1, self.channel_axis)
-        )
+        axis = self.channel_axis
+        return pixels[..., 0] if axis is None else np.moveaxis(pixels, -1, axis)
 
     def locator(self, name: str) -> Locator:
         axes: list[int | None] = [1] if self.ndim == 1 else list(range(self.ndim))

@@ -12,7 +12,7 @@ import numpy as np
 from sparsecode.core.arrays import Array
 from sparsecode.core.lazy import as_array, call, is_lazy
 from sparsecode.core.memory import tile_budget
-from sparsecode.core.progress import Progress, percent_bar
+from sparsecode.core.progress import Progress, progress_bar
 
 Window = tuple[slice, ...]
 
@@ -51,10 +51,8 @@ class Tiling:
             if any(
                 side < min(n, max(margin, multiple)) for side, n in zip(sides, shape, strict=True)
             ):
-                least = bytes_each * math.prod(min(n, 3 * margin + multiple) for n in shape)
-                raise MemoryError(
-                    f"memory must be at least {math.ceil(least / 1e6)} MB, for one tile"
-                )
+                least = bytes_each / 1e6 * math.prod(min(n, 3 * margin + multiple) for n in shape)
+                raise MemoryError(f"memory must be at least {math.ceil(least)} MB, for one tile")
         if is_lazy(pixels):
             sides = [
                 min(side, max(max(chunks) + multiple - 1, 2 * margin))
@@ -78,11 +76,8 @@ class Tiling:
             for start, stop in pairwise(edges):
                 first = start if wrap else max(start - margin, 0)
                 lead = margin if wrap else start - first
-                yield (
-                    slice(start, stop),
-                    slice(first, first + lead + stop - start + margin),
-                    slice(lead, lead + stop - start),
-                )
+                outer = slice(first, first + lead + stop - start + margin)
+                yield slice(start, stop), outer, slice(lead, lead + stop - start)
 
         for along_axes in product(*map(spans, self.edges)):
             core, outer, inner = zip(*along_axes, strict=True)
@@ -100,7 +95,7 @@ class Tiling:
 
         The function moves the bar, by `tile.progress`.
         """
-        with percent_bar(progress and not any(map(is_lazy, arrays))) as bar:
+        with progress_bar(progress and not any(map(is_lazy, arrays)), 1, "%") as bar:
             for tile in self.tiles(wrap):
                 tile = tile._replace(progress=bar.part(1 / self.count))
                 windows = (array[tile.outer] for array in arrays)
@@ -113,9 +108,7 @@ class Tiling:
         out: Any = None
         blocks: list[Any] = []
         for tile, part in parts:
-            window = tuple(
-                slice(each.start // shrink, -(-each.stop // shrink)) for each in tile.core
-            )
+            window = tuple(slice(at.start // shrink, -(-at.stop // shrink)) for at in tile.core)
             if not isinstance(part, np.ndarray):
                 shape = (*(each.stop - each.start for each in window), depth)
                 blocks.append([as_array(part, shape, dtype)])

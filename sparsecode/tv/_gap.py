@@ -5,17 +5,23 @@ h(x) + d·x − min_t (h(t) + d·t). The solution lies within the data's range, 
 that box. This keeps the bound finite where h is flat or only linear.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sparsecode.core.arrays import Array
 from sparsecode.core.jit import kernel, piece
-from sparsecode.functions.taut_string import entry
+from sparsecode.functions.taut_string import Pair, Weights, entry
+
+
+class Variation(NamedTuple):
+    lam: float
+    isotropic: bool
+    absolute: bool  # Whether the misfit is the ℓ1 norm.
 
 
 @piece
-def _sample(
-    x: float, y: float, known: float, d: float, box: tuple[float, float], absolute: bool
-) -> tuple[float, float]:
+def _sample(x: float, y: float, known: float, d: float, box: Pair, absolute: bool) -> Pair:
     """h(x), and the sample's share of the gap."""
     error, below, above = np.float64(x) - y, box[0] - y, box[1] - y
     if absolute or known == 0:
@@ -26,14 +32,8 @@ def _sample(
 
 @kernel
 def line_gap(
-    y: Array,
-    known: Array | None,
-    lam: float,
-    weights: Array | None,
-    box: tuple[float, float],
-    x: Array,
-    u: Array,
-) -> tuple[float, float]:
+    y: Array, known: Weights, lam: float, weights: Weights, box: Pair, x: Array, u: Array
+) -> Pair:
     """The objective and the gap for one signal (n,) and a feasible u (n − 1,)."""
     n, last = len(y), len(y) - 1
     objective, gap = _sample(x[0], y[0], entry(known, 0), -u[0] if last else 0.0, box, False)
@@ -52,22 +52,13 @@ def line_gap(
 
 @kernel
 def image_gap(
-    lo: int,
-    hi: int,
-    y: Array,
-    known: Array | None,
-    lam: float,
-    isotropic: bool,
-    absolute: bool,
-    box: tuple[float, float],
-    x: Array,
-    u: Array,
-) -> tuple[float, float]:
+    lo: int, hi: int, y: Array, known: Weights, model: Variation, box: Pair, x: Array, u: Array
+) -> Pair:
     """The objective and the gap of rows lo … hi − 1 of images (B, C, H, W), counted over B and H.
 
     u is (2, B, C, H, W), down then across, and is zero where there is no difference.
     """
-    _, channels, height, width = y.shape
+    (lam, isotropic, absolute), (_, channels, height, width) = model, y.shape
     sizes, d, across = np.empty(width), np.empty(width), np.zeros(width)
     objective = gap = 0.0
     for row in range(lo, hi):

@@ -4,25 +4,21 @@ The dual variable holds the differences down, then across, and is zero in the la
 column. Each kernel takes the rows lo … hi − 1, counted over B and H.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsecode.core import simd
 from sparsecode.core.arrays import Array
 from sparsecode.core.jit import kernel, piece
-from sparsecode.core.simd import (
-    lanes,
-    load,
-    load_first,
-    maximum,
-    minimum,
-    splat,
-    square_root,
-    store,
-    store_first,
-    total,
-)
+from sparsecode.core.simd import lanes, load, load_first, maximum, splat, store, total
 from sparsecode.tv._gap import spread
+
+
+class DualStep(NamedTuple):
+    factor: float  # Of the momentum.
+    length: float
+    isotropic: bool
 
 
 @piece
@@ -62,13 +58,13 @@ def _stepped(here: Array, below: Array, step: Any, at: int, left: int) -> tuple[
 
 @kernel
 def dual_step(
-    lo: int, hi: int, y: Array, isotropic: bool, numbers: Array, u: Array, before: Array, new: Array
+    lo: int, hi: int, y: Array, dual: DualStep, u: Array, before: Array, new: Array
 ) -> Array:
     """With η = u + factor · (u − before), set new to the projection of η + step · Dx(η), for λ = 1.
 
     Returns ⟨η − new, new − u⟩, ‖new − η‖² and ‖new‖².
     """
-    factor, step, zero, one = splat(y, numbers[0]), splat(y, numbers[1]), splat(y, 0), splat(y, 1)
+    factor, step, zero, one = splat(y, dual.factor), splat(y, dual.length), splat(y, 0), splat(y, 1)
     _, channels, height, width = y.shape
     pitch = (width // lanes(y) + 1) * lanes(y)
     rows, sums = np.zeros((2, 3, channels, pitch), y.dtype), np.zeros(3)
@@ -82,24 +78,21 @@ def dual_step(
         uphill = moved = size = zero
         for j in range(0, width, lanes(y)):
             scale = zero
-            for c in range(channels if isotropic else 0):
+            for c in range(channels if dual.isotropic else 0):
                 down, across = _stepped(here, below, step, c * pitch + j, width - j)
                 scale += down * down + across * across
-            scale = one / square_root(maximum(scale, one))
+            scale = one / simd.square_root(maximum(scale, one))
             for c in range(channels):
                 stepped = _stepped(here, below, step, c * pitch + j, width - j)
                 for side in range(2):
                     at = side * y.size + ((b * channels + c) * height + i) * width + j
-                    value = maximum(minimum(scale * stepped[side], one), zero - one)
-                    store_first(new, at, width - j, value)
+                    value = maximum(simd.minimum(scale * stepped[side], one), zero - one)
+                    simd.store_first(new, at, width - j, value)
                     move = load(here[side], c * pitch + j) - value
                     uphill += move * (value - load_first(u, at, width - j))
                     moved, size = moved + move * move, size + value * value
-        sums[0], sums[1], sums[2] = (
-            sums[0] + total(uphill),
-            sums[1] + total(moved),
-            sums[2] + total(size),
-        )
+        for k, lanewise in enumerate((uphill, moved, size)):
+            sums[k] += total(lanewise)
     return sums
 
 

@@ -9,19 +9,14 @@ from numba.extending import overload
 
 from sparsecode.core.arrays import Array
 from sparsecode.core.jit import exact_kernel, kernel, piece
-from sparsecode.functions.taut_string import FREE, Pair, entry, taut_string, taut_string_with_gaps
+from sparsecode.functions import taut_string as exact
+from sparsecode.functions.taut_string import Pair, Weights, entry
 from sparsecode.tv._gap import line_gap
 
 
 @exact_kernel
 def dual_of(
-    y: Array,
-    known: Array | None,
-    lam: float,
-    weights: Array | None,
-    total: float,
-    x: Array,
-    u: Array,
+    y: Array, known: Weights, lam: float, weights: Weights, total: float, x: Array, u: Array
 ) -> None:
     """The running sum of W(x − y). At a jump it is exactly ±λ, so that errors cannot add up."""
     for i in range(len(u)):
@@ -32,7 +27,7 @@ def dual_of(
         u[i] = min(max(total, -radius), radius)
 
 
-def _row(values: Array | None, b: int) -> Array | None:
+def _row(values: Weights, b: int) -> Weights:
     """One signal's row, or None. Exists in compiled code only."""
 
 
@@ -45,16 +40,16 @@ def _compile_row(values, b):  # type: ignore[no-untyped-def]
 
 @exact_kernel
 def solve_exactly(
-    y: Array, known: Array | None, lam: float, weights: Array | None, box: Pair, x: Array, u: Array
+    y: Array, known: Weights, lam: float, weights: Weights, box: Pair, x: Array, u: Array
 ) -> tuple[float, float]:
     """Fill x and u, and return the objective and the gap, while each signal is in the cache."""
     objective = gap = 0.0
     for b in range(len(y)):
         seen, costs = _row(known, b), _row(weights, b)
         if known is None:
-            taut_string(y[b], None, lam, costs, box, FREE, x[b])
+            exact.taut_string(y[b], None, lam, costs, box, exact.FREE, x[b])
         else:
-            taut_string_with_gaps(y[b], seen, lam, costs, box, x[b])
+            exact.taut_string_with_gaps(y[b], seen, lam, costs, box, x[b])
         dual_of(y[b], seen, lam, costs, 0.0, x[b], u[b])
         value, share = line_gap(y[b], seen, lam, costs, box, x[b], u[b])
         objective, gap = objective + value, gap + share
@@ -63,7 +58,7 @@ def solve_exactly(
 
 @kernel
 def evaluate(
-    y: Array, known: Array | None, lam: float, weights: Array | None, box: Pair, x: Array, u: Array
+    y: Array, known: Weights, lam: float, weights: Weights, box: Pair, x: Array, u: Array
 ) -> tuple[float, float]:
     """Clip x to the box and u to feasibility, and return the objective and the gap."""
     objective = gap = 0.0
@@ -79,7 +74,7 @@ def evaluate(
 
 
 @piece
-def _primal(y: Array, known: Array | None, u: Array, x: Array) -> None:
+def _primal(y: Array, known: Weights, u: Array, x: Array) -> None:
     """x = y − Dᵀu / W."""
     last = len(u)
     x[0], x[last] = y[0] + u[0] / entry(known, 0), y[last] - u[last - 1] / entry(known, last)
@@ -88,28 +83,20 @@ def _primal(y: Array, known: Array | None, u: Array, x: Array) -> None:
 
 
 @kernel
-def primal(
-    y: Array, known: Array | None, lam: float, weights: Array | None, u: Array, x: Array
-) -> None:
+def primal(y: Array, known: Weights, lam: float, weights: Weights, u: Array, x: Array) -> None:
     for b in range(len(y)):
         _primal(y[b], _row(known, b), u[b], x[b])
 
 
 @kernel
 def dual_step(
-    y: Array,
-    known: Array | None,
-    lam: float,
-    weights: Array | None,
-    factor: float,
-    step: float,
-    u: Array,
-    other: Array,
+    y: Array, known: Weights, lam: float, weights: Weights, dual: Pair, u: Array, other: Array
 ) -> Array:
     """With η = u + factor · (u − other), set other = clip(η + step · Dx(η)).
 
     Returns ⟨η − new, new − u⟩, ‖new − η‖² and ‖new‖².
     """
+    factor, step = dual
     x, uphill, moved, size = np.empty(y.shape[1]), 0.0, 0.0, 0.0
     for b in range(len(y)):
         now, point, costs = u[b], other[b], _row(weights, b)
@@ -126,13 +113,7 @@ def dual_step(
 
 @exact_kernel
 def smooth(
-    y: Array,
-    known: Array | None,
-    lam: float,
-    weights: Array | None,
-    rho: float,
-    target: Array,
-    x: Array,
+    y: Array, known: Weights, lam: float, weights: Weights, rho: float, target: Array, x: Array
 ) -> None:
     """Solve the tridiagonal system (W + ρDᵀD)x = Wy + ρDᵀ target.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, ratio
-from sparsecode.core.stepper import Certificate, Measure, Report
+from sparsecode.core.stepper import Certificate, Report
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.methods.gradient import DualProximalGradient, GradientStepper
 
@@ -63,5 +63,4 @@ class DualStepper(GradientStepper):
     def report(self, sums: list[Array]) -> tuple[Report, bool]:
         self.n_iter += 1
         uphill, moved, size = np.sum(sums, axis=0)
-        change = Measure(math.sqrt(moved), math.sqrt(size))
-        return Report({"residual": change.relative}, (change,)), uphill > 0
+        return Report.single(math.sqrt(moved), math.sqrt(size), moved), uphill > 0

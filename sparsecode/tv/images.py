@@ -1,7 +1,7 @@
 """The 2-D total-variation model, and its two kinds of run."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,8 +10,7 @@ import scipy.fft
 
 from sparsecode.core.arrays import Array, aligned_zeros, double, epsilon, ratio, ratios
 from sparsecode.core.jit import Kernel
-from sparsecode.core.problem import Start
-from sparsecode.core.stepper import Certificate, Report, Run
+from sparsecode.core.stepper import Certificate, Report, Run, Start
 from sparsecode.core.threads import get_num_threads, parallel_map, split
 from sparsecode.functions import Zero
 from sparsecode.functions.shrinkage import group_norms, shrink_groups
@@ -21,7 +20,7 @@ from sparsecode.methods.admm_driver import AdmmStepper
 from sparsecode.methods.form import Form
 from sparsecode.operators.protocol import LinearMap
 from sparsecode.tv import _image_kernels as kernels
-from sparsecode.tv._gap import image_gap
+from sparsecode.tv._gap import Variation, image_gap
 from sparsecode.tv.common import ADMM_STOPPING, DualStepper, natural_rho, spread_of
 
 
@@ -62,15 +61,14 @@ class Images:
 
     def each(self, kernel: Kernel, *arguments: Any) -> list[Any]:
         count, channels, height, width = self.y.shape
-        return parallel_map(
-            lambda part: kernel(part.start, part.stop, *arguments),
-            split(count * height, 60 * channels * width),
-        )
+        tasks = split(count * height, 60 * channels * width)
+        return parallel_map(lambda part: kernel(part.start, part.stop, *arguments), tasks)
 
     def certify(self, x: Array, u: Array) -> Certificate:
         """For an x in the box and a u that is feasible but for rounding."""
-        terms = self.observed, self.lam, self.isotropic, self.absolute, self.box
-        objective, gap = np.sum(self.each(image_gap, self.y, *terms, x, u), axis=0)
+        model = Variation(self.lam, self.isotropic, self.absolute)
+        sums = self.each(image_gap, self.y, self.observed, model, self.box, x, u)
+        objective, gap = np.sum(sums, axis=0)
         return Certificate(x, u, float(objective), float(objective - gap))
 
     def feasible(self, u: Array) -> Array:
@@ -139,15 +137,14 @@ class DualImages(DualStepper):
         dtype = np.float32 if coarse else np.float64
         self.rounding, self.y = epsilon(dtype), aligned_zeros(images.y.shape, dtype)
         np.multiply(np.subtract(images.y, low, dtype=float), 1 / images.lam, out=self.y)
-        self.u, self.before, self.spare = (
-            aligned_zeros((2, *self.y.shape), dtype) for _ in range(3)
-        )
+        shape = 2, *self.y.shape
+        self.u, self.before, self.spare = (aligned_zeros(shape, dtype) for _ in range(3))
         if self.first is not None:
             self.u[...] = self.before[...] = self.first / images.lam
 
     def advance(self, factor: float) -> tuple[Report, bool]:
-        numbers, buffers = np.array([factor, self.length]), (self.u, self.before, self.spare)
-        sums = self.images.each(kernels.dual_step, self.y, self.images.isotropic, numbers, *buffers)
+        step = kernels.DualStep(factor, self.length, self.images.isotropic)
+        sums = self.images.each(kernels.dual_step, self.y, step, self.u, self.before, self.spare)
         self.u, self.before, self.spare = self.spare, self.u, self.before
         return self.report(sums)
 
@@ -170,10 +167,7 @@ class _Splitting(LinearMap):
         self.images, self.level = images, images.box[0]
         self.y = double(images.y) - self.level
         self.beta = 0.0 if images.simple else 1.0
-
-    @property
-    def norm(self) -> float:
-        return (8 + self.beta**2) ** 0.5
+        self.norm = (8 + self.beta**2) ** 0.5
 
     def forward(self, x: Array) -> Array:
         return np.concatenate([differences(x), [self.beta * x]]) if self.beta else differences(x)
@@ -210,15 +204,8 @@ def admm_run(method: ADMM, images: Images, start: Start) -> Run:
         natural = ratio(10 * min(images.lam, 10), spread_of(images.y, images.observed))
     if splitting.beta and u is not None:
         u = np.concatenate([u, [-differences_adjoint(u) / splitting.beta]])
-    form = Form(
-        f=Zero() if splitting.beta else None,
-        g=splitting,
-        A=splitting,
-        x0=double(x) - splitting.level,
-        y0=u,
-        lam=images.lam,
-        stiffness=natural * splitting.norm**2,
-        certifier=splitting.certify,
-    )
+    f, x0 = Zero() if splitting.beta else None, double(x) - splitting.level
+    form = Form(f=f, g=splitting, A=splitting, x0=x0, y0=u, lam=images.lam)
+    form = replace(form, stiffness=natural * splitting.norm**2, certifier=splitting.certify)
     blocks = Blocks(form, splitting, ExactBlock(splitting, form.B))
     return Run(method, AdmmStepper(method, blocks, rho), ADMM_STOPPING)

@@ -12,11 +12,10 @@ from numpy.typing import ArrayLike
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, plain, ratios
 from sparsecode.core.jit import Kernel
-from sparsecode.core.loop import Options
-from sparsecode.core.problem import Begun, Problem, Start
+from sparsecode.core.problem import Begun, Problem
 from sparsecode.core.result import Result
-from sparsecode.core.stepper import Certificate, Report, Run
-from sparsecode.core.stopping import StoppingRule
+from sparsecode.core.stepper import Certificate, Report, Run, Start
+from sparsecode.core.stopping import Options, StoppingRule
 from sparsecode.core.threads import parallel_map, split
 from sparsecode.functions import L1
 from sparsecode.methods import ADMM, DualProximalGradient
@@ -27,16 +26,10 @@ from sparsecode.methods.direct import direct_run
 from sparsecode.methods.form import Form, Method
 from sparsecode.operators.protocol import LinearMap
 from sparsecode.tv import _line_kernels as kernels
-from sparsecode.tv.common import (
-    ADMM_STOPPING,
-    DUAL_MAX_ITER,
-    DualStepper,
-    natural_rho,
-    read_samples,
-)
+from sparsecode.tv import common
 from sparsecode.tv.segments import LONG, solve_in_segments
 
-_DUAL_STOPPING = StoppingRule(gap_tol=1e-6, max_iter=DUAL_MAX_ITER)
+_DUAL_STOPPING = StoppingRule(gap_tol=1e-6, max_iter=common.DUAL_MAX_ITER)
 
 
 @dataclass(frozen=True)
@@ -53,10 +46,8 @@ class _Lines:
         """Run a kernel over the batch on the thread pool."""
 
         def work(part: slice) -> Any:
-            known, weights = (
-                values if values is None or len(values) == 1 else values[part]
-                for values in (self.known, self.weights)
-            )
+            shared = self.known, self.weights
+            known, weights = (w if w is None or len(w) == 1 else w[part] for w in shared)
             rows = (array[part] for array in arrays)
             return kernel(self.y[part], known, self.lam, weights, *numbers, *rows)
 
@@ -82,7 +73,7 @@ class _Lines:
         return np.empty((len(self.y), self.y.shape[1] - 1))
 
 
-class _DualLines(DualStepper):
+class _DualLines(common.DualStepper):
     def __init__(self, method: DualProximalGradient, lines: _Lines, u: Array) -> None:
         least = 1.0 if lines.known is None else float(lines.known.min())
         if least == 0:
@@ -94,7 +85,7 @@ class _DualLines(DualStepper):
         self.lines, self.u, self.other = lines, u, u.copy()
 
     def advance(self, factor: float) -> tuple[Report, bool]:
-        sums = self.lines.each(kernels.dual_step, (factor, self.length), self.u, self.other)
+        sums = self.lines.each(kernels.dual_step, ((factor, self.length),), self.u, self.other)
         self.u, self.other = self.other, self.u
         return self.report(sums)
 
@@ -177,7 +168,7 @@ class TV1D(Problem):
         axis = checks.axis(self._axis, "axis", values.ndim)
         along = (-1, *[1] * (values.ndim - axis - 1))
         observed = np.reshape(observed, along) if np.ndim(observed) == 1 else observed
-        values, known, box = read_samples(values, observed)
+        values, known, box = common.read_samples(values, observed)
         weights, shape = self._weights, _shorter(values.shape, axis)
         if weights is not None and shape[axis]:
             weights = weights.reshape(along) if weights.ndim == 1 else weights
@@ -205,26 +196,19 @@ class TV1D(Problem):
             u[...] = np.cumsum(misfit, 1)[:, :-1] if start.dual is None else _rows(start.dual, axis)
             u = np.asarray(lines.certify(kernels.evaluate, x.astype(lines.y.dtype), u).dual)
         if isinstance(self._method, ADMM):
-            return (
-                _admm_run(self._method, lines, Start(x, u, start and start.rho)),
-                restore,
-                restore,
-            )
-        assert isinstance(self._method, DualProximalGradient)
-        return (
-            Run(self._method, _DualLines(self._method, lines, u), _DUAL_STOPPING),
-            restore,
-            restore,
-        )
+            run = _admm_run(self._method, lines, Start(x, u, start and start.rho))
+        elif isinstance(self._method, DualProximalGradient):
+            run = Run(self._method, _DualLines(self._method, lines, u), _DUAL_STOPPING)
+        return run, restore, restore
 
 
 def _admm_run(method: ADMM, lines: _Lines, start: Start) -> Run:
     block, lam = _Smoothing(lines), lines.lam
     g = L1(lam * (1.0 if lines.weights is None else lines.weights))
-    stiffness = block.norm**2 * natural_rho(lines.y, lines.known, lam)
+    stiffness = block.norm**2 * common.natural_rho(lines.y, lines.known, lam)
     form = Form(f=None, g=g, A=block, x0=start.x, y0=start.dual, lam=lam, stiffness=stiffness)
     blocks = Blocks(replace(form, certifier=block.certify), block, ExactBlock(g, form.B))
-    return Run(method, AdmmStepper(method, blocks, start.rho), ADMM_STOPPING)
+    return Run(method, AdmmStepper(method, blocks, start.rho), common.ADMM_STOPPING)
 
 
 def _shorter(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:

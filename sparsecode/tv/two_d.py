@@ -6,11 +6,10 @@ import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, plain
-from sparsecode.core.loop import Options
 from sparsecode.core.memory import require_memory
-from sparsecode.core.problem import Begun, Problem, Start
-from sparsecode.core.stepper import Run
-from sparsecode.core.stopping import StoppingRule
+from sparsecode.core.problem import Begun, Problem
+from sparsecode.core.stepper import Run, Start
+from sparsecode.core.stopping import Options, StoppingRule
 from sparsecode.methods import ADMM, DualProximalGradient
 from sparsecode.methods.choice import choose
 from sparsecode.methods.direct import direct_run
@@ -61,10 +60,8 @@ class TV2D(Problem):
         channel_axis: int | None = None,
         method: str | Method = "auto",
     ) -> None:
-        self._lam, self._isotropic = (
-            checks.at_least(lam, "lam"),
-            checks.flag(isotropic, "isotropic"),
-        )
+        self._lam = checks.at_least(lam, "lam")
+        self._isotropic = checks.flag(isotropic, "isotropic")
         self._absolute = checks.choice(fidelity, "fidelity", ("l2", "l1")) == "l1"
         self._channel_axis = channel_axis
         self._method = choose(method, (DualProximalGradient, ADMM), "TV2D")

@@ -306,7 +306,7 @@ def test_the_bar_moves_within_a_tile_and_ends_full(options, monkeypatch, rng):
     steps = []
 
     class Bar:
-        def __init__(self, shown):
+        def __init__(self, shown, *_):
             assert shown
 
         def __enter__(self):
@@ -315,7 +315,7 @@ def test_the_bar_moves_within_a_tile_and_ends_full(options, monkeypatch, rng):
         def __exit__(self, *_):
             return False
 
-    monkeypatch.setattr(tiles, "percent_bar", Bar)
+    monkeypatch.setattr(tiles, "progress_bar", Bar)
     sc.denoise(GREY + rng.normal(0, 20, GREY.shape), progress=True, **options)
 
     assert len(steps) > 3

@@ -5,8 +5,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skimage.restoration import denoise_nl_means, inpaint_biharmonic
 
 import sparsecode as sc
-from sparsecode.core.progress import Progress
-from sparsecode.patches.overlap import Overlap
 from tests.reference import awkward_copies
 
 GREY = skimage.data.camera()[80:200, 170:301] / 255
@@ -17,18 +15,6 @@ CASES = {"grey": (GREY, None), "colour": (COLOUR, -1), "signal": (WAVE, None)}
 
 def psnr(found, clean):
     return -10 * np.log10(np.mean((found - clean) ** 2))
-
-
-def test_patches_are_gathered_and_averaged_as_in_numpy(rng):
-    image = rng.random((20, 23, 2))
-    patches = Overlap(image.shape, (3, 4))
-    corners = patches.corners(1)
-
-    def estimate(at):
-        return at, patches.gather(image, at), 1.0 + at
-
-    assert_array_equal(patches.gather(image, corners), sc.extract_patches(image, (3, 4)).T)
-    assert_allclose(patches.average(estimate, corners, 50, 0 * image, Progress()), image)
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -108,9 +108,8 @@ class Blocks:
         grid = grid[(slice(None), *(slice(None, None, step) for step in steps))]
         values = grid.reshape(*grid.shape[:5], size)
         means, low, high = values.mean(-1), values.min(-1), values.max(-1)
-        coefficients = ((values - means[..., None]).reshape(-1, size) @ _basis(extent)).reshape(
-            values.shape
-        )
+        centred = (values - means[..., None]).reshape(-1, size)
+        coefficients = (centred @ _basis(extent)).reshape(values.shape)
         reach = [-(-n // step) * (n > 1) for n, step in zip(extent, steps, strict=True)]
         energy = np.moveaxis(np.vecdot(coefficients, coefficients), -1, 0)
         around = np.stack([_around(each, reach) for each in energy], axis=-1)
@@ -139,12 +138,8 @@ class Blocks:
 
     def scaled(self, scales: Array) -> "Blocks":
         """With each channel divided by its scale."""
-        return replace(
-            self,
-            coefficients=self.coefficients / scales[:, None],
-            means=self.means / scales,
-            surroundings=self.surroundings / scales**2,
-        )
+        scaled, energies = self.coefficients / scales[:, None], self.surroundings / scales**2
+        return replace(self, coefficients=scaled, means=self.means / scales, surroundings=energies)
 
     @cached_property
     def frequencies(self) -> Array:
@@ -154,6 +149,11 @@ class Blocks:
     @property
     def upper_half(self) -> Array:
         return self.frequencies >= np.median(self.frequencies)
+
+    @property
+    def top_edge(self) -> float:
+        """Where the highest quarter of the frequencies begins."""
+        return float(np.quantile(self.frequencies, 0.75))
 
     def power(self, band: Array | slice = slice(None)) -> Array:
         """The mean square (N,) of each block's coefficients in a band."""

@@ -44,7 +44,7 @@ def joins_neighbours(spectrum: Spectrum, step: float | None, compressed: bool) -
     least = _LEAST_IN_SIGNAL if spectrum.is_signal else _LEAST_IN_IMAGE
     if noise_band(spectrum.blocks).sum() < 3 or len(spectrum.blocks) < least:
         return False
-    fall = float(ratios(spectrum.level(*BAND), spectrum.level(spectrum.top_edge)))
+    fall = float(ratios(spectrum.level(*BAND), spectrum.level(spectrum.blocks.top_edge)))
     if not spectrum.is_signal and _is_scenery(spectrum):
         return False
     if fall < 1 / _GENTLE:  # No scenery is strongest at the finest scale.
@@ -102,14 +102,14 @@ def _is_camera_grain(spectrum: Spectrum, step: float | None, compressed: bool) -
     if step is None:
         return False
     unit, band = step * len(spectrum.floor) ** 0.5, spectrum.level(*BAND)
-    soft = compressed or spectrum.level(spectrum.top_edge) < _EMPTY_TOP * unit
+    soft = compressed or spectrum.level(spectrum.blocks.top_edge) < _EMPTY_TOP * unit
     levels_off = _rise(spectrum) < _LEVELS_OFF
     return soft and ((band < _FAINT * unit and levels_off) or _colourfulness(spectrum) > _TINTED)
 
 
 def _colourfulness(spectrum: Spectrum) -> float:
     """Of what the band has beyond the top, since white noise is colourful too."""
-    top = spectrum.blocks.frequencies >= spectrum.top_edge
+    top = spectrum.blocks.frequencies >= spectrum.blocks.top_edge
     excess = spectrum.between_channels(noise_band(spectrum.blocks)) - spectrum.between_channels(top)
     powers = np.linalg.eigvalsh(excess).clip(0)
     return float(ratios(powers[0], powers[-1]) ** 0.5) if len(powers) > 1 else 0.0
@@ -118,7 +118,7 @@ def _colourfulness(spectrum: Spectrum) -> float:
 def _still_falls(spectrum: Spectrum) -> bool:
     """Whether even the upper frequencies are not level, as they are in white noise."""
     blocks = spectrum.blocks if spectrum.is_signal else spectrum.flat
-    top = blocks.frequencies >= spectrum.top_edge
+    top = blocks.frequencies >= spectrum.blocks.top_edge
     falls = ratios(blocks.power(blocks.upper_half & ~top), blocks.power(top))
     return bool(np.median(falls) > _STILL_FALLING**2)
 
@@ -131,9 +131,8 @@ def _in_signal(spectrum: Spectrum, fall: float) -> bool:
         stands_alone = bare > _BARE
     else:
         stands_alone = bare > _BARE_IF_LONG and spectrum.unevenness() < _NEARLY_GAUSSIAN
-    return bool(
-        stands_alone and (fall > _SHEER or _still_falls(spectrum)) and not _wanders(spectrum)
-    )
+    like_noise = stands_alone and (fall > _SHEER or _still_falls(spectrum))
+    return bool(like_noise and not _wanders(spectrum))
 
 
 def _wanders(spectrum: Spectrum) -> bool:

@@ -57,13 +57,9 @@ def _for_all_channels(model: NoiseModel, sources: Array) -> NoiseModel:
         return tuple(0.0 if source == CONSTANT else values[source] for source in sources)
 
     spectrum = model._spectrum
-    return replace(
-        model,
-        sigma=spread(model.sigma),
-        gain=spread(model.gain),
-        offset=spread(model.offset),
-        _spectrum=None if spectrum is None else spectrum[..., sources, :][..., sources],
-    )
+    shared = None if spectrum is None else spectrum[..., sources, :][..., sources]
+    sigma, gain, offset = map(spread, (model.sigma, model.gain, model.offset))
+    return replace(model, sigma=sigma, gain=gain, offset=offset, _spectrum=shared)
 
 
 def _quantum(values: Array) -> float:
@@ -93,7 +89,7 @@ def _pooled(levels: Array, within: float) -> Array:
     return np.full_like(levels, np.sqrt(np.mean(levels**2))) if alike else levels
 
 
-class _Survey(NamedTuple):
+class _Measured(NamedTuple):
     """A sample without its spikes, and the first things that are known of each channel."""
 
     sample: Array
@@ -112,61 +108,61 @@ def _fit_distinct(sample: Array, kind: str) -> NoiseModel:
         warnings.warn("too few known values to measure the noise; give sigma", stacklevel=2)
         return white_noise(np.zeros(len(planes)))
     channels = [blocks.channel(c) for c in range(len(planes))]
-    survey = _Survey(calm, blocks, channels, quanta, np.array(list(map(_white_level, channels))))
+    found = _Measured(calm, blocks, channels, quanta, np.array(list(map(_white_level, channels))))
     if kind == "white":
-        return white_noise(_pooled(survey.levels, _SAME_LEVEL))
+        return white_noise(_pooled(found.levels, _SAME_LEVEL))
     if kind == "poisson":
-        return _as_photon_noise(survey)
+        return _as_photon_noise(found)
 
     eight_bits = np.nanmax(planes) - np.nanmin(planes) < 255.5 * min(quanta)
     step = min(quanta) if eight_bits else None
     jpeg = jpeg_error(sample, step) if step else 0.0
-    if jpeg or survey.levels.all():
-        return _as_correlated(survey, step, jpeg, kind == "correlated") or _uncorrelated(survey)
-    noisy = (survey.levels > 0) | np.array(list(map(are_dim_counts, channels, quanta)))
+    if jpeg or found.levels.all():
+        return _as_correlated(found, step, jpeg, kind == "correlated") or _uncorrelated(found)
+    noisy = (found.levels > 0) | np.array(list(map(are_dim_counts, channels, quanta)))
     if noisy.any() and not noisy.all():  # A mask or an overlay must not hide the others' noise.
         sources = np.where(noisy, noisy.cumsum() - 1, CONSTANT)
         return _for_all_channels(_fit_distinct(sample[..., noisy], kind), sources)
-    return _uncorrelated(survey)
+    return _uncorrelated(found)
 
 
 def _as_correlated(
-    survey: _Survey, step: float | None, jpeg: float, forced: bool
+    found: _Measured, step: float | None, jpeg: float, forced: bool
 ) -> NoiseModel | None:
     """The model if neighbours share their noise. `step` is that of 8-bit data, or None."""
     if jpeg:
-        scales = np.full(len(survey.channels), step)
+        scales = np.full(len(found.channels), step)
     else:
-        powers = [each.live().flattest().power().mean() for each in survey.channels]
+        powers = [each.live().flattest().power().mean() for each in found.channels]
         scales = _pooled(np.sqrt(powers), _SAME_IF_CORRELATED)
-    spectrum = Spectrum(survey.blocks.scaled(scales).live())
-    forced = forced and bool(noise_band(survey.blocks).any())
+    spectrum = Spectrum(found.blocks.scaled(scales).live())
+    forced = forced and bool(noise_band(found.blocks).any())
     if forced or joins_neighbours(spectrum, step and step / scales.max(), jpeg > 0):
         model = _correlated(spectrum, scales, jpeg)
-        return model if jpeg else _with_brightness(model, survey.sample, survey.channels)
-    return _compressed(survey.levels, jpeg) if jpeg else None
+        return model if jpeg else _with_brightness(model, found.sample, found.channels)
+    return _compressed(found.levels, jpeg) if jpeg else None
 
 
-def _uncorrelated(survey: _Survey) -> NoiseModel:
+def _uncorrelated(found: _Measured) -> NoiseModel:
     """White or photon noise, which the channels may yet share."""
-    pairs = zip(survey.channels, survey.quanta, strict=True)
+    pairs = zip(found.channels, found.quanta, strict=True)
     lines = [photon_line(each, quantum, _RISE) for each, quantum in pairs]
     if any(lines):
-        model = _with_lines(white_noise(survey.levels), lines, survey.channels)
+        model = _with_lines(white_noise(found.levels), lines, found.channels)
     else:
-        model = white_noise(_pooled(survey.levels, _SAME_LEVEL))
-    return _with_channel_covariance(model, survey.sample)
+        model = white_noise(_pooled(found.levels, _SAME_LEVEL))
+    return _with_channel_covariance(model, found.sample)
 
 
-def _as_photon_noise(survey: _Survey) -> NoiseModel:
+def _as_photon_noise(found: _Measured) -> NoiseModel:
     """On the user's word, so with ever less evidence until there is a line."""
     lines = [
         photon_line(each, quantum, 1.0)
         or photon_line(each, quantum, 1.0, each.upper_half)
         or _through_zero(each, level)
-        for each, quantum, level in zip(survey.channels, survey.quanta, survey.levels, strict=True)
+        for each, quantum, level in zip(found.channels, found.quanta, found.levels, strict=True)
     ]
-    return _with_lines(white_noise(survey.levels), lines, survey.channels)
+    return _with_lines(white_noise(found.levels), lines, found.channels)
 
 
 def _through_zero(blocks: Blocks, level: float) -> Line | None:
@@ -205,9 +201,8 @@ def _with_channel_covariance(model: NoiseModel, sample: Array) -> NoiseModel:
     if not joins_channels(spectrum):
         return model
     power = np.median(spectrum.floor[:, spectrum.blocks.upper_half], axis=1, keepdims=True)
-    return replace(
-        model, kind="correlated", _spectrum=_between_channels(power / power.mean(), (1, 1, 1))
-    )
+    shared = _between_channels(power / power.mean(), (1, 1, 1))
+    return replace(model, kind="correlated", _spectrum=shared)
 
 
 def _correlated(spectrum: Spectrum, scales: Array, jpeg: float) -> NoiseModel:

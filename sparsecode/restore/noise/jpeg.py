@@ -24,9 +24,8 @@ def _coefficients(luma: Array, top: int, left: int, most: int) -> Array:
     grid = luma[:, top : top + rows * BLOCK, left : left + columns * BLOCK]
     grid = grid.reshape(len(luma), rows, BLOCK, columns, BLOCK).swapaxes(2, 3)
     count = len(luma) * rows * columns
-    chosen = np.unravel_index(
-        np.linspace(0, count - 1, min(count, most), dtype=int), grid.shape[:3]
-    )
+    evenly = np.linspace(0, count - 1, min(count, most), dtype=int)
+    chosen = np.unravel_index(evenly, grid.shape[:3])
     return _COSINES.T @ grid[chosen] @ _COSINES
 
 

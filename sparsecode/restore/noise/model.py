@@ -45,10 +45,8 @@ class NoiseModel:
     _compressed: bool = False
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, NoiseModel) and all(
-            np.array_equal(mine, theirs)
-            for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)
-        )
+        pairs = vars(self).values(), getattr(other, "__dict__", {}).values()
+        return isinstance(other, NoiseModel) and all(map(np.array_equal, *pairs))
 
     def __hash__(self) -> int:
         return hash((self.kind, self.sigma))

@@ -57,7 +57,7 @@ def _bins(blocks: Blocks) -> list[Blocks]:
 def _is_white(blocks: Blocks) -> bool:
     """Whether the upper frequencies hold only noise: they are level, or so are those below them."""
     frequencies, upper = blocks.frequencies, blocks.upper_half
-    top, middle = frequencies >= np.quantile(frequencies, 0.75), (frequencies >= _SHADING) & ~upper
+    top, middle = frequencies >= blocks.top_edge, (frequencies >= _SHADING) & ~upper
     level_top = blocks.level(upper & ~top) <= _LEVEL * blocks.level(top)
     return level_top or blocks.level(middle) <= _TEXTURED * blocks.level(upper)
 

@@ -68,11 +68,6 @@ class Spectrum:
     def is_signal(self) -> bool:
         return self.blocks.extent[:2] == (1, 1)
 
-    @property
-    def top_edge(self) -> float:
-        """Where the highest quarter of the frequencies begins."""
-        return float(np.quantile(self.blocks.frequencies, 0.75))
-
     def level(self, low: float, high: float = np.inf) -> float:
         """The brightness's amplitude between two frequencies. A median passes over tones."""
         inside = (self.blocks.frequencies >= low) & (self.blocks.frequencies < high)
@@ -123,8 +118,7 @@ class Spectrum:
         band = floor[:, noise_band(self.blocks)].mean(1).max()
         everything = np.maximum(_squares(self.blocks).mean(0), floor + added)
         share = ratios(floor + added, everything) if self.unevenness() < GAUSSIAN else 1.0
-        raised = (
-            _MARGIN**2 * np.minimum(np.maximum(floor, share * band), _HIGHEST**2 * band) + added
-        )
+        bounded = np.minimum(np.maximum(floor, share * band), _HIGHEST**2 * band)
+        raised = _MARGIN**2 * bounded + added
         raised[1:] *= _COLOUR_MARGIN**2
         return raised
