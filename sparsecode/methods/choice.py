@@ -13,15 +13,15 @@ def _name_of(method: type) -> str:
 
 def choose(method: str | Method, kinds: tuple[type, ...], problem: str) -> str | Method:
     """The settings that `method` stands for, or "auto". The problem takes these kinds of method."""
+    if isinstance(method, methods.Direct) or (isinstance(method, str) and method == "auto"):
+        return "auto"
     known = [getattr(methods, name) for name in methods.__all__]
     by_name = {_name_of(each): each for each in known if issubclass(each, kinds)}
     names = ", ".join(map(repr, ["auto", *by_name]))
     if isinstance(method, str):
-        if method != "auto" and method not in by_name:
+        if method not in by_name:
             raise ValueError(f"method must be one of {names} for {problem}, got {method!r}")
-        return method if method == "auto" else by_name[method]()
-    if isinstance(method, methods.Direct):
-        return "auto"
+        return by_name[method]()
     if isinstance(method, kinds):
         return method
     if isinstance(method, Method):

@@ -7,6 +7,7 @@ double precision.
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from itertools import product
 from typing import NamedTuple
 
@@ -39,9 +40,11 @@ def best_bound(alignment: Array, *conjugates: list[Ray]) -> Bound | None:
     for rays in product(*conjugates):
         linear = alignment - sum(ray.linear for ray in rays)
         quadratic = sum(ray.quadratic for ray in rays)
-        limit = np.min(np.broadcast_arrays(alignment + np.inf, *(ray.limit for ray in rays)), 0)
+        limit = reduce(np.minimum, (ray.limit for ray in rays))
         if rests := [ray.rest for ray in rays if ray.rest]:
-            t = np.full(len(alignment), min(limit.min(), 1.0))  # At the solution, 1 is the best.
+            t = np.full(
+                len(alignment), np.min(limit, initial=1.0)
+            )  # At the solution, 1 is the best.
         else:
             t = np.minimum(ratios(np.maximum(linear, 0), quadratic), limit)
             t[np.isinf(t)] = 0
