@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+from copy import deepcopy
 from operator import attrgetter
 from pathlib import Path
 
@@ -74,3 +75,14 @@ def test_pickled_codes_envelopes_functions_and_classes():
     assert_allclose(codes.reconstruct(), picture)
     assert envelope.value(np.ones(10)) == pytest.approx(value)
     assert old["names"] == {name: attrgetter(name)(sc) for name in old["names"]}
+
+
+def test_a_subclass_with_slots_can_still_be_copied():
+    class Tagged(sc.BPDN):
+        __slots__ = ("tag",)
+
+    problem = Tagged(np.eye(2), 0.5)
+    problem.tag = "mine"
+
+    assert deepcopy(problem).tag == "mine"
+    assert_allclose(problem.path([2.0, 0.0], [1.0])[0].x, [1, 0])

@@ -16,7 +16,8 @@ from sparsecode.core.memory import require_memory
 from sparsecode.core.problem import Begun
 from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import Options
-from sparsecode.functions import L1, Loss, Regulariser
+from sparsecode.functions import Loss, Regulariser
+from sparsecode.functions.protocol import offers
 from sparsecode.functions.term import View
 from sparsecode.methods import ADMM
 from sparsecode.methods.choice import choose
@@ -129,7 +130,7 @@ class ConvBPDN(CodingProblem):
     def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Begun:
         values, (*_, channels, n_atoms) = np.asanyarray(signal), self._filters.shape
         objective, size = self._objective, np.dtype(checks.float_type(values.dtype)).itemsize
-        fused = objective.regulariser is None or type(objective.regulariser) is L1
+        fused = objective.regulariser is None or offers(objective.regulariser, "_as_regulariser")
         fused &= objective.weights is None and not objective.joint
         copies = _FUSED_COPIES if fused else _PLAIN_COPIES
         if self._method != "auto" and not isinstance(self._method, ADMM):

@@ -8,7 +8,7 @@ are built anew from the arguments that made them, which also drops their caches.
 import sys
 from importlib import import_module
 from importlib.machinery import ModuleSpec
-from types import ModuleType, SimpleNamespace
+from types import ModuleType
 from typing import Any
 
 _MOVED = {
@@ -30,13 +30,15 @@ _INTERNAL = {  # Today's module and class, and the old attributes that are its a
 }
 
 
-def renamed(state: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of a problem, under today's names."""
-    names = {"_frame": "_operator", "_terms": "_objective"}
-    state = {names.get(name, name): value for name, value in state.items()}
-    if isinstance(state.get("_objective"), tuple):  # Of TV2D.
-        state["_lam"], state["_isotropic"], state["_absolute"] = state.pop("_objective")
-    return state
+def set_state(problem: Any, state: Any) -> None:
+    """Give a problem its attributes, under today's names. A pair holds a subclass's slots too."""
+    attributes = dict(state[0] | state[1] if isinstance(state, tuple) else state)
+    if isinstance(attributes.get("_terms"), tuple) and "_lam" not in attributes:  # Of TV2D.
+        problem._lam, problem._isotropic, problem._absolute = attributes.pop("_terms")
+    elif "_terms" in attributes and "_objective" not in attributes:
+        problem._objective, problem._operator = attributes.pop("_terms"), attributes.pop("_frame")
+    for name, value in attributes.items():
+        setattr(problem, name, value)
 
 
 def _stand_in(module: str, name: str, arguments: list[str]) -> type:
@@ -56,7 +58,7 @@ def _find(name: str) -> Any:
     if name in _INTERNAL:
         return _stand_in(*_INTERNAL[name])
     is_cache = name == "Stencil"
-    return SimpleNamespace if is_cache else getattr(import_module("sparsecode"), name)
+    return type(name, (), {}) if is_cache else getattr(import_module("sparsecode"), name)
 
 
 class _Importer:

@@ -24,8 +24,7 @@ class Problem(ABC):
     def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Begun:
         """Check the arguments, and set up a fresh run."""
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(old_pickles.renamed(state))
+    __setstate__ = old_pickles.set_state
 
     def _solve_lazily(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Any:
         raise TypeError(

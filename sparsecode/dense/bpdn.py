@@ -72,7 +72,8 @@ class _Lasso(DenseProblem):
         This undoes the shrinkage of the ℓ1 term. With `nonneg` the fit is non-negative too.
         """
         data, D = self._read(signal, observed), self._operator
-        nonneg = self._model(data, self._objective).regulariser.nonneg
+        model = self._model(data, self._objective)
+        nonneg = model.regulariser.nonneg
         codes = checks.shaped(x.x if isinstance(x, Result) else x, "x", data.codes.shape)
         support = data.codes.inward(codes) != 0
         fit = np.zeros(support.shape, data.signal.dtype)
@@ -84,6 +85,9 @@ class _Lasso(DenseProblem):
                 fit[b, atoms] = solve((root * double(D.columns(atoms))).T, target)[0]
             else:
                 fit[b] = D.least_squares(support[b][None], root, target[None])[0]
+        own = self._objective.regulariser is not None and model.regulariser.violations(fit).any()
+        if own or not model.loss.squares:
+            raise ValueError("debias fits by least squares, and would ignore loss or a constraint")
         return data.codes.outward(fit)
 
 

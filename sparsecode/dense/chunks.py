@@ -15,7 +15,7 @@ from sparsecode.core.lazy import as_array, compute, later
 from sparsecode.core.result import Result, Status
 from sparsecode.core.stopping import Options
 from sparsecode.dense.problem import DenseProblem, down_columns
-from sparsecode.functions.protocol import has
+from sparsecode.functions.protocol import offers
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ def solve_by_chunks(
     if objective.joint or options.callback or options.progress:
         raise ValueError("joint, callback and progress need all columns at once, not a Dask array")
     functions = [each for each in (objective.regulariser, objective.loss) if each is not None]
-    if not all(has(each, "separable") for each in functions):
+    if not all(offers(each, "separable") for each in functions):
         raise ValueError("a Dask array needs a regulariser and a loss with separable = True")
     if signal.ndim != 2 or len(signal) != operator.n_samples or not signal.size > 0:
         raise ValueError(f"signal must have shape ({operator.n_samples}, K), got {signal.shape}")

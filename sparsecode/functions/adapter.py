@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparsecode.core.arrays import Array, double, inner, norm, ratio
-from sparsecode.functions.protocol import has, offers, value_of
+from sparsecode.functions.protocol import offers, value_of
 from sparsecode.functions.term import Ray, Term, View
 
 NO_STEP = 1e-100  # With a step this short, a prox only projects on the function's domain.
@@ -32,7 +32,7 @@ class Adapted(Term):
         self, function: Any, view: View = _WHOLE, weight: float = 1.0, observed: Array | None = None
     ) -> None:
         self.function, self.view, self.weight, self.observed = function, view, weight, observed
-        self.smooth, self.has_prox = offers(function, "gradient"), has(function, "prox")
+        self.smooth, self.has_prox = offers(function, "gradient"), offers(function, "prox")
 
     @property
     def lipschitz(self) -> float | None:  # type: ignore[override]
@@ -76,7 +76,7 @@ class Adapted(Term):
         if self.observed is None:
             return x
         # If the prox leaves the zeros alone, it is also the prox on the other samples.
-        if not has(self.function, "separable") and np.any(x, where=~self.observed):
+        if not offers(self.function, "separable") and np.any(x, where=~self.observed):
             raise ValueError("observed needs a loss that acts sample by sample: separable = True")
         return np.where(self.observed, x, v)
 
@@ -94,7 +94,8 @@ class Adapted(Term):
 
     def stiffness(self, size: float, shape: tuple[int, ...]) -> float | None:
         x = size * np.random.default_rng(0).standard_normal(shape)
-        return abs(self.value(x) - self.value(0 * x)) / (2 * inner(x, x)) or None
+        rise = abs(self.value(x) - self.value(0 * x)) if self.weight > NO_STEP else 0
+        return rise / (2 * inner(x, x)) or None
 
     def rays(self, y: Array) -> list[Ray]:
         function, slope = self.function, self._outward(y) / self.weight

@@ -78,7 +78,7 @@ def require(function: Any, role: str, user: object, *features: str) -> None:
     for feature in features:
         if not has(function, feature):
             who = user if isinstance(user, str) else type(user).__name__
-            wanted, name = f"{role} {_MEANINGS[feature]}", type(function).__name__
+            wanted, name = f"{role} {_MEANINGS[feature]}", type(function).__name__.lstrip("_")
             raise ValueError(f"{who} needs {wanted}, which {name} does not offer")
 
 

@@ -34,13 +34,10 @@ def form_run(form: Form, method: str | Method) -> Run:
 def general_run(model: Model, codes: View, start: Start | None, method: str | Method) -> Run:
     """A method that handles constraints takes any loss by its prox; the others need a gradient."""
     loss, name = model.loss, type(method).__name__
-    if isinstance(method, ForConstraints):
-        split = loss.has_prox and not (loss.squares and loss.smooth)
-    elif loss.smooth:
-        split = False
-    else:
-        raise ValueError(
-            f"{name} needs a smooth loss, with gradient(e), which rules out sigma and other "
-            "constraints on the residual; use ADMM or LinearisedADMM"
-        )
+    split = isinstance(method, ForConstraints) and not (loss.squares and loss.smooth)
+    if split and not loss.has_prox:
+        raise ValueError(f"{name} needs a loss with a prox; use method='auto'")
+    if not split and not loss.smooth:
+        cause = "a smooth loss with a gradient, and no constraints such as sigma"
+        raise ValueError(f"{name} needs {cause}; use ADMM or LinearisedADMM")
     return form_run(as_form(model, codes, start, split), method)

@@ -42,19 +42,21 @@ class _Regulariser:
     def __init__(self, term: Term, codes: View) -> None:
         self.term, self.codes, shrinkage = term, codes, term.shrinkage
         self.strong_convexity = getattr(term, "l2", 0.0)
-        self.separable = shrinkage and shrinkage.radius is None and shrinkage.l1
+        self.separable = shrinkage is not None and shrinkage.radius is None
 
     def value(self, x: Array) -> float:
         return self.term.value(self.codes.inward(x))
 
     def prox(self, v: Array, step: Any) -> Array:
-        if self.separable and np.ndim(step):  # A norm is homogeneous, so a step can move into v.
-            shrunk = self.codes.outward(self.separable.prox(self.codes.inward(v / step), 1.0))
-            return step * shrunk / (1 + step * self.strong_convexity)
+        if self.term.shrinkage and np.ndim(
+            step
+        ):  # A norm is homogeneous, so a step can move into v.
+            shrunk = self.term.shrinkage.l1.prox(self.codes.inward(v / step), 1.0)
+            return step * self.codes.outward(shrunk) / (1 + step * self.strong_convexity)
         return self.codes.outward(self.term.prox(self.codes.inward(v), step))
 
 
-class _SmoothLoss:
+class _LossOfCodes:
     """loss(s − Dx) as a function of x."""
 
     def __init__(self, loss: Term, D: _Dictionary, s: Array) -> None:
@@ -75,7 +77,7 @@ class _SmoothLoss:
         return self.D.adjoint(-self.loss.subgradient(self.s - self.D.forward(x)))
 
 
-class _SquaredLoss(_SmoothLoss):
+class _SquaredLoss(_LossOfCodes):
     quadratic = True
 
     def hessian(self, x: Array, direction: Array) -> Array:
@@ -136,7 +138,7 @@ def as_form(model: Model, codes: View, start: Start | None, split: bool) -> Form
     theta = None if start is None or start.dual is None else double(start.dual)
     shared: dict[str, Any] = {"x0": x0, "lam": model.lam, "certifier": _Certifier(model, D, split)}
     if not split:
-        f = (_SquaredLoss if loss.squares else _SmoothLoss)(loss, D, s)
+        f = (_SquaredLoss if loss.squares else _LossOfCodes)(loss, D, s)
         y0 = None if theta is None else D.adjoint(theta)
         return Form(f=f, g=regulariser, y0=y0, stiffness=stiffness, **shared)
     y0 = None if theta is None else -theta / np.where(scale > 0, scale, 1)

@@ -10,11 +10,17 @@ from sparsecode.core.arrays import Array
 from sparsecode.functions import L1, SquaredDistance
 from sparsecode.functions.adapter import NO_STEP, Adapted
 from sparsecode.functions.losses import ResidualBound, Squares
-from sparsecode.functions.protocol import check_fit, checked, has, offers, require
+from sparsecode.functions.protocol import check_fit, checked, offers, value_of
 from sparsecode.functions.sparsity import JointSparsity, L1Bound, Ridge, WeightedL1
 from sparsecode.functions.term import Term, View
 
 _FIDELITIES: dict[str, Any] = {"l2": SquaredDistance(), "l1": L1()}
+
+
+def _require_own(function: Any, name: str, *members: str) -> None:
+    if not any(offers(checked(function, name), member) for member in members):
+        wanted = " or ".join(members)
+        raise ValueError(f"{name} needs its own {wanted}, which {type(function).__name__} lacks")
 
 
 @dataclass(frozen=True)
@@ -49,9 +55,9 @@ class Objective:
             if name in given and (clashes := [each for each in others if each in given]):
                 raise ValueError(f"{name} {reason}, so it excludes {' and '.join(clashes)}")
         if "regulariser" in given:
-            require(checked(self.regulariser, "regulariser"), "regulariser", "this problem", "prox")
-        if "loss" in given and not has(checked(self.loss, "loss"), "gradient"):
-            require(self.loss, "a loss without a gradient", "this problem", "prox")
+            _require_own(self.regulariser, "regulariser", "prox")
+        if "loss" in given:
+            _require_own(self.loss, "loss", "prox", "gradient")
         values: dict[str, Any] = {"nonneg": checks.flag(self.nonneg, "nonneg"), "lam": 1.0}
         for name in {"l2", "joint"} | (given & {"lam"}):
             values[name] = checks.at_least(getattr(self, name), name)
@@ -70,12 +76,10 @@ class Objective:
         loss = _FIDELITIES[self.fidelity] if self.loss is None else self.loss
         if offers(loss, "_as_loss") and (term := loss._as_loss(view, signal, observed)):
             return term
-        if observed is not None and np.any(observed * (1 - observed)):
-            raise ValueError(
-                f"observed must hold only True and False with the loss {type(loss).__name__}; "
-                "put other weights into the loss itself"
-            )
-        check_fit(loss, "loss", view.outward(signal).copy())
+        check_fit(loss, "loss", zeros := np.zeros(view.shape))
+        if observed is not None and (np.any(observed * (1 - observed)) or value_of(loss, zeros)):
+            wanted = "only True and False in observed, and a loss that is 0 at a residual of 0"
+            raise ValueError(f"missing samples with loss={type(loss).__name__} need {wanted}")
         return Adapted(loss, view, observed=None if observed is None else observed > 0)
 
     def build_regulariser(self, view: View) -> Term:

@@ -37,8 +37,8 @@ def zero_solution(model: Model) -> Certificate | None:
 
 def lam_max(model: Model, regulariser_at: Callable[[float], Term]) -> float:
     """The smallest λ at which x = 0 is the solution, or infinity. The model has λ = 1."""
-    if model.lam is None:
-        raise ValueError("lam_max applies to the penalised form, not with sigma or radius")
+    if model.lam is None or model.loss.violations(double(model.signal)).any():
+        raise ValueError("lam_max applies to the penalised form, not with sigma or another bound")
     theta = model.loss.subgradient(double(model.signal))
     if model.regulariser.shrinkage:
         return float(model.shrinkage.l1.dual_norms(correlations(model, theta)).max())

@@ -48,7 +48,8 @@ class Matrix(LinearMap):
 
     def _check_products(self) -> None:
         rng = np.random.default_rng(0)
-        y, x = (rng.random(n).astype(self.dtype) for n in self.shape)
+        parts = [1, 1j] if self.dtype.kind == "c" else [1]
+        y, x = ((rng.normal(size=(n, len(parts))) @ parts).astype(self.dtype) for n in self.shape)
         try:
             back = self.adjoint(y)
         except (NotImplementedError, AttributeError) as error:
@@ -82,7 +83,7 @@ class Matrix(LinearMap):
             return np.stack([self.by_vectors(function, column) for column in x.T]).T
         if x.dtype.kind == "c" and self.dtype.kind != "c":
             return self.by_vectors(function, x.real) + 1j * self.by_vectors(function, x.imag)
-        return np.asarray(function(np.ascontiguousarray(x)))
+        return np.array(function(np.ascontiguousarray(x)))  # It may reuse its buffer.
 
     @cached_property
     def norm(self) -> float:  # type: ignore[override]

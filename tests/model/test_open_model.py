@@ -253,6 +253,24 @@ def test_complex_data_and_dask_take_own_terms(rng):
         sc.MMVBPDN(D, regulariser=own.Groups(1)).solve(chunks)
 
 
+def test_a_subclass_with_a_new_value_does_not_use_its_parents_prox():
+    class Robust(F.SquaredDistance):
+        delta, value, gradient = 0.2, own.Huber.value, own.Huber.gradient
+
+    found = sc.MMVBPDN(D, 0.3, loss=Robust()).solve(S)
+
+    assert found.objective == pytest.approx(optimum(D, S, 0.3, l1, huber))
+
+
+def test_lam_zero_leaves_least_squares_and_debias_refuses_what_it_would_ignore():
+    found = sc.MMVBPDN(D[:, :5], 0, regulariser=F.L21()).solve(S)
+
+    assert_allclose(found.x, np.linalg.lstsq(D[:, :5], S)[0], atol=1e-4)
+    for terms in ({"regulariser": F.Box(-0.01, 0.01)}, {"loss": own.Huber(1)}):
+        with pytest.raises(ValueError, match="debias"):
+            sc.MMVBPDN(D, 0.1, **terms).debias(S, np.ones((20, 3)))
+
+
 class Flattens(own.Absolute):
     def prox(self, v, step):
         return super().prox(v, step).ravel()
@@ -271,12 +289,14 @@ class DividesByZero(own.Absolute):
         ("excludes sigma", {"loss": F.L1(), "sigma": 1}, {}),
         ("regulariser must be an object", {"regulariser": F.L1}, {}),
         ("loss must be an object", {"loss": "huber"}, {}),
-        ("regulariser to have a proximal", {"regulariser": own.SmoothHuber(1)}, {}),
+        ("regulariser needs its own prox", {"regulariser": own.SmoothHuber(1)}, {}),
         ("regulariser cannot take a point", {"regulariser": F.SquaredDistance(np.ones(7))}, {}),
         ("lam of L1 must have shape", {"regulariser": F.L1(np.ones(7))}, {}),
         (r"Flattens.prox must return shape \(20, 3\)", {"regulariser": Flattens()}, {}),
         ("DividesByZero.prox returned NaN", {"regulariser": DividesByZero()}, {}),
         ("only True and False", {"loss": own.Huber(1)}, {"observed": np.linspace(0, 1, 12)}),
+        ("0 at a residual", {"loss": F.SquaredDistance(1.0)}, {"observed": np.arange(12) > 0}),
+        ("loss with a prox", {"loss": own.SmoothHuber(1), "method": "relaxed_ppa"}, {}),
         ("separable", {"loss": F.TotalVariation()}, {"observed": [[True, False, True]]}),
         ("smooth loss", {"loss": own.Absolute(), "method": "proximal_gradient"}, {}),
         ("loss other than", {"loss": own.Huber(1), "method": "active_set"}, {}),

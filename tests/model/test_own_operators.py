@@ -28,6 +28,16 @@ def test_a_plain_class_serves_in_stated_problems():
     assert_allclose(fitted.x, sc.BPDN(MATRIX, 1.0).solve(SIGNAL).x, atol=1e-6)
 
 
+def test_an_operator_may_reuse_its_buffers():
+    class Buffered(Cumulative):
+        out = np.empty(15)
+
+        def matvec(self, x):
+            return np.cumsum(x, out=self.out)
+
+    assert_allclose(sc.MMVBPDN(Buffered(15), 1).reconstruct(np.eye(15)), MATRIX)
+
+
 class Informed(Cumulative):
     spectral_norm, products = np.linalg.norm(MATRIX, 2), 0
 
@@ -52,6 +62,7 @@ def test_a_known_solve_and_a_known_norm_save_products(method):
     ("message", "members"),
     [
         ("must be the adjoint", {"rmatvec": lambda self, y: np.cumsum(y)}),
+        ("must be the adjoint", {"matvec": lambda self, x: 1j * x, "rmatvec": lambda _, y: 1j * y}),
         ("must define rmatvec", {"rmatvec": property(lambda self: self.missing)}),
         (r"output of D must have shape \(15,\)", {"matvec": lambda self, x: x[1:]}),
         ("shape = ", {"__init__": lambda self, n: None}),
