@@ -199,16 +199,18 @@ class Auto(_Checked):
 
     The target ξ grows slowly with ‖y‖ / (curvature · ‖Ax‖), a dimensionless stand-in for λ.
     The steps shrink like 1/k, so that ρ cannot resonate with an oscillation of the residuals.
+    `xi` multiplies the target: below 1 it meets the constraint sooner, and the optimum later.
     """
 
     period: int = 1
+    xi: float = 1.0
 
     def update(self, rho: float, residuals: Residuals) -> float:
         if residuals.n_iter % self.period:
             return rho
         primal, dual = residuals.relative
         stiffness = residuals.curvature * residuals.primal_scale
-        xi = _XI * (1 + ratio(residuals.y_norm, stiffness or math.inf)) ** _XI_GROWTH
+        xi = self.xi * _XI * (1 + ratio(residuals.y_norm, stiffness or math.inf)) ** _XI_GROWTH
         xi *= 1 + _HEAD_START**residuals.n_iter
         imbalance = ratio(primal, xi * dual)
         if not 0 < imbalance < math.inf:

@@ -143,3 +143,25 @@ def follow(q: Array, normal: Array, r: Array, fitted: Array, rescale: float, alp
         moved += p * image
         size += new * new_image
     return np.array([moved, size])
+
+
+@kernel
+def trim(
+    listed: Array, runs: ShortRuns, mask: Array, limits: tuple, one_sided: bool, theta: Array
+) -> None:
+    """Where a correlation with θ exceeds the first limit, move θ along the atom to the second."""
+    (taps, atoms), (allowed, wanted) = runs, limits
+    for i in range(len(listed)):
+        entry = listed[i]
+        c = _dot(theta, entry.at, runs, entry.atom)
+        if (c if one_sided else abs(c)) <= allowed * entry.w:
+            continue
+        first, length = entry.atom * atoms.shape[1], 0.0
+        for k in range(len(taps)):
+            d = load_short(atoms, first + k * SHORT)
+            length += simd.total(d * d * load_short(mask, entry.at + item(taps, k)))
+        move = (np.sign(c) * wanted * entry.w - c) / length if length else 0.0
+        for k in range(len(taps)):
+            at = entry.at + item(taps, k)
+            d = load_short(atoms, first + k * SHORT) * load_short(mask, at)
+            store(theta, at, load_short(theta, at) + splat(d, move) * d)

@@ -2,22 +2,29 @@
 
 import math
 
+import numpy as np
+
 from sparsecode.conv.fused import fused_or_plain, stencil_for
 from sparsecode.conv.screening import ScreenedSweep
+from sparsecode.conv.trimming import trim
 from sparsecode.core.arrays import Array
 from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions.term import View
 from sparsecode.methods import ADMM
+from sparsecode.methods.direct import direct_run
 from sparsecode.methods.form import Method
-from sparsecode.model.auto import general_run
+from sparsecode.model.auto import backed_by_newton, general_run
 from sparsecode.model.model import Model
+from sparsecode.model.scaling import changed, even_atoms
 from sparsecode.model.splitting import Tuning, admm_run
 from sparsecode.model.sweep import Sweep
+from sparsecode.model.zero import known_solution
 
 # Screening pays from this many coefficients on. Fewer fit in the cache, where a full pass is cheap.
 _SCREENED_SIZE = 1 << 19
 _CROWDED = 0.15  # With more candidates than this share, visiting every coefficient is cheaper.
+_ROOM = 1.05  # A sample of θ that can grow by this factor has room for trimming.
 # Shifted filters are so alike that the general methods' own 1e-6 would take hours on an image.
 _GENERAL_STOPPING = StoppingRule(tol=1e-3, max_iter=10_000)
 
@@ -29,14 +36,31 @@ def _screened_if_large(model: Model, x: Array | None, r: Array, rho: float) -> S
     return fused_or_plain(model, x, r, rho)
 
 
+def _trimmed(model: Model, theta: Array, gap: float) -> Array:
+    stencil = stencil_for(model, theta)
+    if not stencil or model.shrinkage.l2 or model.shrinkage.l1.leaves_free:
+        return theta
+    admitted = model.loss.admit(theta).astype(theta.dtype, copy=False)
+    movable = np.ones_like(theta) if model.observed is None else np.sign(model.observed)
+    if not model.loss.squares:  # Another loss confines θ, which must stay where it is at a limit.
+        movable = movable * (model.loss.admit(_ROOM * admitted) == _ROOM * admitted)
+    return trim(stencil, model.shrinkage.l1, admitted, movable.astype(theta.dtype), gap)
+
+
 def conv_admm(model: Model, method: ADMM, start: Start | None) -> Run:
     sweep = _screened_if_large if method.screening else fused_or_plain
-    return admm_run(model, method, start, Tuning(sweep))
+    return admm_run(model, method, start, Tuning(sweep, _trimmed))
 
 
 def conv_run(model: Model, codes: View, start: Start | None, method: str | Method) -> Run:
-    if method == "auto" and model.loss.has_prox:
-        method = ADMM()
+    if answer := known_solution(model):
+        return direct_run(answer)
     if isinstance(method, ADMM) and model.loss.has_prox:
         return conv_admm(model, method, start)
-    return general_run(model, codes, start, method)._replace(stopping=_GENERAL_STOPPING)
+    if method != "auto" or not model.loss.has_prox:
+        return general_run(model, codes, start, method)._replace(stopping=_GENERAL_STOPPING)
+
+    def begin(model: Model, start: Start | None) -> Run:
+        return backed_by_newton(conv_admm(model, ADMM(), start), model, codes)
+
+    return changed(model, start, even_atoms(model), begin)

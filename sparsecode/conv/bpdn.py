@@ -21,12 +21,10 @@ from sparsecode.functions.protocol import offers
 from sparsecode.functions.term import View
 from sparsecode.methods import ADMM
 from sparsecode.methods.choice import choose
-from sparsecode.methods.direct import direct_run
 from sparsecode.methods.form import General, Method
 from sparsecode.model.model import Model
 from sparsecode.model.objective import Objective
 from sparsecode.model.problem import CodingProblem, Data
-from sparsecode.model.zero import zero_solution
 
 # How many arrays of the codes' size a run holds; the general methods work in double precision.
 _FUSED_COPIES, _PLAIN_COPIES, _GENERAL_COPIES = 2.5, 10, 30
@@ -141,8 +139,7 @@ class ConvBPDN(CodingProblem):
         return super()._begin(signal, observed, warm_start, options)
 
     def _choose(self, model: Model, codes: View, start: Start | None, options: Options) -> Run:
-        zero = zero_solution(model)
-        return direct_run(zero) if zero else conv_run(model, codes, start, self._method)
+        return conv_run(model, codes, start, self._method)
 
     def _read(self, signal: Any, observed: Any) -> Data:
         values = checks.numeric(signal, "signal")

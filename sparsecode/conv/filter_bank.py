@@ -9,21 +9,53 @@ import numpy as np
 from sparsecode.conv.sherman_morrison import ShermanMorrison, spectra_of
 from sparsecode.conv.stencil import Stencil, Stencilled, whole_vectors
 from sparsecode.core import fft
-from sparsecode.core.arrays import Array, double, inner
+from sparsecode.core.arrays import Array, double, inner, ratios, row_dots
+from sparsecode.operators.least_squares import Fit
 
 _FFT_COST = 45  # The time of the FFT form for each coefficient and log₂(size), in multiply-adds.
+_DEPENDENT = 1e-15  # A response this far below the largest is the rounding of the transform.
 
 
 class FilterBank(Stencilled):
     """Filters (*extent, C, M) on signals (*shape, C); the codes of one are (positions, M)."""
 
     solves_exactly = True
-    tight = None
+    tight = uneven_rows = None
 
     def __init__(self, filters: Array, shape: tuple[int, ...]) -> None:
         super().__init__(filters, shape)
         self.code_shape = math.prod(shape), filters.shape[-1]
         self.energy = inner(double(filters), double(filters)) / filters.shape[-1]
+
+    @cached_property
+    def atom_lengths(self) -> Array:
+        return np.linalg.norm(double(self.filters).reshape(-1, self.filters.shape[-1]), axis=0)
+
+    def rescaled(self, columns: Array | float, rows: Array | float) -> "FilterBank":
+        return FilterBank(self.filters * columns, self.shape)
+
+    def fit(self, atoms: Array, scale: Array | None, target: Array) -> Fit:
+        """Whole maps are fitted frequency by frequency. With gaps, that serves if it is exact."""
+        chosen = atoms[0, 0]
+        if not chosen.any() or (atoms != chosen).any():
+            return super().fit(atoms, scale, target)
+        lengths = np.where(self.atom_lengths > 0, self.atom_lengths, 1)[chosen]
+        responses = spectra_of(self.filters[..., chosen] / lengths, self.shape)
+        left, values, right = np.linalg.svd(np.moveaxis(responses, (0, 1), (-2, -1)), False)
+        kept = values > _DEPENDENT * values.max()
+        if scale is not None and not (kept.all() and values.shape[-1] == len(responses)):
+            return super().fit(atoms, scale, target)
+        spectra = self._transform(
+            target if scale is None else np.where(scale, ratios(target, scale), 0)
+        )
+        along = kept * np.einsum("...ck,bc...->b...k", left.conj(), spectra)
+        maps = np.einsum("...km,b...k->bm...", right.conj(), along / np.where(kept, values, 1))
+        x = np.zeros(atoms.shape)
+        x[..., chosen] = self._restore(maps).reshape(len(x), -1, len(lengths)) / lengths
+        rest = spectra - np.einsum("...ck,b...k->bc...", left, along)
+        rest = self._restore(rest * (kept.sum(-1) < len(responses)))
+        condition = values.max() / values.min(where=kept, initial=np.inf)
+        return Fit(x, rest, _DEPENDENT * condition * np.sqrt(row_dots(rest, rest)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FilterBank, (self.filters, self.shape)

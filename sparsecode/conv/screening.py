@@ -10,6 +10,7 @@ Between renewals this is exact ADMM on the problem restricted to the candidates.
 import numpy as np
 
 from sparsecode.conv import _screening_kernels as kernels
+from sparsecode.conv._stencil_kernels import Band
 from sparsecode.conv.fused import FusedSweep, threshold_at, with_value
 from sparsecode.conv.stencil import Stencil
 from sparsecode.core.arrays import Array, aligned_zeros
@@ -23,6 +24,15 @@ _MARGIN = 0.85  # The share of the threshold from which a coefficient is a candi
 _SETTLED_WAIT, _SETTLED_MARGIN = 16, 1.07  # With such a wait between renewals, that share rises.
 _LONGEST_WAIT = 24  # Iterations. A longer wait saves little, and delays the last coefficients.
 _FEW_LATE, _MANY_LATE = 0.01, 0.04  # Shares of the support that double, or halve, the wait.
+
+
+def nominees(band: Band, source: Array, weights: Array, level: float, one_sided: bool) -> Array:
+    """The band's coefficients whose correlation with the source exceeds level · weight."""
+    found, room = -1, (band.hi - band.lo) * weights.shape[1] // 16
+    while found < 0:
+        named = np.empty(room + band.tile.size, kernels.candidate_type(source.dtype))
+        found, room = kernels.nominate(band, source, weights, level, one_sided, named), 4 * room
+    return named[:found]
 
 
 class ScreenedSweep(Sweep):
@@ -103,15 +113,11 @@ class ScreenedSweep(Sweep):
         test = self.weights, margin * threshold, self.shrinkage.l1.nonneg
 
         def work(part: slice) -> tuple[Array, int]:
-            band, found = stencil.band(part, geometry), -1
-            room = (part.stop - part.start) * n_atoms // 16
-            while found < 0:
-                named, room = np.empty(room + band.tile.size, self.candidates.dtype), 4 * room
-                found = kernels.nominate(band, source, *test, named)
+            named = nominees(stencil.band(part, geometry), source, *test)
             first, last = np.searchsorted(indices, [part.start * n_atoms, part.stop * n_atoms])
             old = self.candidates[first:last]
-            out = np.empty(len(old) + found, old.dtype)
-            size, late = kernels.merge(old, named[:found], before, self.runs, threshold, out)
+            out = np.empty(len(old) + len(named), old.dtype)
+            size, late = kernels.merge(old, named, before, self.runs, threshold, out)
             return out[:size].view(np.uint8), late
 
         indices = np.ascontiguousarray(self.candidates["index"])

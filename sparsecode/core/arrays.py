@@ -11,6 +11,7 @@ Array = np.ndarray[Any, Any]
 Transform = Callable[[Array], Array]
 
 _CACHE_LINE = 64
+_UNEVEN = 30  # Up to this ratio of lengths, scaling them does first-order methods little good.
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -70,3 +71,8 @@ def cast(values: Array, dtype: np.dtype[Any]) -> Array:
         limits, values = np.iinfo(dtype), double(values) if dtype.itemsize > 2 else values
         values = np.rint(values).clip(limits.min, np.nextafter(limits.max + 1.0, 0) // 1)
     return values.astype(dtype, copy=False)
+
+
+def is_uneven(lengths: Array) -> bool:
+    """Whether rows or columns of these lengths are worth scaling. Zeros cannot be."""
+    return bool(lengths.max() > _UNEVEN * lengths.min(where=lengths > 0, initial=np.inf))

@@ -8,6 +8,8 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from sparsecode.core.arrays import Array, Transform, epsilon, inner
 from sparsecode.core.threads import parallel_map, split
 
+_DEPENDENT = 10 * epsilon(np.float64)  # Columns that are equal leave a singular value of about 1 ε.
+
 
 def product(a: Array, b: Array) -> Array:
     """a @ b for two matrices."""
@@ -28,6 +30,19 @@ def product(a: Array, b: Array) -> Array:
 def conjugated(a: Array) -> Array:
     """The complex conjugate; a real array is not copied."""
     return a.conj() if a.dtype.kind == "c" else a
+
+
+def scaled_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """U, σ and V with matrix · V = U · diag(σ), where U is an orthonormal basis of the range.
+
+    The columns are scaled to one length first, so that a short one cannot pass for rounding. Only
+    a direction that is lost in the rounding of the entries themselves is left out.
+    """
+    lengths = np.linalg.norm(matrix, axis=0)
+    lengths[lengths == 0] = 1
+    left, values, right = np.linalg.svd(matrix / lengths, full_matrices=False)
+    kept = values > _DEPENDENT * values.max(initial=0)
+    return left[:, kept], values[kept], conjugated(right[kept]).T / lengths[:, None]
 
 
 def spectral_norm(

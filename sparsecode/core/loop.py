@@ -13,19 +13,29 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, Transform, ratio
+from sparsecode.core.arrays import Array, Transform, epsilon, ratio
 from sparsecode.core.progress import progress_bar
 from sparsecode.core.result import ConvergenceWarning, Result, Status
 from sparsecode.core.stepper import Certificate, Report, Run
-from sparsecode.core.stopping import Options, main_tolerance, overridden
+from sparsecode.core.stopping import (
+    PROMISED_GAP,
+    Options,
+    StoppingRule,
+    is_default,
+    main_tolerance,
+    overridden,
+)
 
 _PATIENCE = 50  # Iterations at the level of rounding, without a new best residual, that end a run.
 _ROUNDINGS = 300  # A relative residual of this many epsilons is at the level of rounding.
 _AUDIT_PERIOD = 100  # Iterations between tests for infeasibility, which cost a certificate each.
+_CONFIRMING_WAIT = 0.1  # The share of the iterations so far, between two tries to confirm a run.
+_PROMISED_MISS = 1e-6  # Of the constraints, for a run that has fallen short of a stricter aim.
+_SURE = 1e-4  # With no finite gap to confirm them, the residuals must fall this much further.
 _ADVICE = {
     Status.MAX_ITER: "raise max_iter, loosen the tolerance, or pass this result as warm_start",
     Status.STALLED: "rounding errors allow no better; loosen the tolerance, or use float64 data",
-    Status.INFEASIBLE: "no point meets the constraints; if the data are noisy, raise sigma",
+    Status.INFEASIBLE: "no point meets the constraints; loosen them, or for noisy data raise sigma",
 }
 
 
@@ -82,9 +92,10 @@ class _Judge:
 
     def __init__(self, run: Run, options: Options) -> None:
         self.stepper, self.rule = run.stepper, overridden(run.stopping, options)
-        self.target = main_tolerance(self.rule)
-        self.best, self.best_at, self.next_certificate = math.inf, 0, 0
-        run.stepper.prepare(self.target, self.rule.max_iter)
+        self.target, self.by_default = main_tolerance(self.rule), is_default(options)
+        self.patient = self.by_default and options.max_iter is None
+        self.best, self.best_at, self.next_certificate, self.small = math.inf, 0, 0, False
+        run.stepper.prepare(self.rule)
 
     def __call__(self, report: Report, state: Iteration, last: bool) -> Status | None:
         rule, stepper = self.rule, self.stepper
@@ -96,18 +107,40 @@ class _Judge:
         if not (due or audit or stuck or last):
             return None
         proven = state._certificate
-        self.next_certificate = state.n_iter + stepper.gap_period
+        confirming = rule.tol is not None and rule.gap_tol is not None and stepper.gap_period > 1
+        wait = max(stepper.gap_period, int(_CONFIRMING_WAIT * state.n_iter) * confirming)
+        self.next_certificate = state.n_iter + wait if hopeful else self.next_certificate
         if proven.infeasible:
             return Status.INFEASIBLE
-        optimal = small or rule.tol is None
-        if rule.gap_tol is not None:
-            optimal &= proven.open_gap <= rule.gap_tol + ratio(rule.abs_tol, abs(proven.objective))
-        feasible = proven.violation <= max(self.target, rule.abs_tol)
-        if optimal and feasible and math.isfinite(proven.objective):
+        if self.by_default and proven.gap is None:
+            rule = self.rule = replace(rule, gap_tol=None)
+        if (small or rule.tol is None) and self._meets(rule, proven):
             return Status.CONVERGED
-        if stuck:
+        self.small = small
+        if stuck or (
+            self.by_default and proven.gap == math.inf and self.best < _SURE * self.target
+        ):
             return Status.STALLED
         return Status.MAX_ITER if last else None
+
+    def _meets(self, rule: StoppingRule, proven: Certificate) -> bool:
+        feasible = proven.violation <= max(self.target, rule.abs_tol)
+        if rule.gap_tol is not None:
+            slack = ratio(rule.abs_tol, abs(proven.objective))
+            feasible &= proven.open_gap <= max(rule.gap_tol + slack, proven.violation)
+        return feasible and math.isfinite(proven.objective)
+
+    def settle(self, status: Status, proven: Certificate) -> Status:
+        """A method that falls short of its own aim has kept the promise if its gap says so."""
+        fell_short = status is Status.STALLED or (status is Status.MAX_ITER and self.patient)
+        if self.by_default and fell_short and proven.gap is not None:
+            promise = replace(self.rule, tol=None, gap_tol=PROMISED_GAP)
+            self.target = max(self.target, _ROUNDINGS * epsilon(proven.x.dtype), _PROMISED_MISS)
+            if self._meets(promise, proven):
+                self.rule, status = promise, Status.CONVERGED
+            elif proven.gap == math.inf and self.small and proven.violation <= self.target:
+                self.rule, status = replace(self.rule, gap_tol=None), Status.CONVERGED
+        return status
 
     def _is_stuck(self, report: Report, n_iter: int) -> bool:
         if any(not math.isfinite(measure.value) for measure in report.measures):
@@ -130,12 +163,10 @@ def iterate(
         dual = None if proven.dual is None else present_dual(proven.dual)
         return replace(proven, x=present_x(proven.x), dual=dual)
 
-    judge, status, n_iter = _Judge(run, options), None, 0
+    judge, status, n_iter, began = _Judge(run, options), None, 0, 0
     history: dict[str, list[float]] = defaultdict(list)
     with progress_bar(options.progress, judge.rule.max_iter) as bar:
         while status is None:
-            if successor := run.successor():
-                run, judge = successor, _Judge(successor, options)
             report, n_iter = run.stepper.step(), n_iter + 1
             for name, value in report.record.items():
                 history[name] += [math.nan] * (n_iter - 1 - len(history[name])) + [value]
@@ -144,9 +175,15 @@ def iterate(
             status = judge(report, state, last=n_iter >= judge.rule.max_iter or bool(stop))
             if stop and status is Status.MAX_ITER:
                 status = Status.STOPPED
+            if status in (None, Status.STALLED) and n_iter < judge.rule.max_iter and not stop:
+                ended = status is Status.STALLED or n_iter - began >= run.turn
+                ended &= options.tol is None  # That is a tolerance of this method's own residuals.
+                if successor := run.successor(ended):
+                    run, judge, status, began = successor, _Judge(successor, options), None, n_iter
             state._certify = None
             bar.advance()
     proven = state._certificate
+    status = judge.settle(status, proven)
     if warn and status in _ADVICE:
         gap = "" if proven.gap is None else f" with a relative gap of {proven.gap:.1e}"
         message = f"ended after {n_iter} iterations{gap}: {_ADVICE[status]}"

@@ -13,6 +13,8 @@ from sparsecode.core.arrays import Array, epsilon, ratio
 from sparsecode.core.result import Result
 from sparsecode.core.stopping import StoppingRule
 
+_CLOSE = 1e-6  # A gap at which the exact methods stop in float32.
+
 
 class Measure(NamedTuple):
     """A residual's norm, the norm to which it is relative, and its number of entries."""
@@ -60,7 +62,15 @@ class Certificate:
             return None
         if not math.isfinite(self.objective) or math.isnan(self.bound):
             return math.inf
-        return ratio(max(self.objective - self.bound, 0.0), abs(self.objective))
+        # A point that misses the constraints can lie below the optimum, which is no merit.
+        excess = self.objective - self.bound
+        excess = abs(excess) if self.violation else max(excess, 0.0)
+        return max(ratio(excess, abs(self.objective)), self.violation)
+
+    @property
+    def error(self) -> float:
+        """A number by which to compare points."""
+        return self.violation if self.gap is None else self.open_gap
 
     @property
     def open_gap(self) -> float:
@@ -70,7 +80,9 @@ class Certificate:
                 "gap_tol needs a duality gap, and this problem has none; use tol, or give each "
                 "function a conjugate(y) or a dual_norm(y)"
             )
-        return 0.0 if abs(self.objective) <= self.negligible else self.gap
+        assert self.bound is not None
+        is_zero = max(abs(self.objective), -self.bound) <= self.negligible
+        return self.violation if is_zero else self.gap
 
 
 class Start(NamedTuple):
@@ -112,7 +124,12 @@ class Stepper(ABC):
     def certify(self) -> Certificate:
         """Evaluate the current point, in arrays that later steps leave alone."""
 
-    def prepare(self, tol: float, max_iter: int) -> None:  # noqa: B027
+    def is_good_enough(self) -> bool:
+        """Whether the current point is so close that another method is not worth starting."""
+        proven = self.certify()
+        return proven.gap is not None and proven.error <= _CLOSE
+
+    def prepare(self, rule: StoppingRule) -> None:  # noqa: B027
         """Learn, before the first step, how far the run is meant to go."""
 
 
@@ -122,4 +139,7 @@ class Run(NamedTuple):
     method: object  # Its settings, for the result.
     stepper: Stepper
     stopping: StoppingRule  # The default, which the arguments of `solve` override.
-    successor: Callable[[], "Run | None"] = lambda: None  # Asked before each step, to take over.
+    # Asked after each step for a run that takes over, and told whether this one has had its turn:
+    # it has stalled, or it has done `turn` iterations.
+    successor: Callable[[bool], "Run | None"] = lambda ended: None
+    turn: float = math.inf

@@ -6,12 +6,17 @@ from typing import Any
 
 from sparsecode.core import checks
 
+# Small residuals alone prove nothing, so by default this gap must confirm them. It is relative to
+# the objective, which is then at most 1% above the optimum.
+PROMISED_GAP = 0.0099
+
 
 @dataclass(frozen=True, kw_only=True)
 class StoppingRule:
     """A run has converged once it meets its constraints and each tolerance that is not None.
 
-    Each method has its own rule, and the arguments of `solve` override it.
+    Each method has its own rule, and the arguments of `solve` override it. Unless they set a
+    tolerance, the rule includes a gap, wherever there is one, that proves an error of at most 1%.
 
     Attributes
     ----------
@@ -63,15 +68,18 @@ class Options:
             raise TypeError(f"callback must be callable, got {self.callback!r}")
 
 
+def is_default(options: Options) -> bool:
+    """Whether the user has left the accuracy to the method."""
+    return options.tol is None and options.gap_tol is None and not options.abs_tol
+
+
 def overridden(default: StoppingRule, options: Options) -> StoppingRule:
     """A method's default rule, with what the user passed to `solve`."""
-    tol, gap_tol, abs_tol = options.tol, options.gap_tol, options.abs_tol
-    rule = replace(default, abs_tol=abs_tol, max_iter=options.max_iter or default.max_iter)
-    if gap_tol is not None:
-        return replace(rule, tol=None, gap_tol=gap_tol)
+    rule = replace(default, abs_tol=options.abs_tol, max_iter=options.max_iter or default.max_iter)
+    if is_default(options):
+        return replace(rule, gap_tol=rule.gap_tol or PROMISED_GAP)
+    if options.gap_tol is not None:
+        return replace(rule, tol=None, gap_tol=options.gap_tol)
     if rule.tol is None:  # The method has no residuals, so `tol` means its gap.
-        return rule if tol is None else replace(rule, gap_tol=tol)
-    tol = rule.tol if tol is None else tol
-    if rule.gap_tol is None or abs_tol:
-        return replace(rule, tol=tol, gap_tol=None)
-    return replace(rule, tol=tol, gap_tol=rule.gap_tol * tol / rule.tol)
+        return rule if options.tol is None else replace(rule, gap_tol=options.tol)
+    return replace(rule, tol=rule.tol if options.tol is None else options.tol, gap_tol=None)

@@ -6,6 +6,7 @@ import numpy as np
 
 from sparsecode.core.arrays import Array, double, epsilon, plain, ratios, row_dots
 from sparsecode.core.stepper import Certificate, Measure, Report, Start, Stepper
+from sparsecode.core.stopping import StoppingRule, main_tolerance
 from sparsecode.core.threads import parallel_map, split
 from sparsecode.dense._basis import Atoms, Basis, padded
 from sparsecode.dense._pivoting import Bound, Goal, Signals, code_signals
@@ -57,6 +58,7 @@ class Rounds(Stepper):
 
     gap_period = 1
     measures_gap = True
+    outgrown = False  # Whether a support has become too large for this method.
 
     def __init__(self, model: Model, start: Start | None) -> None:
         self.model, self.constrained = model, model.constrained
@@ -73,8 +75,8 @@ class Rounds(Stepper):
         self.open, self.failures = np.arange(count), np.zeros(count, int)
         self.least = np.full(count, np.inf)
 
-    def prepare(self, tol: float, max_iter: int) -> None:
-        self.target, self.budget = tol, max_iter
+    def prepare(self, rule: StoppingRule) -> None:
+        self.target, self.budget = main_tolerance(rule), rule.max_iter
 
     def advance(self) -> None:
         """Work on the open signals, and `record` each."""

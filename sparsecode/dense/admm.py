@@ -1,20 +1,30 @@
 """What a matrix adds to ADMM: a faster form for many signals, and an exact finish."""
 
 from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
 
 from sparsecode.conv.fused import fused_or_plain
 from sparsecode.core.arrays import Array
 from sparsecode.core.jit import kernel
 from sparsecode.core.linalg import product
 from sparsecode.core.stepper import Certificate, Report, Run, Start, Stepper
+from sparsecode.core.stopping import StoppingRule
 from sparsecode.core.threads import parallel_map, split
 from sparsecode.dense.active_set import Rounds
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.methods import ADMM
 from sparsecode.methods.admm_driver import Step
-from sparsecode.model import splitting
 from sparsecode.model.certificate import certify
 from sparsecode.model.model import Model
+from sparsecode.model.splitting import (
+    SquaresSplitting,
+    Tuning,
+    admm_run,
+    is_plain_squares,
+    splitting_run,
+)
 
 _FINISH_PIVOTS, _FINISH_ROUNDS = 50, 3  # Enough to mend a nearly right support, not a wrong one.
 
@@ -29,11 +39,11 @@ def _divide(s: Array, dz: Array, dv: Array, r: Array, gain: Array, step: Step) -
             dv[b, n] = dz[b, n] + du + step.alpha * (residual - step.rho * solved)
 
 
-class _EigenbasisSplitting(splitting.SquaresSplitting):
+class _EigenbasisSplitting(SquaresSplitting):
     """Many signals and a small matrix: in the eigenbasis of DDᵀ the solve is a division."""
 
     def __init__(self, model: Model, start: Start | None, matrix: DenseMatrix) -> None:
-        super().__init__(model, start, splitting.Tuning(fused_or_plain))
+        super().__init__(model, start, Tuning(fused_or_plain))
         self.operator, self.basis, self.power = matrix.diagonalised
         self.signal = product(self.signal, self.basis.astype(self.dtype))
 
@@ -49,19 +59,15 @@ class _EigenbasisSplitting(splitting.SquaresSplitting):
         return certify(self.model, self.sweep.codes(), product(self.r, self.rho * self.basis.T))
 
 
-def dense_admm(model: Model, method: ADMM, start: Start | None, slack: float | None = None) -> Run:
-    """With a `slack` for the dual residual, a bound is also projected on in single precision."""
+def dense_admm(model: Model, method: ADMM, start: Start | None, tuning: Tuning) -> Run:
     matrix, real = model.operator, model.signal.dtype.kind == "f"
     few_samples = matrix.n_samples <= min(model.code_shape)
-    if (
-        isinstance(matrix, DenseMatrix)
-        and real
-        and few_samples
-        and splitting.is_plain_squares(model)
-    ):
-        return splitting.splitting_run(method, _EigenbasisSplitting(model, start, matrix), start)
-    tuning = splitting.Tuning(fused_or_plain, slack is not None, slack or 1.0)
-    return splitting.admm_run(model, method, start, tuning)
+    if isinstance(matrix, DenseMatrix) and real and few_samples and is_plain_squares(model):
+        return splitting_run(method, _EigenbasisSplitting(model, start, matrix), start)
+    if matrix.n_samples > model.code_shape[1]:
+        # What a tall matrix cannot fit enters r divided by ρ, and float32 would keep nothing else.
+        tuning = replace(tuning, precision=np.float64)
+    return admm_run(model, method, start, replace(tuning, sweep=fused_or_plain))
 
 
 class Finished(Stepper):
@@ -78,14 +84,17 @@ class Finished(Stepper):
         self.constrained, self.rounding = inner.constrained, inner.rounding
         self.gap_period = _FINISH_ROUNDS * inner.gap_period
 
+    def prepare(self, rule: StoppingRule) -> None:
+        self.inner.prepare(rule)
+
     def step(self) -> Report:
         return self.inner.step()
 
     def certify(self) -> Certificate:
         plain = self.inner.certify()
         rounds = self.exact(self.model, Start(plain.x))
-        rounds.prepare(rounds.exact_gap, _FINISH_PIVOTS)
+        rounds.prepare(StoppingRule(gap_tol=rounds.exact_gap, max_iter=_FINISH_PIVOTS))
         for _ in range(_FINISH_ROUNDS):
             if rounds.step().final:
                 break
-        return min(rounds.certify(), plain, key=lambda each: max(each.open_gap, each.violation))
+        return min(rounds.certify(), plain, key=lambda each: each.error)

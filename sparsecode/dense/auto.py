@@ -1,10 +1,14 @@
 """From a dense model and a method's settings to a run, and what "auto" means."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
-from sparsecode.core.arrays import epsilon
+from sparsecode.core.arrays import Array, double, epsilon
+from sparsecode.core.linalg import scaled_svd
 from sparsecode.core.stepper import Run, Start
-from sparsecode.core.stopping import Options, StoppingRule
+from sparsecode.core.stopping import Options, StoppingRule, is_default
 from sparsecode.dense.active_set import BatchRounds, Rounds, unsupported
 from sparsecode.dense.admm import Finished, dense_admm
 from sparsecode.dense.matrix import DenseMatrix
@@ -13,9 +17,12 @@ from sparsecode.functions.term import View
 from sparsecode.methods import ADMM, ActiveSet
 from sparsecode.methods.direct import direct_run
 from sparsecode.methods.form import Method
-from sparsecode.model.auto import general_run
+from sparsecode.model.auto import backed_by_newton, general_run
 from sparsecode.model.model import Model
-from sparsecode.model.zero import zero_solution
+from sparsecode.model.scaling import Change, changed, even_atoms, even_rows
+from sparsecode.model.splitting import Tuning, can_project
+from sparsecode.model.zero import known_solution, zero_solution
+from sparsecode.penalties import Auto
 
 _MAX_ITER = 10_000
 # A pivot costs the support's square, so beyond these supports ADMM is faster than the active set.
@@ -29,9 +36,11 @@ _SMALLEST_USEFUL_SUPPORT = 100  # With a lower limit than this, a hand-over is a
 _WORKING_SET_ENTRIES, _WORKING_SET_ATOMS, _ATOMS_PER_SIGNAL = 100_000, 800, 100
 # ADMM stands in for an exact method, so it goes far; but less so where iterations are dear.
 _TOL, _LARGE_ATOMS, _LARGE_TOL = 1e-6, 5000, 1e-4
-# Unless asked for more, large basis pursuit puts the constraint first. The objective's error goes
+# At default stopping, large basis pursuit puts the constraint first. The objective's error goes
 # with the product of the two residuals, so the dual one may be this many times larger.
 _DUAL_SLACK = 20.0
+_WELL_CONDITIONED = 100  # Unpenalised atoms with a smaller condition need no orthonormal basis.
+_LOST = 100  # A direction within this many epsilons needs codes too large for the data's precision.
 
 
 def dense_run(
@@ -44,16 +53,47 @@ def dense_run(
         return _exact_run(_rounds(model, start, method.working_set))
     if isinstance(method, ADMM) and method.finish and obstacle:
         raise ValueError(f"ADMM's finish cannot handle {obstacle}; use ADMM(finish=False)")
-    if method == "auto" and not obstacle and _support_fits(model, start):
-        return _exact_while_small(model, start, options)
+    if method == "auto" and model.loss.has_prox:
+        return changed(model, start, even_rows(model), partial(_auto, codes, options))
     if zero := zero_solution(model):
         return direct_run(zero)
-    if method == "auto" and model.loss.has_prox:
-        return _iterative(model, start, options)
     if not isinstance(method, ADMM) or method.metric is not None or not model.loss.has_prox:
         return general_run(model, codes, start, method)
-    run = dense_admm(model, method, start)
+    run = dense_admm(model, method, start, Tuning())
     return run._replace(stepper=Finished(run.stepper, model, _rounds)) if method.finish else run
+
+
+def _auto(codes: View, options: Options, model: Model, start: Start | None) -> Run:
+    if unsupported(model) or not _support_fits(model, start):
+        answer = known_solution(model)
+        return direct_run(answer) if answer else _iterative(codes, options, model, start)
+    return changed(model, start, _orthonormal_free_atoms(model), partial(_exact, codes, options))
+
+
+def _orthonormal_free_atoms(model: Model) -> Change | None:
+    """The active set works on products of atoms, which would square the condition of these."""
+    (l1, l2, _), matrix = model.shrinkage, model.operator
+    if l1.free is None or l1.nonneg or l2 or not isinstance(matrix, DenseMatrix):
+        return None
+    free = np.flatnonzero(l1.free.all(0))
+    if not 1 < len(free) <= _LARGEST_SUPPORT:
+        return None
+    basis, values, right = scaled_svd(double(matrix.matrix[:, free]))
+    kept = values > _LOST * epsilon(model.signal.dtype) * values.max(initial=0)
+    if not kept.any() or values[0] < _WELL_CONDITIONED * values[kept][-1]:
+        return None
+    even, size = double(matrix.matrix).copy(), kept.sum()
+    even[:, free], even[:, free[:size]] = 0, basis[:, kept]
+    to_atoms, to_basis = right[:, kept] / values[kept], basis[:, kept].T @ matrix.matrix[:, free]
+
+    def convert(x: Array, matrix: Array) -> Array:
+        out = x.copy()
+        out[:, free] = 0
+        out[:, free[: len(matrix)]] = x[:, free[: matrix.shape[1]]] @ matrix.T
+        return out
+
+    even_model = replace(model, operator=DenseMatrix(even))
+    return Change(even_model, partial(convert, matrix=to_basis), partial(convert, matrix=to_atoms))
 
 
 def _rounds(model: Model, start: Start | None, working_set: bool | None = None) -> Rounds:
@@ -86,20 +126,31 @@ def _support_fits(model: Model, start: Start | None) -> bool:
     return bool(_largest_support(model) >= max(support, _SMALLEST_USEFUL_SUPPORT))
 
 
-def _exact_while_small(model: Model, start: Start | None, options: Options) -> Run:
-    """The active set. If a working set outgrows its limit, ADMM goes on from there."""
+def _exact(codes: View, options: Options, model: Model, start: Start | None) -> Run:
+    """The active set. If it outgrows its limit, or rounding stops it early, ADMM goes on."""
     rounds = _rounds(model, start)
-    if not isinstance(rounds, WorkingSetRounds):
-        return _exact_run(rounds)
-    rounds.limit = _largest_support(model)
-    return _exact_run(rounds)._replace(
-        successor=lambda: _iterative(model, Start(rounds.x), options) if rounds.outgrown else None
-    )
+    if isinstance(rounds, WorkingSetRounds):
+        rounds.limit = _largest_support(model)
+
+    def successor(ended: bool) -> Run | None:
+        if rounds.outgrown:
+            return _iterative(codes, options, model, Start(rounds.x))
+        if not ended or rounds.is_good_enough():
+            return None
+        return _iterative(codes, options, model, None)
+
+    return _exact_run(rounds)._replace(successor=successor)
 
 
-def _iterative(model: Model, start: Start | None, options: Options) -> Run:
-    large = model.code_shape[1] >= _LARGE_ATOMS
-    precise = options.gap_tol is not None or (options.tol is not None and options.tol < _LARGE_TOL)
-    run = dense_admm(model, ADMM(), start, _DUAL_SLACK if large and not precise else None)
-    tol = _LARGE_TOL if large else max(_TOL, 100 * epsilon(model.signal.dtype))
-    return run._replace(stopping=StoppingRule(tol=tol, max_iter=_MAX_ITER))
+def _iterative(codes: View, options: Options, model: Model, start: Start | None) -> Run:
+    def begin(model: Model, start: Start | None) -> Run:
+        large, method, tuning = model.code_shape[1] >= _LARGE_ATOMS, ADMM(), Tuning()
+        if large and is_default(options) and can_project(model):
+            method = ADMM(penalty=Auto(xi=1 / _DUAL_SLACK))
+            tuning = Tuning(precision=np.float32, dual_slack=_DUAL_SLACK)
+        tol = _LARGE_TOL if large else max(_TOL, 100 * epsilon(model.signal.dtype))
+        stopping = StoppingRule(tol=tol, max_iter=_MAX_ITER)
+        run = dense_admm(model, method, start, tuning)._replace(stopping=stopping)
+        return backed_by_newton(run, model, codes)
+
+    return changed(model, start, even_atoms(model), begin)

@@ -84,7 +84,7 @@ class _Lasso(DenseProblem):
                 solve: Any = scipy.optimize.nnls if nonneg else np.linalg.lstsq
                 fit[b, atoms] = solve((root * double(D.columns(atoms))).T, target)[0]
             else:
-                fit[b] = D.least_squares(support[b][None], root, target[None])[0]
+                fit[b] = D.fit(support[b][None], np.atleast_2d(root), target[None]).x[0]
         own = self._objective.regulariser is not None and model.regulariser.violations(fit).any()
         if own or not model.loss.squares:
             raise ValueError("debias fits by least squares, and would ignore loss or a constraint")

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from sparsecode.conv.stencil import Stencil, Stencilled
-from sparsecode.core.arrays import Array, double, epsilon, inner, ratios, row_dots
+from sparsecode.core.arrays import Array, double, epsilon, inner, is_uneven, ratios, row_dots
 from sparsecode.core.linalg import conjugated, product
 from sparsecode.core.threads import blas_for, parallel_map, split
 from sparsecode.dense._basis import Atoms, padded
@@ -16,6 +16,7 @@ from sparsecode.functions.shrinkage import solve_secular
 _CACHED_ENTRIES = 1 << 17  # Beyond this the matrix leaves the L2 cache, and BLAS beats the stencil.
 _STENCIL_SIGNALS = 16  # Fewer do not fill one of the stencil's tiles.
 _SPARSE_SHARE = 1 / 32  # Gathering up to this share of the atoms beats multiplying by them all.
+_GLANCE = 16  # Columns from which to guess whether the rows differ in length.
 _LARGEST_GRAM = 8192  # Atoms, at which the Gram matrix takes half a gigabyte.
 _GRAM_ROWS_PER_SIGNAL = 200  # About how many rows of it one signal would otherwise compute.
 
@@ -23,7 +24,7 @@ _GRAM_ROWS_PER_SIGNAL = 200  # About how many rows of it one signal would otherw
 class DenseMatrix(Stencilled):
     """D (N, M): filters with no extent. One eigendecomposition serves every ρ."""
 
-    solves_exactly = True
+    solves_exactly = stores_atoms = True
 
     def __init__(self, matrix: Array) -> None:
         super().__init__(matrix, ())
@@ -37,6 +38,23 @@ class DenseMatrix(Stencilled):
         flat = self.cast(np.dtype(np.float64)).ravel("K")
         parts = parallel_map(lambda part: inner(flat[part], flat[part]), split(len(flat), 8))
         return sum(parts) / self.n_atoms
+
+    @cached_property
+    def atom_lengths(self) -> Array:
+        return np.linalg.norm(self.cast(np.dtype(np.float64)), axis=0)
+
+    @cached_property
+    def uneven_rows(self) -> Array | None:
+        """A few columns clear most matrices, without a pass over all."""
+        some = self.matrix[:, :: self.n_atoms // _GLANCE + 1]
+        glance = np.linalg.norm(double(some), axis=1)
+        if glance.all() and not is_uneven(glance):
+            return None
+        lengths = np.linalg.norm(self.cast(np.dtype(np.float64)), axis=1)
+        return lengths if is_uneven(lengths) else None
+
+    def rescaled(self, columns: Array | float, rows: Array | float) -> "DenseMatrix":
+        return DenseMatrix(np.reshape(rows, (-1, 1)) * self.matrix * columns)
 
     def cast(self, dtype: np.dtype[Any]) -> Array:
         """The matrix in the precision of `dtype`."""

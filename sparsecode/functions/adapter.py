@@ -14,7 +14,12 @@ from sparsecode.functions.term import Ray, Term, View
 
 NO_STEP = 1e-100  # With a step this short, a prox only projects on the function's domain.
 _SHORT_STEP = 1e-8  # Balances a difference quotient's own error against rounding.
-_LONG_STEP = 1e12  # With a step this long, v − prox(v) projects on the conjugate's domain.
+# With a step this long, v − prox(v) projects on the conjugate's domain. From this far out, and with
+# a step that is longer again, a prox projects on the directions in which the function does not
+# grow. Powers of two scale without rounding.
+_LONG_STEP, _FAR, _LONGER = 2.0**40, 2.0**100, 2.0**60
+_LEAST_BOUND = 1e-4  # Of a point, whose rounding would hide the miss of a smaller bound.
+_VANISHING = 1e-18  # What a bounded domain leaves of a point that far out is less than this.
 # From just under 1 to just over 0, and finest at both ends.
 _SCALES = [1.0, *(1 / (1 + 2 ** (k / 8)) for k in range(-400, 400)), 0.0]
 _WHOLE = View((), (), lambda x: x[None], lambda rows: rows[0])  # A point as a batch of one.
@@ -55,13 +60,19 @@ class Adapted(Term):
     def _masked(self, rows: Array) -> Array:
         return rows if self.observed is None else self.observed * rows
 
-    def evaluate(self, x: Array) -> tuple[Array, Array]:
-        """Outside the domain: the value at the nearest point, and the relative distance from it."""
+    def evaluate(self, x: Array, least: float = 0.0) -> tuple[Array, Array]:
+        """Outside the domain: the value at the nearest point, and the relative distance from it.
+
+        The distance is relative to the bounds that x exceeds. If they are zero, it is relative to
+        x, whose norm then counts as at `least` this.
+        """
         value, distance = value_of(self.function, self._outward(double(x))), 0.0
         if not value < math.inf and self.has_prox:
             point = self._outward(double(x))
-            nearest = self.function.prox(point.copy(), NO_STEP)
-            distance = ratio(norm(point - nearest), max(norm(point), norm(nearest)))
+            nearest = np.asarray(self.function.prox(point.copy(), NO_STEP))
+            size, bounds = max(norm(point), norm(nearest), least), norm(nearest[nearest != point])
+            size = max(bounds, _LEAST_BOUND * size) if bounds else size
+            distance = ratio(norm(point - nearest), size)
             value = value_of(self.function, nearest)
         return np.full(len(x), self.weight * value / len(x)), np.full(len(x), distance)
 
@@ -91,6 +102,15 @@ class Adapted(Term):
         if not self.has_prox:
             return self._masked(theta)
         return self._masked(theta - self.prox(_LONG_STEP * theta, _LONG_STEP) / _LONG_STEP)
+
+    def free_part(self, c: Array) -> Array:
+        if not self.has_prox or not c.any():
+            return np.zeros_like(c)
+        scale = _FAR / 2.0 ** math.frexp(np.abs(c).max())[1]
+        with np.errstate(all="ignore"):  # A prox need not cope with such sizes.
+            far = self.function.prox(self._outward(scale * c), self.weight * scale * _LONGER)
+            part = self.view.inward(np.asarray(far)) / scale
+            return np.where(np.abs(part) > _VANISHING * np.abs(c).max(), part, 0)
 
     def stiffness(self, size: float, shape: tuple[int, ...]) -> float | None:
         x = size * np.random.default_rng(0).standard_normal(shape)

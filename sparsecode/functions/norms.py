@@ -15,6 +15,8 @@ from sparsecode.functions.sparsity import L1Bound, WeightedL1
 from sparsecode.functions.term import Term, View
 
 SLACK = 1e-9  # The relative distance from a set that still counts as inside it.
+# The same for a dual point and a subspace. That error is multiplied by the solution, of any size.
+ROUNDING = 1e-14
 
 
 def indicator(size: float, limit: float = 1.0) -> float:

@@ -1,6 +1,7 @@
 """Convex quadratic functions."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -8,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, epsilon, inner, norm
-from sparsecode.core.linalg import conjugate_gradients
+from sparsecode.core.linalg import conjugate_gradients, scaled_svd
 from sparsecode.functions.losses import Squares
-from sparsecode.functions.norms import SLACK
+from sparsecode.functions.norms import ROUNDING
 from sparsecode.functions.term import Term, View
 from sparsecode.operators.matrices import Matrix, MatrixLike
 
@@ -74,35 +75,63 @@ class SquaredDistance:
         return None if self.centre.any() else Squares(observed)
 
 
+class _Root(NamedTuple):
+    """H = L V diag(values²) Vᴴ L, where the diagonal L leaves all of H's own diagonal at 1.
+
+    In these units a short column cannot pass for rounding.
+    """
+
+    lengths: Array
+    vectors: Array
+    values: Array
+    error: float  # The relative error of what is solved with it.
+
+
 class _Spectral:
-    """½⟨x, Hx⟩ + ⟨h, x⟩ + constant, from the non-zero eigenpairs of H."""
+    """½⟨x, Hx⟩ + ⟨h, x⟩ + constant."""
 
     quadratic = True
     _linear: Array
     _constant: float
-    _pairs: tuple[Array, Array]
+
+    @property
+    def _root(self) -> _Root:
+        raise NotImplementedError
 
     @property
     def _eigenpairs(self) -> tuple[Array, Array]:
-        return self._pairs
+        """Those of H that are not zero."""
+        raise NotImplementedError
 
-    def _apply(self, gains: Array, v: Array) -> Array:
+    def _outside(self, y: Array) -> bool:
+        """Whether y − h lies outside the range of H, by more than its own rounding."""
+        lengths, vectors, *_ = self._root
+        slope, size = (y - self._linear).T / lengths, (np.abs(y) + np.abs(self._linear)).T / lengths
+        return norm(slope - slope @ vectors.conj() @ vectors.T) > ROUNDING * norm(size)
+
+    @cached_property
+    def _slide(self) -> Array | float:
+        """The part of h along which the function falls without end."""
         vectors = self._eigenpairs[1]
-        return vectors @ (gains * (vectors.conj().T @ v).T).T
+        bounded = not self._outside(0 * self._linear)
+        return 0.0 if bounded else self._linear - vectors @ (vectors.conj().T @ self._linear)
 
     def prox(self, v: Array, step: float) -> Array:
-        values, shifted = step * self._eigenpairs[0], v - step * self._linear
-        return shifted - self._apply(values / (1 + values), shifted)
+        values, vectors = self._eigenpairs
+        along, pull = (vectors.conj().T @ v).T, (vectors.conj().T @ self._linear).T
+        inside = vectors @ ((along - step * pull) / (1 + step * values)).T
+        return inside + (v - vectors @ along.T - step * self._slide if len(values) < len(v) else 0)
 
     def maximiser(self, y: Array) -> Array:
-        return self._apply(1 / self._eigenpairs[0], y - self._linear)
+        lengths, vectors, values, _ = self._root
+        along = ((y - self._linear).T / lengths) @ vectors.conj()
+        return ((along / values**2) @ vectors.T / lengths).T
 
     def conjugate(self, y: Array) -> float:
-        slope = y - self._linear
-        outside = norm(slope - self._apply(np.ones(len(self._eigenpairs[0])), slope))
-        if outside > SLACK * (norm(y) + norm(self._linear)):
+        if self._outside(y):
             return np.inf
-        return 0.5 * inner(slope, self.maximiser(y)) - self._constant
+        gain = 0.5 * inner(y - self._linear, self.maximiser(y))
+        return (1 + self._root.error) * gain - self._constant
 
     @property
     def strong_convexity(self) -> float:
@@ -110,20 +139,39 @@ class _Spectral:
         return float(values.min()) if len(values) == len(vectors) else 0.0
 
 
-def _non_zero(values: Array, vectors: Array) -> tuple[Array, Array]:
-    kept = values > len(vectors) * epsilon(np.float64) * values.max()
-    return values[kept], vectors[:, kept]
+def _condition(values: Array) -> float:
+    return float(values.max() / values.min()) if len(values) else 0.0
 
 
 class Quadratic(_Spectral):
     """½⟨x, Hx⟩ + ⟨h, x⟩, for a symmetric positive semidefinite matrix H."""
 
     def __init__(self, H: ArrayLike, h: ArrayLike | None = None) -> None:
-        self.H, values, vectors = checks.semidefinite(H, "H")
-        self._pairs, self.lipschitz = _non_zero(values, vectors), float(values.max())
-        self.shape = values.shape
+        self.H, values, _ = checks.semidefinite(H, "H")
+        self.lipschitz, self.shape = float(values.max()), values.shape
         self._linear = np.zeros(self.shape) if h is None else checks.shaped(h, "h", self.shape)
         self._constant = 0.0
+
+    @cached_property
+    def _root(self) -> _Root:
+        lengths = np.sqrt(np.where(self.H.diagonal().real > 0, self.H.diagonal().real, 1))
+        values, vectors = np.linalg.eigh(self.H / lengths / lengths[:, None])
+        kept = values > 10 * epsilon(np.float64) * values.max()
+        error = 4 * epsilon(np.float64) * _condition(values[kept])
+        return _Root(lengths, vectors[:, kept], np.sqrt(values[kept]), error)
+
+    @cached_property
+    def _eigenpairs(self) -> tuple[Array, Array]:
+        (values, vectors), first = np.linalg.eigh(self.H), len(self.H) - len(self._root.values)
+        return values[first:].clip(0), vectors[:, first:]
+
+    def _as_squares(self) -> tuple[Matrix, Array] | None:
+        """R and r for which this is ½‖Rx − r‖² plus a constant, if there are such."""
+        (lengths, vectors, values, _), zero = self._root, 0 * self._linear
+        if not len(values) or self._outside(zero):
+            return None
+        R = (vectors * values).conj().T * lengths
+        return Matrix(R, "H"), R @ self.maximiser(zero)
 
     def value(self, x: Array) -> float:
         return inner(x, 0.5 * (self.H @ x) + self._linear)
@@ -147,11 +195,25 @@ class LeastSquares(_Spectral):
         self._dense = isinstance(self._A.matrix, np.ndarray)
 
     @cached_property
-    def _eigenpairs(self) -> tuple[Array, Array]:
+    def _root(self) -> _Root:
         if not self._dense:
             raise ValueError("the conjugate of LeastSquares needs a dense matrix A")
+        matrix = double(self._A.matrix)
+        lengths = np.where(matrix.any(0), np.linalg.norm(matrix, axis=0), 1)
+        _, values, right = scaled_svd(matrix / lengths)
+        return _Root(lengths, right, values, 4 * epsilon(np.float64) * _condition(values))
+
+    @cached_property
+    def _eigenpairs(self) -> tuple[Array, Array]:
+        rank = len(self._root.values)
         _, singular, rows = scipy.linalg.svd(double(self._A.matrix), full_matrices=False)
-        return _non_zero(singular**2, rows.conj().T)
+        return singular[:rank] ** 2, rows[:rank].conj().T
+
+    def _as_squares(self) -> tuple[Matrix, Array]:
+        if not self._dense or len(self.b) <= self.shape[0]:
+            return self._A, self.b
+        Q, R = np.linalg.qr(double(self._A.matrix))
+        return Matrix(R, "A"), Q.conj().T @ self.b
 
     @property
     def lipschitz(self) -> float:

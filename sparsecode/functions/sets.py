@@ -1,13 +1,13 @@
 """The indicators of a box and of an affine set."""
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import lsqr
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, inner, norm, ratios
-from sparsecode.functions.norms import SLACK
+from sparsecode.core.linalg import scaled_svd
+from sparsecode.functions.norms import ROUNDING, SLACK
 from sparsecode.functions.sparsity import WeightedL1
 from sparsecode.functions.term import Term, View
 from sparsecode.operators.matrices import Matrix, MatrixLike
@@ -24,7 +24,7 @@ class Box:
             raise ValueError("lower must not exceed upper, and neither may be NaN")
 
     def value(self, x: Array) -> float:
-        return 0.0 if norm(x - self.prox(x, 1.0)) <= SLACK * norm(x) else np.inf
+        return 0.0 if np.all(np.abs(x - self.prox(x, 1.0)) <= SLACK * np.abs(x)) else np.inf
 
     def prox(self, v: Array, step: float | Array) -> Array:
         return np.clip(v, self.lower, self.upper)
@@ -48,8 +48,10 @@ class AffineSet:
         self._A = Matrix(A, "A")
         self.b = double(checks.shaped(b, "b", self._A.shape[:1]))
         self.shape = self._A.shape[1:]
-        dense = isinstance(self._A.matrix, np.ndarray)
-        self._inverse = scipy.linalg.pinv(double(self._A.matrix)) if dense else None
+        self._inverse = None
+        if isinstance(self._A.matrix, np.ndarray):  # Scaled, so that no short row is dropped.
+            left, values, right = scaled_svd(double(self._A.matrix).conj().T)
+            self._inverse = (left / values) @ right.conj().T
         self._nearest = self._shortest(self.b)
         if norm(self._A.forward(self._nearest) - self.b) > 1e-6 * norm(self.b):
             raise ValueError("b must lie in the range of A, or the set is empty")
@@ -68,4 +70,4 @@ class AffineSet:
 
     def conjugate(self, y: Array) -> float:
         outside = norm(y - self._shortest(self._A.forward(checks.floats(y))))
-        return inner(y, self._nearest) if outside <= SLACK * norm(y) else np.inf
+        return inner(y, self._nearest) if outside <= 10 * ROUNDING * norm(y) else np.inf

@@ -74,7 +74,7 @@ def group_norms(v: Array, axis: int | tuple[int, ...]) -> Array:
     return np.sqrt((v * v.conj()).real.sum(axis, keepdims=True))
 
 
-def shrink_groups(v: Array, threshold: float, axis: int | tuple[int, ...]) -> Array:
+def shrink_groups(v: Array, threshold: Array | float, axis: int | tuple[int, ...]) -> Array:
     """Shorten each vector along `axis` by `threshold`: the prox of the ℓ2,1 norm."""
     lengths = group_norms(v, axis)
     return v * ratios(np.maximum(lengths - threshold, 0), lengths).astype(lengths.dtype)

@@ -51,6 +51,12 @@ class WeightedL1(Term):
     def prox(self, v: Array, step: float) -> Array:
         return kernels.shrink(v, self.rows, step * self.lam, self.nonneg)
 
+    def rescaled(self, factors: Array) -> "WeightedL1":
+        return WeightedL1(self.weights * factors, self.lam, self.nonneg)
+
+    def free_part(self, c: Array) -> Array:
+        return np.where(False if self.free is None else self.free & (self.pull(c) > 0), c, 0)
+
     def pull(self, c: Array) -> Array:
         """How hard the correlations c pull each coefficient away from zero."""
         return np.maximum(c, 0) if self.nonneg else np.abs(c)
@@ -81,6 +87,12 @@ class L1Bound(Term):
     def take(self, signals: slice | Array) -> Term:
         return L1Bound(self.l1.take(signals), self.radius[signals])
 
+    def rescaled(self, factors: Array) -> Term:
+        return L1Bound(self.l1.rescaled(factors), self.radius)
+
+    def free_part(self, c: Array) -> Array:
+        return self.l1.free_part(c)
+
     def values(self, x: Array) -> Array:
         return np.zeros(len(x))
 
@@ -98,40 +110,47 @@ class L1Bound(Term):
 
 
 class JointSparsity(Term):
-    """An ℓ1 norm, plus `weight` times the ℓ2 norm of each coefficient over the signals."""
+    """An ℓ1 norm, plus `weight` times the ℓ2 norm of each coefficient over the signals.
 
-    def __init__(self, l1: WeightedL1, weight: float) -> None:
+    The weight is a number, or one for each atom.
+    """
+
+    def __init__(self, l1: WeightedL1, weight: Array | float) -> None:
         self.l1, self.weight, self.nonneg = l1, weight, l1.nonneg
 
     def values(self, x: Array) -> Array:
-        return self.l1.values(x) + self.weight * kernels.group_norms(double(x), 0).sum() / len(x)
+        return self.l1.values(x) + np.sum(self.weight * kernels.group_norms(double(x), 0)) / len(x)
+
+    def rescaled(self, factors: Array) -> Term:
+        return JointSparsity(self.l1.rescaled(factors), self.weight * factors)
 
     def prox(self, v: Array, step: float) -> Array:
         return kernels.shrink_groups(self.l1.prox(v, step), step * self.weight, 0)
 
     def stiffness(self, size: float, shape: tuple[int, ...]) -> float:
-        return self.l1.stiffness(size, shape) + self.weight / math.sqrt(shape[0]) / (2 * size)
+        joint = float(np.median(self.weight)) / math.sqrt(shape[0])
+        return self.l1.stiffness(size, shape) + joint / (2 * size)
 
     def rays(self, y: Array) -> list[Ray]:
-        """The dual norm is the least γ at which no ‖(pull − γλw)₊‖ exceeds γ · weight.
+        """The dual norm is the least γ that no ‖(pull − γλw)₊‖ / weight exceeds.
 
         That excess is convex and falls in γ, so Newton's method rises to the largest root.
-        Whatever excess remains, raising γ by excess / weight removes it.
+        Whatever excess remains, raising γ by that much removes it.
         """
         pull = self.l1.pull(y).reshape(len(y), -1)
         thresholds = np.broadcast_to(self.l1.lam * self.l1.weights, y.shape).reshape(pull.shape)
-        gamma, excess = 0.0, np.zeros(1)
+        weight, gamma, excess = np.broadcast_to(self.weight, y.shape[1:]).ravel(), 0.0, np.zeros(1)
         for _ in range(40):
             over = np.maximum(pull - gamma * thresholds, 0)
             lengths = kernels.group_norms(over, 0)[0]
-            excess = lengths - gamma * self.weight
-            outside = excess > 1e-14 * gamma * self.weight
+            excess = lengths / weight - gamma
+            outside = excess > 1e-14 * gamma
             if not outside.any():
                 break
-            slope = self.weight + ratios((over * thresholds).sum(0), lengths)
+            slope = 1 + ratios((over * thresholds).sum(0), lengths) / weight
             gamma += (excess / slope).max()
-            pull, thresholds = pull[:, outside], thresholds[:, outside]
-        return [Ray(limit=ratios(1.0, gamma + max(excess.max(), 0) / self.weight))]
+            pull, thresholds, weight = pull[:, outside], thresholds[:, outside], weight[outside]
+        return [Ray(limit=ratios(1.0, gamma + max(excess.max(), 0)))]
 
 
 class Ridge(Term):
@@ -144,6 +163,11 @@ class Ridge(Term):
 
     def take(self, signals: slice | Array) -> Term:
         return Ridge(self.inner.take(signals), self.l2)
+
+    def rescaled(self, factors: Array) -> Term | None:
+        if not isinstance(self.inner, WeightedL1 | JointSparsity):
+            return None
+        return _UnevenRidge(self.inner.rescaled(factors), self.l2 * factors**2)
 
     def values(self, x: Array) -> Array:
         return self.inner.values(x) + 0.5 * self.l2 * row_dots(double(x), double(x))
@@ -167,3 +191,26 @@ class Ridge(Term):
             return t * row_dots(y, maximiser) - self.values(maximiser)
 
         return [*self.inner.rays(y), Ray(rest=conjugate)]
+
+
+class _UnevenRidge(Term):
+    """A norm that treats each atom on its own, plus ½ Σ curvature · |x|² over the atoms."""
+
+    def __init__(self, norm: Term, curvature: Array) -> None:
+        self.norm, self.curvature, self.nonneg = norm, curvature, norm.nonneg
+
+    def values(self, x: Array) -> Array:
+        return self.norm.values(x) + 0.5 * row_dots(self.curvature * x, double(x))
+
+    def prox(self, v: Array, step: float) -> Array:
+        return (self.norm.prox(v, step) / (1 + step * self.curvature)).astype(v.dtype)
+
+    def stiffness(self, size: float, shape: tuple[int, ...]) -> float:
+        return (self.norm.stiffness(size, shape) or 0.0) + float(np.median(self.curvature))
+
+    def rays(self, y: Array) -> list[Ray]:
+        def conjugate(t: float) -> Array:
+            excess = self.norm.prox(t * y, 1.0)
+            return 0.5 * row_dots(excess / self.curvature, excess)
+
+        return [*self.norm.rays(y), Ray(rest=conjugate)]

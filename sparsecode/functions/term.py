@@ -92,6 +92,14 @@ class Term(ABC):
         """Of a regulariser: about ‖y‖ / ‖x‖, for entries of this size and a subgradient y there."""
         return None
 
+    def rescaled(self, factors: Array) -> "Term | None":
+        """Of a regulariser: f(factors · x), with a factor for each atom, if its prox is known."""
+        return None
+
+    def free_part(self, c: Array) -> Array:
+        """Of a regulariser: c projected on the directions in which f does not grow."""
+        return np.zeros_like(c)
+
     def subgradient(self, e: Array) -> Array:
         """Of a loss: the dual point that belongs to the residual e."""
         raise NotImplementedError

@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, plain, ratio
-from sparsecode.functions.norms import SLACK, Norm
+from sparsecode.functions.norms import ROUNDING, Norm
 from sparsecode.functions.taut_string import FREE, taut_string
 
 
@@ -26,5 +26,5 @@ class TotalVariation(Norm):
 
     def _dual_norm(self, y: Array) -> float:
         sums = np.abs(np.cumsum(y, axis=-1))
-        balanced = sums[..., -1].max() <= SLACK * sums.max()
+        balanced = sums[..., -1].max() <= ROUNDING * np.abs(y).sum(-1).max()
         return ratio(float(sums.max()), self.lam) if balanced else np.inf

@@ -6,10 +6,11 @@ from sparsecode.methods.direct import Direct
 from sparsecode.methods.douglas_rachford import DouglasRachford
 from sparsecode.methods.gradient import DualProximalGradient, ProximalGradient
 from sparsecode.methods.multipliers import AugmentedLagrangian, ProximalPoint
+from sparsecode.methods.newton import SemismoothNewton
 from sparsecode.methods.ppa import RelaxedPPA
 from sparsecode.methods.quasi_newton import QuasiNewton
 from sparsecode.methods.subgradient import DualSubgradient
 
 __all__ = ["ADMM", "AugmentedLagrangian", "LinearisedADMM", "ProximalADMM", "RelaxedPPA"]
 __all__ += ["DouglasRachford", "ProximalGradient", "ProximalPoint", "QuasiNewton"]
-__all__ += ["ActiveSet", "Direct", "DualProximalGradient", "DualSubgradient"]
+__all__ += ["ActiveSet", "Direct", "DualProximalGradient", "DualSubgradient", "SemismoothNewton"]

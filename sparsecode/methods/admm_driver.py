@@ -10,6 +10,7 @@ import numpy as np
 from sparsecode.core import checks
 from sparsecode.core.arrays import epsilon
 from sparsecode.core.stepper import Certificate, Measure, Report, Stepper
+from sparsecode.core.stopping import StoppingRule
 from sparsecode.penalties import Auto, Policy, Residuals
 
 _RHO_RANGE = 1e12  # How far from its natural size a policy may take ρ before arithmetic fails.
@@ -59,8 +60,12 @@ class Splitting(ABC):
     lam: float | None = None
     curvature = 0.0
     least_rho = 0.0
+    dual_slack = 1.0  # By what factor the dual residual may exceed the tolerance.
     constrained = False
     rounding = epsilon(np.float64)
+
+    def prepare(self, rule: StoppingRule) -> None:  # noqa: B027
+        """Learn how far the run is meant to go."""
 
     @abstractmethod
     def begin(self, rho: float) -> None:
@@ -89,6 +94,9 @@ class AdmmStepper(Stepper):
         self.n_iter, self.relaxation = 0, float(getattr(method, "relaxation", 1.0))
         splitting.begin(self.rho)
 
+    def prepare(self, rule: StoppingRule) -> None:
+        self.splitting.prepare(rule)
+
     def step(self) -> Report:
         rescale, self.rho = self.rho / self.next_rho, self.next_rho
         norms = self.splitting.step(Step(self.rho, rescale, self.relaxation))
@@ -114,7 +122,7 @@ class AdmmStepper(Stepper):
         record |= {"primal_residual": primal.relative, "dual_residual": dual.relative}
         if norms.objective is not None:
             record["objective"] = norms.objective
-        return Report(record, (primal, dual))
+        return Report(record, (primal, dual._replace(scale=self.splitting.dual_slack * dual.scale)))
 
     def certify(self) -> Certificate:
         return self.splitting.certify()

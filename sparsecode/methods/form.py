@@ -162,3 +162,5 @@ class General(Method, ABC):
 
 class ForConstraints(General):
     """A general method that also takes a form with a constraint."""
+
+    _splits_any_loss: ClassVar = False  # Whether it wants even a sum of squares as a constraint.

@@ -81,10 +81,11 @@ def descend(
     slope: float,
     x: Array,
     reduction: float,
+    max_iter: int = _MAX_ITER,
 ) -> Array:
     """Fast proximal gradient steps from x, until their length has shrunk by `reduction`."""
     momentum, point, enough, step = Momentum(), x, None, 1 / (slope or 1.0)
-    for _ in range(_MAX_ITER):
+    for _ in range(max_iter):
         before, x = x, prox(point - step * gradient(point), step)
         moved = norm(x - point)
         enough = max(reduction * moved, 1e-15 * norm(x)) if enough is None else enough

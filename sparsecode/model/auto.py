@@ -1,9 +1,16 @@
-"""What "auto" picks among the general methods, and how a model begins one of them."""
+"""What "auto" picks among the general methods, and when it turns to Newton's method."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from sparsecode import methods
-from sparsecode.core.stepper import Run, Start
-from sparsecode.core.stopping import StoppingRule
-from sparsecode.functions.protocol import has
+from sparsecode.core.arrays import Array
+from sparsecode.core.stepper import Certificate, Run, Start
+from sparsecode.core.stopping import PROMISED_GAP, StoppingRule
+from sparsecode.functions import SquaredDistance
+from sparsecode.functions.protocol import has, offers
 from sparsecode.functions.term import View
 from sparsecode.methods.form import ForConstraints, Form, General, Method
 from sparsecode.model.forms import as_form
@@ -12,6 +19,9 @@ from sparsecode.operators.matrices import Scaled
 
 # Whoever leaves the choice to "auto" wants an answer, so it runs ten times as long as a method.
 _STOPPING = StoppingRule(tol=1e-6, max_iter=100_000)
+# Up to this many rows, and entries, of the constraint, a step of Newton's method takes under half
+# a second. It needs about a hundred, so a first-order method has a turn of this length first.
+_NEWTON_ROWS, _NEWTON_ENTRIES, _TURN = 1100, 10_000_000, 1000
 
 
 def _cheapest(form: Form) -> General:
@@ -25,16 +35,65 @@ def _cheapest(form: Form) -> General:
     return methods.ADMM() if direct else methods.LinearisedADMM()
 
 
+def _is_small(rows: int, unknowns: int, is_complex: bool) -> bool:
+    rows, unknowns = rows * (1 + is_complex), unknowns * (1 + is_complex)
+    return rows <= _NEWTON_ROWS and rows * (rows + unknowns) <= _NEWTON_ENTRIES
+
+
+def _then_newton(first: Run, form: Callable[[], Form]) -> Run:
+    """Newton's method takes over from a run that has had its turn, and hands back if it fails."""
+
+    def successor(ended: bool) -> Run | None:
+        if not ended or first.stepper.is_good_enough():
+            return first.successor(ended)
+        newton = methods.SemismoothNewton()._run(form())
+        stopping = StoppingRule(tol=newton.stopping.tol, max_iter=first.stopping.max_iter)
+
+        def back(stalled: bool) -> Run | None:
+            error = newton.stepper.certify().error if stalled else 0
+            worse = error > PROMISED_GAP and error >= first.stepper.certify().error
+            return first if worse else None
+
+        return newton._replace(stopping=stopping, successor=back, turn=_TURN)
+
+    return first._replace(successor=successor, turn=_TURN)
+
+
 def form_run(form: Form, method: str | Method) -> Run:
     if isinstance(method, General):
         return method._run(form)
-    return _cheapest(form)._run(form)._replace(stopping=_STOPPING)
+    run = _cheapest(form)._run(form)._replace(stopping=_STOPPING)
+    proxes = all(each is None or has(each, "prox") for each in (form.f, form.g))
+    small = _is_small(form.ax0.size, form.x0.size, form.ax0.dtype.kind == "c")
+    return _then_newton(run, lambda: _unsquared(form)) if proxes and small else run
+
+
+def _unsquared(form: Form) -> Form:
+    """½‖Rx − r‖² + g(x) with R in the constraint. Within a prox, its condition is squared."""
+    squares = form.f._as_squares() if form.plain and offers(form.f, "_as_squares") else None
+    if squares is None or not _is_small(squares[1].size, form.x0.size, np.iscomplexobj(squares[1])):
+        return form
+    R, r = squares
+
+    def certify(x: Array, _: Array | None, duals: Sequence[Array]) -> Certificate:
+        return form.certify(x, x, [-R.adjoint(y) for y in duals])
+
+    return Form(f=form.g, g=SquaredDistance(r), A=R, x0=form.x0, certifier=certify)
+
+
+def backed_by_newton(run: Run, model: Model, codes: View) -> Run:
+    size, is_complex = math.prod(model.code_shape), model.signal.dtype.kind == "c"
+    if not model.loss.has_prox or not _is_small(model.signal.size, size, is_complex):
+        return run
+    return _then_newton(run, lambda: as_form(model, codes, None, split=True))
 
 
 def general_run(model: Model, codes: View, start: Start | None, method: str | Method) -> Run:
     """A method that handles constraints takes any loss by its prox; the others need a gradient."""
     loss, name = model.loss, type(method).__name__
-    split = isinstance(method, ForConstraints) and not (loss.squares and loss.smooth)
+    split = isinstance(method, ForConstraints) and (
+        method._splits_any_loss or not (loss.squares and loss.smooth)
+    )
     if split and not loss.has_prox:
         raise ValueError(f"{name} needs a loss with a prox; use method='auto'")
     if not split and not loss.smooth:

@@ -13,12 +13,11 @@ from sparsecode.core.stepper import Certificate, Start
 from sparsecode.functions.losses import ResidualBound, Squares
 from sparsecode.functions.term import Term, View
 from sparsecode.methods.form import Form
-from sparsecode.model.certificate import certify, proves_infeasible
+from sparsecode.model.certificate import certify
+from sparsecode.model.feasibility import FeasibilityTest
 from sparsecode.model.model import Model
 from sparsecode.model.splitting import natural_rho
 from sparsecode.operators.protocol import LinearMap
-
-_STAGNANT = 5  # Certificates at which the violation hardly falls, before a direct test.
 
 
 class _Dictionary(LinearMap):
@@ -105,25 +104,15 @@ class _LossOfFit:
 
 
 class _Certifier:
-    """These methods approach the least residual slowly, so a stagnant one prompts a direct test."""
-
-    def __init__(self, model: Model, D: _Dictionary, split: bool) -> None:
-        self.model, self.D, self.split, self.violation, self.stagnant = model, D, split, np.inf, 0
+    def __init__(self, model: Model, D: _Dictionary, form: Form) -> None:
+        self.model, self.D, self.split = model, D, not form.plain
+        self.feasibility = FeasibilityTest(form)
 
     def __call__(self, x: Array, _: Array | None, duals: Sequence[Array]) -> Certificate:
         theta = -self.D.scale * duals[0] if self.split else None
-        known = certify(self.model, self.D.codes.inward(x).copy(), theta)
-        self.stagnant += known.violation > 0.9 * self.violation
-        self.violation = known.violation
-        suspect = self.model.constrained and self.stagnant >= _STAGNANT
-        return replace(known, infeasible=True) if suspect and self._inconsistent else known
-
-    @cached_property
-    def _inconsistent(self) -> bool:
-        model, scale, signal = self.model, self.D.scale, double(self.model.signal)
-        atoms = np.ones(model.code_shape, bool)
-        x = model.operator.least_squares(atoms, scale, scale * signal, 1000)
-        return bool(proves_infeasible(model, signal - model.operator.forward(x)).any())
+        proven = certify(self.model, self.D.codes.inward(x).copy(), theta)
+        infeasible = proven.infeasible or (self.split and self.feasibility.fails(proven.violation))
+        return replace(proven, infeasible=infeasible)
 
 
 def as_form(model: Model, codes: View, start: Start | None, split: bool) -> Form:
@@ -136,13 +125,13 @@ def as_form(model: Model, codes: View, start: Start | None, split: bool) -> Form
     D, stiffness = _Dictionary(model, codes, scale), natural_rho(model)
     x0 = np.zeros(codes.shape, s.dtype) if start is None else codes.outward(start.x).astype(s.dtype)
     theta = None if start is None or start.dual is None else double(start.dual)
-    shared: dict[str, Any] = {"x0": x0, "lam": model.lam, "certifier": _Certifier(model, D, split)}
-    if not split:
+    if split:
+        exact = loss.sigma is not None and not loss.sigma.any()
+        g, c = (None, s) if exact else (_LossOfFit(loss, s), None)
+        y0 = None if theta is None else -theta / np.where(scale > 0, scale, 1)
+        form = Form(f=regulariser, g=g, A=D, c=c, x0=x0, y0=y0, stiffness=2 * stiffness)
+    else:
         f = (_SquaredLoss if loss.squares else _LossOfCodes)(loss, D, s)
         y0 = None if theta is None else D.adjoint(theta)
-        return Form(f=f, g=regulariser, y0=y0, stiffness=stiffness, **shared)
-    y0 = None if theta is None else -theta / np.where(scale > 0, scale, 1)
-    shared |= {"y0": y0, "stiffness": 2 * stiffness, "constrained": model.constrained}
-    exact = loss.sigma is not None and not loss.sigma.any()
-    g, c = (None, s) if exact else (_LossOfFit(loss, s), None)
-    return Form(f=regulariser, g=g, A=D, c=c, **shared)
+        form = Form(f=f, g=regulariser, x0=x0, y0=y0, stiffness=stiffness)
+    return replace(form, lam=model.lam, constrained=split, certifier=_Certifier(model, D, form))

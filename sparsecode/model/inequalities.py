@@ -10,17 +10,28 @@ from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, inner, norm, ratio
+from sparsecode.core.arrays import Array, double, inner, norm, ratio
 from sparsecode.core.stepper import Certificate, Run, Start
-from sparsecode.functions.protocol import Function, checked, require, value_and_gradient, value_of
+from sparsecode.functions import Box
+from sparsecode.functions.protocol import (
+    Function,
+    checked,
+    has,
+    require,
+    value_and_gradient,
+    value_of,
+)
 from sparsecode.methods.choice import choose
+from sparsecode.methods.form import Form
 from sparsecode.methods.subgradient import DualSubgradient, SubgradientStepper, bounded
-from sparsecode.model.stated import Stated
+from sparsecode.model.stated import Stated, begin_form
 from sparsecode.operators.matrices import Matrix, MatrixLike
+
+_FIRST_STEP = 0.1  # Of the multipliers, once they are nearly right.
 
 
 class InequalityConstrained(Stated):
-    """Minimise f(x) subject to g_i(x) ≤ b_i, by the dual projected subgradient method.
+    """Minimise f(x) subject to g_i(x) ≤ b_i.
 
     Parameters
     ----------
@@ -31,9 +42,11 @@ class InequalityConstrained(Stated):
         The bounds, one for each constraint or one for all.
     minimiser : callable, optional
         Given multipliers y ≥ 0, returns an x that minimises f(x) + Σ y_i g_i(x). By default it
-        is ``f.maximiser`` for a matrix, and L-BFGS on the gradients for functions. The gap is as
-        accurate as this minimisation.
+        is ``f.maximiser`` for a matrix, and L-BFGS on the gradients for functions. The gap allows
+        for L-BFGS's error if f has `strong_convexity`, and otherwise takes the minimum as exact.
     method : "auto" or methods.DualSubgradient
+        "auto" solves Ax ≤ b as a `Composite` if f has a prox. Otherwise it starts the dual
+        subgradient method from the multipliers that L-BFGS finds.
     """
 
     def __init__(
@@ -59,22 +72,43 @@ class InequalityConstrained(Stated):
             for part in [f, *self._parts]:
                 need = "gradient" if listed else "maximiser"
                 require(part, "each function", "Without a minimiser, this problem", need)
-        chosen = choose(method, (DualSubgradient,), "InequalityConstrained")
-        self._method = chosen if isinstance(chosen, DualSubgradient) else DualSubgradient()
+        self._method = choose(method, (DualSubgradient,), "InequalityConstrained")
 
-    def _begin(self, start: Start) -> Run:
+    def _begin(self, start: Start, dtype: np.dtype[Any]) -> Run:
+        if self._method == "auto" and self._A and self._minimiser is None and has(self._f, "prox"):
+            form = Form(f=self._f, g=Box(upper=self._b), A=self._A, x0=start.x)
+            return begin_form(form, "auto", start, dtype)
         warm = start.dual is not None and start.dual.shape == self._b.shape
         y0 = np.maximum(np.asarray(start.dual), 0) if warm else np.zeros(len(self._b))
-        stepper = SubgradientStepper(self._method, _Lagrangian(self, start.x, y0))
-        return Run(self._method, stepper, self._method._stopping)
+        lagrangian, method = _Lagrangian(self, start.x, y0, dtype), self._method
+        if not isinstance(method, DualSubgradient):
+            method = lagrangian.head_start()
+        return Run(method, SubgradientStepper(method, lagrangian), method._stopping)
 
 
 class _Lagrangian:
     inequalities = True
+    shortfall = 0.0  # By how much the last minimisation may have missed the minimum.
 
-    def __init__(self, problem: InequalityConstrained, x0: Array, y0: Array) -> None:
+    def __init__(self, problem: InequalityConstrained, x0: Array, y0: Array, dtype: Any) -> None:
         self.f, self.A, self.parts, self.b = problem._f, problem._A, problem._parts, problem._b
-        self.minimiser, self.x, self.y0, self.size = problem._minimiser, x0, y0, norm(self.b)
+        self.minimiser, self.x, self.y0, self.dtype = problem._minimiser, x0, y0, dtype
+        # Where the bounds are zero, the constraints' values without a multiplier give the scale.
+        self.size = norm(self.b) or norm(self.minimise(0 * y0)[1])
+
+    def head_start(self) -> DualSubgradient:
+        """Maximise the dual by L-BFGS. If it is smooth, no subgradient step is left to do."""
+
+        def falling(y: Array) -> tuple[float, Array]:
+            _, values, value = self.minimise(y)
+            return -value, -values
+
+        bounds, options = [(0, None)] * len(self.b), {"ftol": 1e-15, "gtol": 0.0}
+        found = minimize(
+            falling, self.y0, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
+        self.y0 = found.x
+        return DualSubgradient(step=_FIRST_STEP * norm(self.y0) or 1.0)
 
     def _values(self, x: Array) -> Array:
         left = [value_of(g, x) for g in self.parts] if self.A is None else self.A.forward(x)
@@ -88,8 +122,7 @@ class _Lagrangian:
         else:
             self.x = bounded(self._descend(y))
         values = self._values(self.x)
-        self.size = self.size or norm(values)
-        return self.x, values, value_of(self.f, self.x) + inner(y, values)
+        return self.x, values, value_of(self.f, self.x) + inner(y, values) - self.shortfall
 
     def _descend(self, y: Array) -> Array:
         def lagrangian(flat: Array) -> tuple[float, Array]:
@@ -100,8 +133,11 @@ class _Lagrangian:
 
         options = {"ftol": 1e-15, "gtol": 0.0}
         found = minimize(lagrangian, self.x.ravel(), jac=True, method="L-BFGS-B", options=options)
+        if has(self.f, "strong_convexity"):
+            self.shortfall = norm(lagrangian(found.x)[1]) ** 2 / (2 * self.f.strong_convexity)
         return found.x.reshape(self.x.shape)
 
     def certify(self, x: Array, y: Array, bound: float) -> Certificate:
+        x = double(x.astype(self.dtype))
         violation = ratio(norm(np.maximum(self._values(x), 0)), self.size)
         return Certificate(x, y.copy(), value_of(self.f, x), bound, violation)

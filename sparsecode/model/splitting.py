@@ -14,6 +14,7 @@ import numpy as np
 from sparsecode.core.arrays import Array, double, epsilon, norm
 from sparsecode.core.checks import peak
 from sparsecode.core.jit import kernel
+from sparsecode.core.linalg import conjugate_gradients
 from sparsecode.core.stepper import Certificate, Run, Start
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.methods import ADMM
@@ -22,15 +23,15 @@ from sparsecode.model.certificate import certify, score
 from sparsecode.model.model import Model
 from sparsecode.model.sweep import PlainSweep, Sums, Sweep, on_reals, square_sums
 
-_STOPPING = StoppingRule(tol=1e-3, max_iter=1000)
-_SPLIT_STOPPING = StoppingRule(tol=1e-3, max_iter=5000)  # A second block slows ADMM severalfold.
+_STOPPING = StoppingRule(tol=1e-3, max_iter=10_000)
 _SINGLE_RANGE = 1e7  # Within this factor of 1, products of four sizes still fit in float32.
 _LEAST_SCALE = 1e-3  # Of the curvature: stands in for a regulariser that exerts no pull.
 # The penalty on the residual's block: this share of the curvature of a sum of squares. For another
 # loss it is ρ over a share of the mean of DDᴴ. Far larger shares fit the residual too slowly, and
 # far smaller ones the codes.
 _SHARE_OF_CURVATURE = 0.3
-_SHARE_OF_GRAM = 0.03
+_SHARE_OF_GRAM = 0.15
+_POLISHING = 0.07  # Steps of conjugate gradients on an exact fit, for each iteration so far.
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,9 @@ class Tuning:
     """What a family of problems chooses for ADMM. The defaults are the plain path."""
 
     sweep: Callable[[Model, Array | None, Array, float], Sweep] = PlainSweep
-    single_precision: bool = False  # Whether to project on a bound in float32, whatever the data.
-    dual_slack: float = 1.0  # By what factor the dual residual may then exceed the tolerance.
+    trim: Callable[[Model, Array, float], Array] = lambda model, theta, gap: theta  # Improves θ.
+    precision: type | None = None  # np.float32 or np.float64, in place of the data's.
+    dual_slack: float = 1.0  # By what factor the dual residual may exceed the tolerance.
 
 
 @kernel
@@ -67,12 +69,11 @@ def _squared_distance(a: Array, b: Array) -> float:
     return squares
 
 
-def _working_dtype(model: Model, single: bool) -> np.dtype:
+def _working_dtype(model: Model, precision: type | None) -> np.dtype:
     sizes = peak(model.signal), math.sqrt(model.operator.energy)
-    if not all(1 / _SINGLE_RANGE < size < _SINGLE_RANGE for size in sizes):
-        return np.result_type(model.signal, np.float64)
-    short = np.complex64 if model.signal.dtype.kind == "c" else np.float32
-    return np.dtype(short) if single else model.signal.dtype
+    fits = all(1 / _SINGLE_RANGE < size < _SINGLE_RANGE for size in sizes)
+    real = (precision or model.signal.real.dtype) if fits else np.float64
+    return np.result_type(real, np.complex64 if model.signal.dtype.kind == "c" else np.float32)
 
 
 def natural_rho(model: Model) -> float:
@@ -88,8 +89,9 @@ class SquaresSplitting(Splitting):
 
     def __init__(self, model: Model, start: Start | None, tuning: Tuning) -> None:
         self.model, self.start, self.operator, self.tuning = model, start, model.operator, tuning
-        self.dtype = _working_dtype(model, tuning.single_precision)
+        self.dtype = _working_dtype(model, tuning.precision)
         self.signal = np.array(model.signal, self.dtype, order="C")
+        self.dual_slack, self.rule = tuning.dual_slack, _STOPPING
         self.natural_rho, self.lam = natural_rho(model), model.lam
         self.sizes = (math.prod(model.code_shape),) * 2
         self.constrained, self.rounding = model.constrained, epsilon(self.dtype)
@@ -97,6 +99,9 @@ class SquaresSplitting(Splitting):
         if model.regulariser.leaves_free:
             # Least squares is best served by ρ → 0, where the solve for r loses all accuracy.
             self.least_rho = self.rounding ** (1 / 3) * self.curvature
+
+    def prepare(self, rule: StoppingRule) -> None:
+        self.rule = rule
 
     def begin(self, rho: float) -> None:
         """Start from v = x + Dᴴr, with ρr a feasible dual point."""
@@ -136,10 +141,13 @@ class SquaresSplitting(Splitting):
         # Where unpenalised atoms fit all, u is zero, and the loss's curvature gives the scale.
         scale = max(u, _LEAST_SCALE * self.curvature * x / self.rho) if self.least_rho else u
         objective = float(loss + sums.regulariser)
-        return Norms(primal, change, x, z, u, self.tuning.dual_slack * scale, objective)
+        return Norms(primal, change, x, z, u, scale, objective)
 
     def certify(self) -> Certificate:
-        return certify(self.model, self.sweep.codes(), self.rho * self.r)
+        theta = self.rho * self.r
+        if self.rule.gap_tol is not None:
+            theta = self.tuning.trim(self.model, theta, self.rule.gap_tol)
+        return certify(self.model, self.sweep.codes(), theta)
 
 
 class _BoundSplitting(SquaresSplitting):
@@ -160,7 +168,7 @@ class _ResidualSplitting(SquaresSplitting):
     def begin(self, rho: float) -> None:
         super().begin(rho)
         self.y, self.shift = self.signal - self.dz, self._ideal_shift(rho)
-        self.u = self.shift * self.r
+        self.u, self.n_iter = self.shift * self.r, 0
 
     def _ideal_shift(self, rho: float) -> float:
         loss, operator = self.model.loss, self.operator
@@ -178,26 +186,43 @@ class _ResidualSplitting(SquaresSplitting):
         move = shift * self.r - self.u
         v = self.y + self.u + step.alpha * move
         y_old, self.y = self.y, loss.prox(v, shift / step.rho).astype(self.dtype, copy=False)
-        self.u = v - self.y
+        self.u, self.n_iter = v - self.y, self.n_iter + 1
         # The residual's size says nothing about the size of the solution.
         own = square_sums(v, y_old + move, y_old, self.y)._replace(x=0.0, z=0.0)
         both = Sums(*np.add(sums, np.divide(own, shift)))
         return self._norms(both, loss.value(self.signal - self.dz))
+
+    def certify(self) -> Certificate:
+        """With a small λ, a loss with a kink forces an exact fit, and z's slight miss dominates.
+
+        Least squares on z's support then removes that miss far sooner than more iterations do.
+        """
+        proven, model, D = super().certify(), self.model, self.model.operator
+        seen = True if model.observed is None else model.observed > 0
+        exact = not (model.loss.smooth or model.constrained or np.any(self.y, where=seen))
+        if not exact or self.rule.tol is None or proven.error <= (self.rule.gap_tol or math.inf):
+            return proven
+        x, used, steps = proven.x, proven.x != 0, math.ceil(_POLISHING * self.n_iter)
+        pull = used * D.adjoint(seen * (model.signal - D.forward(x)))
+        move = conjugate_gradients(
+            lambda d: used * D.adjoint(seen * D.forward(d)), pull, 0 * x, max_iter=steps
+        )
+        return min(proven, certify(model, x + move, proven.dual), key=lambda each: each.error)
 
 
 def is_plain_squares(model: Model) -> bool:
     return model.loss.smooth and model.loss.squares is not None and model.squares.weights is None
 
 
+def can_project(model: Model) -> bool:
+    return model.constrained and model.squares.weights is None and model.operator.can_project()
+
+
 def admm_run(model: Model, method: ADMM, start: Start | None, tuning: Tuning) -> Run:
     """A run of ADMM with the cheapest splitting that the loss's capability allows."""
-    exact = Tuning(tuning.sweep)
-    if is_plain_squares(model):
-        return splitting_run(method, SquaresSplitting(model, start, exact), start)
-    if model.constrained and model.squares.weights is None and model.operator.can_project():
-        return splitting_run(method, _BoundSplitting(model, start, tuning), start)
-    run = splitting_run(method, _ResidualSplitting(model, start, exact), start)
-    return run._replace(stopping=_SPLIT_STOPPING)
+    kind = SquaresSplitting if is_plain_squares(model) else _ResidualSplitting
+    kind = _BoundSplitting if can_project(model) else kind
+    return splitting_run(method, kind(model, start, tuning), start)
 
 
 def splitting_run(method: ADMM, splitting: Splitting, start: Start | None) -> Run:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, double
+from sparsecode.core.arrays import Array, double, is_uneven
+from sparsecode.core.linalg import spectral_norm
 from sparsecode.core.loop import Callback, iterate
 from sparsecode.core.result import Result
 from sparsecode.core.stepper import Run, Start
@@ -22,8 +22,10 @@ from sparsecode.functions.protocol import check_fit, checked
 from sparsecode.methods.choice import choose
 from sparsecode.methods.form import ForConstraints, Form, General, Method
 from sparsecode.model.auto import form_run
-from sparsecode.model.certificate import certify_stated
-from sparsecode.operators.matrices import Matrix, MatrixLike, Scaled
+from sparsecode.model.scaling import to_one_length
+from sparsecode.model.stated_certificate import StatedCertifier
+from sparsecode.operators.matrices import Matrix, MatrixFree, MatrixLike, Scaled
+from sparsecode.operators.protocol import LinearMap
 
 
 class Stated(ABC):
@@ -33,7 +35,7 @@ class Stated(ABC):
     _complex = False
 
     @abstractmethod
-    def _begin(self, start: Start) -> Run: ...
+    def _begin(self, start: Start, dtype: np.dtype[Any]) -> Run: ...
 
     def solve(
         self,
@@ -70,17 +72,52 @@ class Stated(ABC):
             return x.astype(np.result_type(dtype, np.complex64) if np.iscomplexobj(x) else dtype)
 
         with quiet_blas():
-            run = self._begin(start._replace(x=np.atleast_1d(double(start.x.astype(dtype)))))
+            run = self._begin(start._replace(x=np.atleast_1d(double(start.x.astype(dtype)))), dtype)
             return iterate(run, options, (present, np.asarray))
 
 
-def _run(form: Form, method: str | Method, start: Start) -> Run:
+def begin_form(form: Form, method: str | Method, start: Start, dtype: np.dtype[Any]) -> Run:
     check_fit(form.f, "f", form.x0)
     if form.g is not None:
         check_fit(form.g, "g", form.first_z)
     if start.dual is not None and start.dual.shape == form.ax0.shape:
         form = replace(form, y0=start.dual, rho0=start.rho)
-    return form_run(replace(form, certifier=partial(certify_stated, form)), method)
+    rows = _even_rows(form)
+    certifier = StatedCertifier(form, dtype, 1.0 if rows is None else rows)
+    form = replace(form, certifier=certifier, constrained=True)
+    if rows is None or method != "auto":
+        return form_run(form, method)
+    even = replace(
+        form,
+        A=_ScaledRows(form.A, rows, form.x0.shape),
+        B=form.B if form.g is None else _ScaledRows(form.B, rows, form.first_z.shape),
+        c=rows * form.offset,
+        y0=form.first_y / rows,
+        rho0=None,
+        certifier=lambda x, z, duals: certifier(x, z, [rows * y for y in duals]),
+    )
+    return form_run(even, method)
+
+
+def _even_rows(form: Form) -> Array | None:
+    """Factors that give the rows of an equality one length, if theirs differ much."""
+    if form.c is None:
+        return None
+    matrices = [each for each in (form.A, form.B) if isinstance(each, Matrix)]
+    lengths = np.linalg.norm([MatrixFree(each).row_lengths for each in matrices], axis=0)
+    return to_one_length(lengths) if is_uneven(lengths) else None
+
+
+class _ScaledRows(LinearMap):
+    def __init__(self, A: LinearMap, rows: Array, shape: tuple[int, ...]) -> None:
+        self.A, self.rows, dtype = A, rows, A.forward(np.zeros(shape)).dtype
+        self.norm = spectral_norm(self.forward, self.adjoint, (len(rows), shape[0]), dtype)
+
+    def forward(self, x: Array) -> Array:
+        return self.rows * self.A.forward(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.A.adjoint(self.rows * y)
 
 
 class Composite(Stated):
@@ -119,8 +156,10 @@ class Composite(Stated):
         else:
             self._shape = getattr(f, "shape", None) or getattr(g, "shape", None)
 
-    def _begin(self, start: Start) -> Run:
-        return _run(Form(f=self._f, g=self._g, A=self._A, x0=start.x), self._method, start)
+    def _begin(self, start: Start, dtype: np.dtype[Any]) -> Run:
+        return begin_form(
+            Form(f=self._f, g=self._g, A=self._A, x0=start.x), self._method, start, dtype
+        )
 
 
 class EqualityConstrained(Stated):
@@ -135,8 +174,10 @@ class EqualityConstrained(Stated):
         self._shape = _domain(self._A, f, "f")
         self._complex = "c" in (self._A.dtype.kind, self._b.dtype.kind)
 
-    def _begin(self, start: Start) -> Run:
-        return _run(Form(f=self._f, A=self._A, c=self._b, x0=start.x), self._method, start)
+    def _begin(self, start: Start, dtype: np.dtype[Any]) -> Run:
+        return begin_form(
+            Form(f=self._f, A=self._A, c=self._b, x0=start.x), self._method, start, dtype
+        )
 
 
 class TwoBlock(Stated):
@@ -170,10 +211,10 @@ class TwoBlock(Stated):
         first, second = self._blocks.split(checks.shaped(x, "x", self._blocks.shape))
         return first, second
 
-    def _begin(self, start: Start) -> Run:
+    def _begin(self, start: Start, dtype: np.dtype[Any]) -> Run:
         (f, g), (x, z) = self._blocks.parts, self._blocks.split(start.x)
         form = Form(f=f, g=g, A=self._A, B=self._B, c=self._c, x0=x, z0=z)
-        return _run(form, self._method, start)
+        return begin_form(form, self._method, start, dtype)
 
 
 def _domain(A: Matrix, function: Any, name: str) -> tuple[int, ...]:

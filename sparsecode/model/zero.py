@@ -1,16 +1,17 @@
-"""When the solution is zero: a case that ADMM would approach for ever."""
+"""When the penalised codes are all zero: a case that ADMM would approach for ever."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double
+from sparsecode.core.arrays import Array, double, row_dots
 from sparsecode.core.stepper import Certificate
 from sparsecode.functions.term import Term
 from sparsecode.model.certificate import certify, correlations
 from sparsecode.model.model import Model
 
 _EXPONENTS = -250.0, 250.0  # Of λ, in base e: wider than the range of the data that is accepted.
+_EXACT = 1e-7  # A gap this small is rounding, also in float32.
 _HALVINGS = 62  # They narrow that range down to rounding.
 
 
@@ -18,6 +19,15 @@ def _holds_at_zero(regulariser: Term, c: Array, energy: float) -> bool:
     """Whether a gradient step from zero, along the correlations c, is thresholded back to zero."""
     step = 1 / (energy or 1.0)
     return not regulariser.prox(step * c, step).any()
+
+
+def _dual_norms(model: Model, theta: Array) -> Array:
+    """An unpenalised atom that is orthogonal to θ but for rounding does not count."""
+    l1, c = model.shrinkage.l1, correlations(model, theta)
+    if l1.free is not None:
+        reach = np.sqrt(row_dots(theta, theta)).reshape(-1, *[1] * (c.ndim - 1))
+        c = np.where(l1.free & (np.abs(c) <= 1e-14 * reach * model.operator.atom_lengths), 0, c)
+    return l1.dual_norms(c)
 
 
 def zero_solution(model: Model) -> Certificate | None:
@@ -28,11 +38,25 @@ def zero_solution(model: Model) -> Certificate | None:
     theta = 0 * signal if model.constrained else model.loss.subgradient(signal)
     if shrinkage:
         limit = 1 + 1e-14 if shrinkage.radius is None else 0
-        solved = shrinkage.l1.dual_norms(correlations(model, theta)).max() <= limit
+        solved = _dual_norms(model, theta).max() <= limit
     else:
         c = model.operator.adjoint(theta)
         solved = _holds_at_zero(model.regulariser, c, model.operator.energy)
     return certify(model, np.zeros(model.code_shape, model.signal.dtype), theta) if solved else None
+
+
+def known_solution(model: Model) -> Certificate | None:
+    """Zero, or the least-squares fit by the unpenalised atoms alone, if that is the solution."""
+    shrinkage = model.regulariser.shrinkage
+    if zero := zero_solution(model):
+        return zero
+    if not shrinkage or shrinkage.l1.free is None or shrinkage.l1.nonneg or shrinkage.l2:
+        return None
+    scale = None if model.observed is None else np.sqrt(double(model.observed))
+    target = double(model.signal) * (1.0 if scale is None else scale)
+    free = np.broadcast_to(shrinkage.l1.free, model.code_shape)
+    fit = certify(model, model.operator.fit(free, scale, target).x)
+    return fit if fit.error <= _EXACT else None
 
 
 def lam_max(model: Model, regulariser_at: Callable[[float], Term]) -> float:
@@ -41,7 +65,7 @@ def lam_max(model: Model, regulariser_at: Callable[[float], Term]) -> float:
         raise ValueError("lam_max applies to the penalised form, not with sigma or another bound")
     theta = model.loss.subgradient(double(model.signal))
     if model.regulariser.shrinkage:
-        return float(model.shrinkage.l1.dual_norms(correlations(model, theta)).max())
+        return float(_dual_norms(model, theta).max())
     c, (low, high) = model.operator.adjoint(theta), np.exp(_EXPONENTS).tolist()
 
     def is_enough(lam: float) -> bool:

@@ -99,6 +99,7 @@ class MatrixFree(Synthesis):
         self.operator, self.dtype = operator, operator.dtype
         self.n_samples, self.code_shape = operator.shape[0], operator.shape[1:]
         self.solves_exactly = hasattr(operator.matrix, "solve_gram")
+        self.stores_atoms = not is_operator(operator.matrix)
 
     def forward(self, x: Array) -> Array:
         return _rows(self.operator.forward(x.T), x)

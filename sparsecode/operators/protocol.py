@@ -1,14 +1,20 @@
 """What a linear operator must offer, and what the solvers derive from that."""
 
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, lsqr
 
-from sparsecode.core.arrays import Array, double, epsilon, inner, norm, ratios, row_dots
+from sparsecode.core.arrays import Array, double, epsilon, inner, is_uneven, norm, ratios, row_dots
 from sparsecode.core.linalg import conjugate_gradients, spectral_norm
+from sparsecode.operators import least_squares
+from sparsecode.operators.least_squares import Fit
+
+_PROBES = 8  # Random products that give each length to within a factor of 2, almost surely.
+_FACTORISATION_WORK = 1e9  # Multiply-adds: under a second.
+_PRODUCT_COST = 100  # A guess at the multiply-adds of an operator, for each coefficient.
 
 
 class Operator(Protocol):
@@ -57,6 +63,7 @@ class Synthesis(LinearMap):
     code_shape: tuple[int, ...]
     dtype: np.dtype[Any]
     solves_exactly = False  # Whether `solve_gram` is exact to rounding.
+    stores_atoms = False  # Whether `columns` needs no products.
 
     def normal(self, r: Array) -> Array:
         """DDᴴr."""
@@ -73,7 +80,7 @@ class Synthesis(LinearMap):
 
     def columns(self, atoms: Array) -> Array:
         """The atoms with these flat indices, one in each row."""
-        dtype, size = np.result_type(self.dtype, float), int(np.prod(self.code_shape))
+        dtype, size = np.result_type(self.dtype, float), math.prod(self.code_shape)
         units = (np.eye(1, size, atom, dtype).reshape(1, *self.code_shape) for atom in atoms)
         return np.concatenate([self.forward(unit) for unit in units])
 
@@ -91,6 +98,26 @@ class Synthesis(LinearMap):
         return inner(c, c) / c.size
 
     @cached_property
+    def atom_lengths(self) -> Array:
+        """Of the atoms along the codes' last axis; here only an estimate."""
+        c = self.adjoint(self._random(self.n_samples))
+        return np.sqrt(np.mean(np.abs(c.reshape(-1, c.shape[-1])) ** 2, axis=0))
+
+    @cached_property
+    def row_lengths(self) -> Array:
+        """Likewise."""
+        return np.sqrt(np.mean(np.abs(self.forward(self._random(*self.code_shape))) ** 2, axis=0))
+
+    @cached_property
+    def uneven_rows(self) -> Array | None:
+        """The lengths of the rows, if they differ much."""
+        return self.row_lengths if is_uneven(self.row_lengths) else None
+
+    def _random(self, *shape: int) -> Array:
+        values = np.random.default_rng(0).standard_normal((_PROBES, *shape))
+        return values.astype(np.result_type(self.dtype, float))
+
+    @cached_property
     def tight(self) -> float | None:
         """The number a, if DDᴴ = aI. Such a dictionary needs no linear solve."""
         r, c = self._probe
@@ -103,7 +130,7 @@ class Synthesis(LinearMap):
         return spectral_norm(
             lambda x: self.forward(x.reshape(1, *self.code_shape)).ravel(),
             lambda r: self.adjoint(r.reshape(1, -1)).ravel(),
-            (self.n_samples, int(np.prod(self.code_shape))),
+            (self.n_samples, math.prod(self.code_shape)),
             self.dtype,
         )
 
@@ -125,22 +152,54 @@ class Synthesis(LinearMap):
         fitted = ratios(np.maximum(lengths - sigma, 0), lengths).astype(lengths.dtype)[:, None] * e
         return fitted / self.tight, fitted
 
-    def least_squares(
-        self, atoms: Array, scale: Array | float, target: Array, max_iter: int | None = None
-    ) -> Array:
+    def fit(self, atoms: Array, scale: Array | None, target: Array) -> Fit:
         """The codes, zero but at the True `atoms`, that minimise ‖scale · Dx − target‖."""
+        scale = np.ones((1, 1)) if scale is None else scale
+        shared = (atoms == atoms[:1]).all() and (scale == scale[:1]).all()
+        x, rest, doubt = np.zeros(atoms.shape, target.dtype), target.copy(), np.zeros(len(target))
+        for group in [np.arange(len(x))] if shared else np.arange(len(x))[:, None]:
+            chosen, weights = np.flatnonzero(atoms[group[0]]), scale[group[0] % len(scale)]
+            if not len(chosen):
+                continue
+            if self._affords_factorisation(len(chosen)):
+                columns = (weights * double(self.columns(chosen))).T
+                fits = [(group, least_squares.by_factorisation(columns, target[group]))]
+            else:
+                fits = [(b, self._fit_by_products(chosen, weights, target[b])) for b in group]
+            for which, fit in fits:
+                x.reshape(len(x), -1)[np.reshape(which, (-1, 1)), chosen] = fit.x
+                rest[which], doubt[np.ravel(which)] = fit.rest, fit.doubt
+        return Fit(x, np.where(scale > 0, rest, target), doubt)
 
-        def spread(values: Array) -> Array:
-            codes = np.zeros(atoms.shape, target.dtype)
-            codes[atoms] = values
-            return codes
+    def _affords_factorisation(self, n_atoms: int) -> bool:
+        products = 0 if self.stores_atoms else _PRODUCT_COST * math.prod(self.code_shape)
+        factorisation = self.n_samples * min(n_atoms, self.n_samples)
+        return n_atoms * (products + factorisation) <= _FACTORISATION_WORK
 
-        chosen = LinearOperator(
-            (target.size, atoms.sum()),
-            lambda values: (scale * self.forward(spread(values))).ravel(),
-            lambda r: self.adjoint(scale * r.reshape(target.shape))[atoms],
-            dtype=target.dtype,
-        )
-        limit = max_iter or 100 + 10 * min(chosen.shape)
-        found = lsqr(chosen, target.ravel(), atol=1e-15, btol=1e-15, conlim=0, iter_lim=limit)
-        return spread(found[0])
+    def _fit_by_products(self, chosen: Array, weights: Array, target: Array) -> Fit:
+        def forward(values: Array) -> Array:
+            codes = np.zeros(math.prod(self.code_shape), target.dtype)
+            codes[chosen] = values
+            return weights * self.forward(codes.reshape(1, *self.code_shape))[0]
+
+        def adjoint(r: Array) -> Array:
+            return self.adjoint((weights * r)[None]).take(chosen)
+
+        lengths = self.atom_lengths[chosen % self.code_shape[-1]]
+        return least_squares.by_products(forward, adjoint, lengths, target)
+
+    def rescaled(self, columns: Array | float, rows: Array | float) -> "Synthesis":
+        """The dictionary with its atoms and its rows multiplied by these factors."""
+        return _Rescaled(self, columns, rows)
+
+
+class _Rescaled(Synthesis):
+    def __init__(self, inner: Synthesis, columns: Array | float, rows: Array | float) -> None:
+        self.inner, self.atom_factors, self.row_factors = inner, columns, rows
+        self.n_samples, self.code_shape, self.dtype = inner.n_samples, inner.code_shape, inner.dtype
+
+    def forward(self, x: Array) -> Array:
+        return (self.row_factors * self.inner.forward(self.atom_factors * x)).astype(x.dtype)
+
+    def adjoint(self, r: Array) -> Array:
+        return (self.atom_factors * self.inner.adjoint(self.row_factors * r)).astype(r.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, ratio
 from sparsecode.core.stepper import Certificate, Report
-from sparsecode.core.stopping import StoppingRule
+from sparsecode.core.stopping import StoppingRule, main_tolerance
 from sparsecode.methods.gradient import DualProximalGradient, GradientStepper
 
 _SURVIVING = 0.05  # The typical difference in a solution, as a share of the data's spread.
@@ -46,8 +46,8 @@ class DualStepper(GradientStepper):
         super().__init__(method)
         self.length = method._step_for(slope)
 
-    def prepare(self, tol: float, max_iter: int) -> None:
-        self.target, self.n_iter = tol, 0
+    def prepare(self, rule: StoppingRule) -> None:
+        self.target, self.n_iter = main_tolerance(rule), 0
 
     @abstractmethod
     def evaluate(self) -> Certificate:

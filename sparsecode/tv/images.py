@@ -11,6 +11,7 @@ import scipy.fft
 from sparsecode.core.arrays import Array, aligned_zeros, double, epsilon, ratio, ratios
 from sparsecode.core.jit import Kernel
 from sparsecode.core.stepper import Certificate, Report, Run, Start
+from sparsecode.core.stopping import StoppingRule
 from sparsecode.core.threads import get_num_threads, parallel_map, split
 from sparsecode.functions import Zero
 from sparsecode.functions.shrinkage import group_norms, shrink_groups
@@ -126,14 +127,14 @@ class DualImages(DualStepper):
         super().__init__(method, slope=8)
         self.images, self.first = images, u
 
-    def prepare(self, tol: float, max_iter: int) -> None:
+    def prepare(self, rule: StoppingRule) -> None:
         """The step is bound by memory, so it runs in float32 whenever the tolerance allows.
 
         It works in units of λ. The solution and its certificate keep the data's precision.
         """
-        super().prepare(tol, max_iter)
+        super().prepare(rule)
         images, (low, high) = self.images, self.images.box
-        coarse = tol >= 1e-5 and 1e-3 < (high - low) / images.lam < 1e3
+        coarse = self.target >= 1e-5 and 1e-3 < (high - low) / images.lam < 1e3
         dtype = np.float32 if coarse else np.float64
         self.rounding, self.y = epsilon(dtype), aligned_zeros(images.y.shape, dtype)
         np.multiply(np.subtract(images.y, low, dtype=float), 1 / images.lam, out=self.y)

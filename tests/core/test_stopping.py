@@ -21,13 +21,13 @@ EXACT, DUAL = methods.ActiveSet(working_set=False), methods.DualProximalGradient
     ("kind", "arguments", "data", "method", "criterion"),
     [
         (sc.BPDN, (D, 0.1), s, EXACT, "gap"),
-        (sc.BPDN, (1j * D, 0.1), s, methods.ADMM(), "residuals"),
+        (sc.BPDN, (1j * D, 0.1), s, methods.ADMM(), "residuals and gap"),
         (sc.BasisPursuit, (D,), s, EXACT, "gap"),
-        (sc.ConvBPDN, (D[:3, :4], 0.1), s, methods.ADMM(), "residuals"),
+        (sc.ConvBPDN, (D[:3, :4], 0.1), s, methods.ADMM(), "residuals and gap"),
         (sc.ConvBPDN, (D[:3, :4], 100), s, methods.Direct(), "gap"),
         (sc.TV1D, (0.1,), s, methods.Direct(), "gap"),
         (sc.TV2D, (0.1,), IMAGE, DUAL, "gap"),
-        (sc.Composite, LASSO, None, methods.QuasiNewton(), "residuals"),
+        (sc.Composite, LASSO, None, methods.QuasiNewton(), "residuals and gap"),
     ],
 )
 def test_auto_says_what_it_chose_and_that_choice_can_be_passed(
@@ -43,8 +43,8 @@ def test_auto_says_what_it_chose_and_that_choice_can_be_passed(
 @pytest.mark.parametrize(
     ("method", "given", "rule"),
     [
-        ("admm", {}, Rule(tol=1e-3, max_iter=1000)),
-        ("admm", {"tol": 0.1, "abs_tol": 1.0}, Rule(tol=0.1, abs_tol=1.0, max_iter=1000)),
+        ("admm", {}, Rule(tol=1e-3, gap_tol=0.0099, max_iter=10_000)),
+        ("admm", {"tol": 0.1, "abs_tol": 1.0}, Rule(tol=0.1, abs_tol=1.0, max_iter=10_000)),
         ("admm", {"tol": 0.1, "gap_tol": 0.01, "max_iter": 99}, Rule(gap_tol=0.01, max_iter=99)),
         ("auto", {}, Rule(gap_tol=1e-9, max_iter=10_000)),
         ("auto", {"tol": 0.1}, Rule(gap_tol=0.1, max_iter=10_000)),
@@ -54,11 +54,11 @@ def test_the_arguments_of_solve_override_the_methods_rule(method, given, rule):
     assert sc.BPDN(D, 0.1, method=method).solve(s, **given).stopping == rule
 
 
-def test_a_gap_that_confirms_the_residuals_follows_tol():
-    rule = sc.TV2D(0.6, fidelity="l1").solve(IMAGE, tol=1e-3).stopping
+def test_a_gap_confirms_the_residuals_unless_tol_is_given():
+    problem = sc.TV2D(0.6, fidelity="l1")
 
-    assert (rule.criterion, rule.tol) == ("residuals and gap", 1e-3)
-    assert rule.gap_tol == pytest.approx(1e-2)
+    assert problem.solve(IMAGE).stopping.criterion == "residuals and gap"
+    assert problem.solve(IMAGE, tol=1e-3).stopping.criterion == "residuals"
 
 
 def test_a_result_can_be_pickled_even_if_its_method_cannot():

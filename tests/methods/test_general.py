@@ -235,7 +235,7 @@ def test_an_unmet_assumption_is_named(parts, method, message):
 def test_problems_without_a_solution_do_not_converge():
     with pytest.warns(sc.ConvergenceWarning):
         sc.Composite(fn.Quadratic(np.diag([1.0, 0]), [1, 1]), fn.L1(0.5)).solve(max_iter=500)
-    with pytest.warns(sc.ConvergenceWarning, match="misses the constraints"):
+    with pytest.warns(sc.ConvergenceWarning, match="no point meets the constraints"):
         sc.Composite(fn.Box(0, 1), fn.Box(2, 3)).solve(np.zeros(3), max_iter=500)
 
 

@@ -248,7 +248,7 @@ def test_complex_data_and_dask_take_own_terms(rng):
 
     assert found.objective == pytest.approx(sc.BPDN(matrix, 0.1).solve(signal).objective)
     assert lazy.objective == pytest.approx(problem.solve(S).objective, rel=1e-5)
-    assert lazy.method == ADMM()
+    assert lazy.method == problem.solve(S[:, :1]).method
     with pytest.raises(ValueError, match="separable"):
         sc.MMVBPDN(D, regulariser=own.Groups(1)).solve(chunks)
 

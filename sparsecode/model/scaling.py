@@ -1,0 +1,95 @@
+"""An equivalent model that is better conditioned, and the way back from it.
+
+With x = T x' and the rows multiplied by R, the dictionary becomes R D T. T gives the atoms equal
+lengths, and makes the unpenalised ones orthonormal. R does the same for the rows of an equality.
+The certificate is always that of the original model.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsecode.core.arrays import Array, double, is_uneven, ratios
+from sparsecode.core.stepper import Certificate, Report, Run, Start, Stepper
+from sparsecode.core.stopping import StoppingRule
+from sparsecode.functions.losses import ResidualBound
+from sparsecode.model.certificate import certify
+from sparsecode.model.model import Model
+
+Begin = Callable[[Model, Start | None], Run]
+
+
+class Change(NamedTuple):
+    """A change of variables."""
+
+    model: Model
+    codes_in: Callable[[Array], Array]
+    codes_out: Callable[[Array], Array]
+    rows: Array | float = 1.0
+
+
+def to_one_length(lengths: Array) -> Array:
+    """What brings all lengths but zero to their median."""
+    return np.where(lengths > 0, ratios(np.median(lengths[lengths > 0]), lengths), 1.0)
+
+
+def even_atoms(model: Model) -> Change | None:
+    lengths = np.sqrt(model.operator.atom_lengths**2 + getattr(model.regulariser, "l2", 0.0))
+    if not is_uneven(lengths) or not (
+        term := model.regulariser.rescaled(t := to_one_length(lengths))
+    ):
+        return None
+    scaled = replace(model, operator=model.operator.rescaled(t, 1.0), regulariser=term)
+    return Change(scaled, lambda x: x / t, lambda x: x * t)
+
+
+def even_rows(model: Model) -> Change | None:
+    sigma = model.loss.sigma
+    if sigma is None or sigma.any() or (lengths := model.operator.uneven_rows) is None:
+        return None
+    rows = to_one_length(lengths)
+    signal = rows * double(model.signal)
+    loss = ResidualBound(model.squares, sigma, signal)
+    scaled = replace(model, operator=model.operator.rescaled(1.0, rows), signal=signal, loss=loss)
+    return Change(scaled, np.asarray, np.asarray, rows)
+
+
+def changed(model: Model, start: Start | None, change: Change | None, begin: Begin) -> Run:
+    """`begin` on the changed model, if there is a change, as a run on the original."""
+    if change is None:
+        return begin(model, start)
+    if start is not None:
+        dual = None if start.dual is None else start.dual / change.rows
+        start = Start(change.codes_in(double(start.x)), dual, start.rho)
+
+    def mapped(run: Run) -> Run:
+        def successor(ended: bool) -> Run | None:
+            following = run.successor(ended)
+            return following and mapped(following)
+
+        return run._replace(stepper=_Mapped(run.stepper, model, change), successor=successor)
+
+    return mapped(begin(change.model, start))
+
+
+class _Mapped(Stepper):
+    def __init__(self, inner: Stepper, model: Model, change: Change) -> None:
+        self.inner, self.model, self.change = inner, model, change
+        self.gap_period, self.measures_gap = inner.gap_period, inner.measures_gap
+        self.constrained, self.rounding = inner.constrained, inner.rounding
+
+    def prepare(self, rule: StoppingRule) -> None:
+        self.inner.prepare(rule)
+
+    def step(self) -> Report:
+        return self.inner.step()
+
+    def certify(self) -> Certificate:
+        inner, change = self.inner.certify(), self.change
+        theta = change.rows * np.asarray(inner.dual)
+        outer = certify(self.model, change.codes_out(double(inner.x)), theta)
+        # A short row is missed by little in any case, so only the even rows show a miss.
+        violation = max(inner.violation, outer.violation)
+        return replace(outer, violation=violation, infeasible=inner.infeasible)
