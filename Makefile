@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench clean
+.PHONY: demo test stress lint docs bench clean
 
 demo: .venv/has-plot
 	$(BIN)/python examples/demo.py
 
 test: .venv/has-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
+
+stress: .venv/has-test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.stress
 
 lint: .venv/has-test
 	$(BIN)/ruff check .

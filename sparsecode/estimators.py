@@ -21,6 +21,7 @@ from sparsecode.dictionaries.dct import dct_dictionary
 from sparsecode.dictionaries.stored import Dictionary, DictionaryLike, as_dictionary, shaped_atoms
 from sparsecode.features.encoding import pool_codes
 from sparsecode.learn.learners import learn_dictionary, learn_filters
+from sparsecode.model.zero import warn_of_zero_codes
 
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -72,7 +73,10 @@ class _Coder(_Transformer):
         """Return the codes, of shape (n_samples, n_atoms)."""
         signals = self._read(X, reset=False).T
         problem = MMVBPDN(self.dictionary_, self.lam_, nonneg=self.nonneg)
-        return problem.solve(signals, max_iter=self.max_iter).x.T
+        codes = problem.solve(signals, max_iter=self.max_iter).x.T
+        if not codes.any():
+            warn_of_zero_codes(self.lam_, problem.lam_max(signals))
+        return codes
 
     def inverse_transform(self, X: ArrayLike) -> Array:
         """Return the samples that these codes stand for."""
@@ -224,6 +228,13 @@ class ConvFeatures(_Transformer):
     def transform(self, X: ArrayLike) -> Array:
         """Return the pooled features, of shape (n_samples, cells · n_filters)."""
         images = self._images(self._read(X, reset=False))
+        features = self._features(images)
+        if not features.any():
+            problem = ConvBPDN(self._bank, self.lam_, channel_axis=-1)
+            warn_of_zero_codes(self.lam_, problem.lam_max(images))
+        return features
+
+    def _features(self, images: Array) -> Array:
         operator = FilterBank(self._bank, images.shape[1:3])
 
         def pooled(x: Array) -> Array:

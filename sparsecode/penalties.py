@@ -42,6 +42,8 @@ class Residuals:
         The problem's λ, if it has one.
     curvature : float
         The mean second derivative of f along a coordinate, in ρ's units; 0 if unknown.
+    rho_max : float
+        The best ρ for the sparsest solutions, and so the highest worth trying; infinite if unknown.
     """
 
     n_iter: int
@@ -53,6 +55,7 @@ class Residuals:
     y_norm: float
     lam: float | None = None
     curvature: float = 0.0
+    rho_max: float = math.inf
 
     @property
     def plain(self) -> tuple[float, float]:
@@ -199,6 +202,7 @@ class Auto(_Checked):
 
     The target ξ grows slowly with ‖y‖ / (curvature · ‖Ax‖), a dimensionless stand-in for λ.
     The steps shrink like 1/k, so that ρ cannot resonate with an oscillation of the residuals.
+    ρ stays below `Residuals.rho_max`: codes that are still all zero would drive it far too high.
     `xi` multiplies the target: below 1 it meets the constraint sooner, and the optimum later.
     """
 
@@ -214,6 +218,7 @@ class Auto(_Checked):
         xi *= 1 + _HEAD_START**residuals.n_iter
         imbalance = ratio(primal, xi * dual)
         if not 0 < imbalance < math.inf:
-            return _balance(rho, primal, dual, 1, _BLIND_STEP)
+            return min(_balance(rho, primal, dual, 1, _BLIND_STEP), residuals.rho_max)
         gain = min(_DAMPING, _DAMPING_TIMES_K * self.period / residuals.n_iter)
-        return rho * min(max(imbalance**gain, 1 / _LONGEST_STEP), _LONGEST_STEP)
+        factor = min(max(imbalance**gain, 1 / _LONGEST_STEP), _LONGEST_STEP)
+        return min(rho * factor, residuals.rho_max)

@@ -2,6 +2,7 @@ import pickle
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_digits
@@ -79,3 +80,11 @@ def test_the_package_works_without_its_extras():
 
     assert finished.stdout == "True\n"
     assert "install sparsecode[sklearn]" in finished.stderr
+
+
+@pytest.mark.parametrize("estimator", [SparseCoder(np.eye(4)), ConvFeatures(filters=[[1.0]])])
+def test_codes_that_are_all_zero_are_warned_of(estimator):
+    with pytest.warns(UserWarning, match="every code zero.*λmax = 0.003;"):
+        codes = estimator.fit_transform(1e-3 * np.array([[1.0, -3, 2, 0]]))
+
+    assert not codes.any()

@@ -122,3 +122,18 @@ def test_plain_residuals_are_not_invariant_when_the_dictionary_scales(power, sig
     assert np.abs(iterates(penalties.He(), **both) - iterates(penalties.He())).max() > 1e-4
     compensated = iterates(penalties.He(xi=scale**-2), **both)
     assert_allclose(compensated, iterates(penalties.He()), atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::sparsecode.ConvergenceWarning")
+@pytest.mark.parametrize(("share", "allowed"), [(0.1, 1.25), (0.8, 1.5), (0.95, 1.5)])
+def test_the_default_keeps_up_with_the_best_fixed_rho_up_to_lam_max(rng, share, allowed):
+    filters = np.asarray(sc.load_dictionary("conv-8x8x64"))[..., :32]
+    image = sc.tikhonov_split(rng.standard_normal((64, 64)).cumsum(0).cumsum(1))[1]
+    lam = share * sc.ConvBPDN(filters, 1.0).lam_max(image)
+
+    def count(**settings):
+        problem = sc.ConvBPDN(filters, lam, method=sc.methods.ADMM(**settings))
+        return problem.solve(image, tol=1e-3, max_iter=200).n_iter
+
+    best = min(count(penalty=sc.penalties.Fixed(), rho=rho) for rho in np.geomspace(1, 64, 13))
+    assert count() <= allowed * best < 200

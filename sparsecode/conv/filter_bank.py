@@ -45,9 +45,8 @@ class FilterBank(Stencilled):
         kept = values > _DEPENDENT * values.max()
         if scale is not None and not (kept.all() and values.shape[-1] == len(responses)):
             return super().fit(atoms, scale, target)
-        spectra = self._transform(
-            target if scale is None else np.where(scale, ratios(target, scale), 0)
-        )
+        unscaled = target if scale is None else np.where(scale, ratios(target, scale), 0)
+        spectra = self._transform(unscaled)
         along = kept * np.einsum("...ck,bc...->b...k", left.conj(), spectra)
         maps = np.einsum("...km,b...k->bm...", right.conj(), along / np.where(kept, values, 1))
         x = np.zeros(atoms.shape)
@@ -92,7 +91,10 @@ class FilterBank(Stencilled):
 
     @cached_property
     def norm(self) -> float:  # type: ignore[override]
-        return float(self._prepared(ShermanMorrison, np.dtype(np.float64)).power.max()) ** 0.5
+        return self.gram_norm(np.dtype(np.float64)) ** 0.5
+
+    def gram_norm(self, dtype: np.dtype[Any]) -> float:
+        return float(self._prepared(ShermanMorrison, dtype).power.max())
 
     def _transform(self, flat: Array) -> Array:
         """(B, positions · n) to spectra (B, n, *frequencies)."""

@@ -56,7 +56,8 @@ class Problem(ABC):
             A weight multiplies the sample's term in the misfit. Other samples have no effect.
         tol, abs_tol : float, optional
             The method's own relative and absolute tolerance. For ADMM they bound the two
-            residuals, and `tol` defaults to 1e-3. For exact methods `tol` bounds the gap.
+            residuals, and for exact methods the gap. Without any tolerance, "converged" means
+            that a gap proves the objective to be within 1% of the optimum.
         gap_tol : float, optional
             Stop on the certified relative duality gap instead.
         max_iter : int, optional

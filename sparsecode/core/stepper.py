@@ -101,6 +101,7 @@ class Start(NamedTuple):
         x = checks.shaped(warm_start.x if is_result else warm_start, "warm_start", shape)
         if np.iscomplexobj(x) and np.dtype(dtype).kind != "c":
             raise TypeError("warm_start must be real, as the problem is")
+        x = x.astype(np.result_type(x, np.complex64)) if np.dtype(dtype).kind == "c" else x
         if not is_result:
             return cls(x)
         dual, rho = warm_start.dual, warm_start.history.get("rho")

@@ -1,16 +1,15 @@
 """From a dense model and a method's settings to a run, and what "auto" means."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, epsilon
-from sparsecode.core.linalg import scaled_svd
+from sparsecode.core.arrays import epsilon
 from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import Options, StoppingRule, is_default
 from sparsecode.dense.active_set import BatchRounds, Rounds, unsupported
 from sparsecode.dense.admm import Finished, dense_admm
+from sparsecode.dense.free_atoms import orthonormal_free_atoms
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.dense.working_set import WorkingSetRounds
 from sparsecode.functions.term import View
@@ -19,7 +18,7 @@ from sparsecode.methods.direct import direct_run
 from sparsecode.methods.form import Method
 from sparsecode.model.auto import backed_by_newton, general_run
 from sparsecode.model.model import Model
-from sparsecode.model.scaling import Change, changed, even_atoms, even_rows
+from sparsecode.model.scaling import changed, even_atoms, even_rows
 from sparsecode.model.splitting import Tuning, can_project
 from sparsecode.model.zero import known_solution, zero_solution
 from sparsecode.penalties import Auto
@@ -39,8 +38,6 @@ _TOL, _LARGE_ATOMS, _LARGE_TOL = 1e-6, 5000, 1e-4
 # At default stopping, large basis pursuit puts the constraint first. The objective's error goes
 # with the product of the two residuals, so the dual one may be this many times larger.
 _DUAL_SLACK = 20.0
-_WELL_CONDITIONED = 100  # Unpenalised atoms with a smaller condition need no orthonormal basis.
-_LOST = 100  # A direction within this many epsilons needs codes too large for the data's precision.
 
 
 def dense_run(
@@ -64,36 +61,13 @@ def dense_run(
 
 
 def _auto(codes: View, options: Options, model: Model, start: Start | None) -> Run:
-    if unsupported(model) or not _support_fits(model, start):
+    def begin(model: Model, start: Start | None) -> Run:
+        if not unsupported(model) and _support_fits(model, start):
+            return _exact(codes, options, model, start)
         answer = known_solution(model)
         return direct_run(answer) if answer else _iterative(codes, options, model, start)
-    return changed(model, start, _orthonormal_free_atoms(model), partial(_exact, codes, options))
 
-
-def _orthonormal_free_atoms(model: Model) -> Change | None:
-    """The active set works on products of atoms, which would square the condition of these."""
-    (l1, l2, _), matrix = model.shrinkage, model.operator
-    if l1.free is None or l1.nonneg or l2 or not isinstance(matrix, DenseMatrix):
-        return None
-    free = np.flatnonzero(l1.free.all(0))
-    if not 1 < len(free) <= _LARGEST_SUPPORT:
-        return None
-    basis, values, right = scaled_svd(double(matrix.matrix[:, free]))
-    kept = values > _LOST * epsilon(model.signal.dtype) * values.max(initial=0)
-    if not kept.any() or values[0] < _WELL_CONDITIONED * values[kept][-1]:
-        return None
-    even, size = double(matrix.matrix).copy(), kept.sum()
-    even[:, free], even[:, free[:size]] = 0, basis[:, kept]
-    to_atoms, to_basis = right[:, kept] / values[kept], basis[:, kept].T @ matrix.matrix[:, free]
-
-    def convert(x: Array, matrix: Array) -> Array:
-        out = x.copy()
-        out[:, free] = 0
-        out[:, free[: len(matrix)]] = x[:, free[: matrix.shape[1]]] @ matrix.T
-        return out
-
-    even_model = replace(model, operator=DenseMatrix(even))
-    return Change(even_model, partial(convert, matrix=to_basis), partial(convert, matrix=to_atoms))
+    return changed(model, start, orthonormal_free_atoms(model, _largest_support(model)), begin)
 
 
 def _rounds(model: Model, start: Start | None, working_set: bool | None = None) -> Rounds:

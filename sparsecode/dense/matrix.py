@@ -134,6 +134,9 @@ class DenseMatrix(Stencilled):
         wide = len(vectors) == self.n_samples
         return power, vectors if wide else self.matrix @ (vectors / np.sqrt(power))
 
+    def gram_norm(self, dtype: np.dtype[Any]) -> float:
+        return self.tight or float(self._eigenpairs[0][-1])
+
     def solve_gram(self, e: Array, shift: float, guess: Array | None = None) -> Array:
         if self.tight:
             return super().solve_gram(e, shift)

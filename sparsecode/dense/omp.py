@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import warnings
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, double, row_dots
+from sparsecode.core.arrays import Array, double, epsilon, row_dots
 from sparsecode.core.jit import kernel
+from sparsecode.core.result import ConvergenceWarning
 from sparsecode.core.simd import lanes, load, maximum, splat, store
 from sparsecode.core.threads import parallel_map, split
 from sparsecode.dense._basis import Atoms, Basis, accept, add_row, padded, propose
@@ -15,6 +19,7 @@ from sparsecode.dense._pivoting import best_score
 from sparsecode.dense.active_set import CHUNK_ENTRIES, sample_weights
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.dense.problem import as_columns, as_rows, down_columns, read_columns
+from sparsecode.functions.losses import Squares
 
 
 @kernel
@@ -54,8 +59,14 @@ def _pursue(
             add_row(basis.h, k, step, k, basis.x, 0)
             add_row(basis.q, k, -step, width, basis.c, 0)
             accept(p, step, 1.0, basis)
+        surplus[b] = left
         for i in range(basis.size[0]):
             x[b, basis.atom[i]] = basis.x[i]
+
+
+class Pursuit(NamedTuple):
+    x: Array  # (B, M)
+    surplus: Array  # By how much each squared residual still exceeds σ², up to rounding.
 
 
 def pursue(
@@ -65,25 +76,37 @@ def pursue(
     count: int,
     sigma: Array,
     recursive: bool = True,
-) -> Array:
-    """The codes (B, M) of the signals (B, N), from arguments that are already checked."""
+) -> Pursuit:
+    """Code the signals (B, N), from arguments that are already checked."""
     n_samples, n_atoms = matrix.matrix.shape
     atoms = matrix.atoms(len(signals), weights is not None)
     capacity = min(count, n_samples, n_atoms)
-    x = np.zeros((len(signals), n_atoms), signals.dtype)
+    x, surplus = np.zeros((len(signals), n_atoms), signals.dtype), np.zeros(len(signals))
 
     def work(part: slice) -> None:
         values = double(signals[part])
         known = sample_weights(None if weights is None else weights[part], n_samples)
         weighted = values if weights is None else known * values
-        surplus = row_dots(values, weighted) - sigma[part] ** 2
+        surplus[part] = row_dots(values, weighted) - sigma[part] ** 2
         norms, c = padded(matrix.squared_norms(known)), matrix.adjoint(weighted)
         basis = Basis.empty(n_samples, n_atoms, capacity)
-        _pursue(atoms, (known, norms, c, surplus), recursive, basis, x[part])
+        _pursue(atoms, (known, norms, c, surplus[part]), recursive, basis, x[part])
 
     work_each = (n_samples + capacity**2) * n_atoms
     parallel_map(work, split(len(x), work_each, most=max(CHUNK_ENTRIES // n_atoms, 1)))
-    return x
+    return Pursuit(x, surplus)
+
+
+def _warn_if_short(residuals: Array, signals: Array, squares: Squares, sigma: Array) -> None:
+    lengths = squares.lengths(residuals)
+    short = lengths > sigma + epsilon(signals.dtype) ** 0.5 * squares.lengths(double(signals))
+    if short.any():
+        worst = np.argmax(short * (lengths - sigma))
+        message = (
+            f"omp cannot reach sigma for {short.sum()} of the signals, as no further atom helps; "
+            f"the worst keeps a residual of {lengths[worst]:.3g} for sigma={sigma[worst]:.3g}"
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
 def omp(
@@ -99,6 +122,7 @@ def omp(
 
     Atoms are added one at a time, with a least-squares fit on all chosen so far, until there are
     `n_nonzero` of them or ‖Dx − s‖ ≤ `sigma`. The problem is not convex, so there is no gap.
+    A `ConvergenceWarning` says so if the atoms cannot bring a residual down to `sigma`.
 
     Parameters
     ----------
@@ -135,5 +159,11 @@ def omp(
     count = matrix.n_samples if n_nonzero is None else checks.count(n_nonzero, "n_nonzero", least=0)
     bounds = checks.weights(0.0 if sigma is None else sigma, "sigma", batch).ravel()
     recursive = checks.choice(selection, "selection", ("residual", "correlation")) == "residual"
-    x = pursue(matrix, as_rows(values), weights, count, bounds, recursive)
+    rows = as_rows(values)
+    x, surplus = pursue(matrix, rows, weights, count, bounds, recursive)
+    left = np.flatnonzero(surplus > 0) if sigma is not None else np.zeros(0, int)
+    left = left if n_nonzero is None else left[np.count_nonzero(x[left], axis=1) < count]
+    if len(left):
+        residuals = rows[left] - double(x[left]) @ matrix.matrix.T
+        _warn_if_short(residuals, rows[left], Squares(weights).take(left), bounds[left])
     return as_columns(x, batch)

@@ -18,7 +18,7 @@ _SHORT_STEP = 1e-8  # Balances a difference quotient's own error against roundin
 # a step that is longer again, a prox projects on the directions in which the function does not
 # grow. Powers of two scale without rounding.
 _LONG_STEP, _FAR, _LONGER = 2.0**40, 2.0**100, 2.0**60
-_LEAST_BOUND = 1e-4  # Of a point, whose rounding would hide the miss of a smaller bound.
+LEAST_BOUND = 1e-4  # Of a point, whose rounding would hide the miss of a smaller bound.
 _VANISHING = 1e-18  # What a bounded domain leaves of a point that far out is less than this.
 # From just under 1 to just over 0, and finest at both ends.
 _SCALES = [1.0, *(1 / (1 + 2 ** (k / 8)) for k in range(-400, 400)), 0.0]
@@ -71,7 +71,7 @@ class Adapted(Term):
             point = self._outward(double(x))
             nearest = np.asarray(self.function.prox(point.copy(), NO_STEP))
             size, bounds = max(norm(point), norm(nearest), least), norm(nearest[nearest != point])
-            size = max(bounds, _LEAST_BOUND * size) if bounds else size
+            size = max(bounds, LEAST_BOUND * size) if bounds else size
             distance = ratio(norm(point - nearest), size)
             value = value_of(self.function, nearest)
         return np.full(len(x), self.weight * value / len(x)), np.full(len(x), distance)

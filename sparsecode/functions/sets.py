@@ -27,6 +27,8 @@ class Box:
         return 0.0 if np.all(np.abs(x - self.prox(x, 1.0)) <= SLACK * np.abs(x)) else np.inf
 
     def prox(self, v: Array, step: float | Array) -> Array:
+        if np.iscomplexobj(v) and (np.isfinite(self.lower).any() or np.isfinite(self.upper).any()):
+            raise ValueError("Box needs real numbers; LinfBall bounds complex ones")
         return np.clip(v, self.lower, self.upper)
 
     def maximiser(self, y: Array) -> Array:

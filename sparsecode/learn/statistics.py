@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsecode.conv.auto import conv_admm
 from sparsecode.conv.filter_bank import FilterBank
-from sparsecode.core.arrays import Array, plain, ratios, row_dots
+from sparsecode.core.arrays import Array, double, plain, ratios, row_dots
 from sparsecode.core.loop import iterate
 from sparsecode.core.stopping import Options
 from sparsecode.dense.active_set import lasso_codes
@@ -54,14 +54,25 @@ def windows_at(values: Array, corners: Array, extent: tuple[int, ...]) -> Array:
     return rows.reshape(len(corners), *extent, -1)
 
 
+def _model(chunk: Chunk, atoms: Array, lam: float, convolutional: bool) -> Model:
+    height, width, channels = chunk.values.shape
+    flat = (1, -1) if convolutional else (width, channels)
+    known = None if chunk.known is None else chunk.known.reshape(flat)
+    operator = FilterBank(atoms, (height, width)) if convolutional else DenseMatrix(atoms[0, 0])
+    l1 = WeightedL1(np.ones((1, atoms.shape[-1])), lam)
+    return Model.lasso(operator, chunk.values.reshape(flat), l1, known)
+
+
+def lam_max(chunk: Chunk, atoms: Array, convolutional: bool) -> float:
+    model = _model(chunk, atoms, 1.0, convolutional)
+    return float(model.operator.peaks(model.loss.subgradient(double(model.signal)), False).max())
+
+
 def gather(chunk: Chunk, atoms: Array, lam: float, convolutional: bool) -> Statistics:
     """Code one chunk with atoms (h, w, C, M). The learner has no use for a certificate."""
     (height, width, channels), (h, w, _, n_atoms) = chunk.values.shape, atoms.shape
-    flat = (1, -1) if convolutional else (width, channels)
-    signal = chunk.values.reshape(flat)
-    known = None if chunk.known is None else chunk.known.reshape(flat)
-    operator = FilterBank(atoms, (height, width)) if convolutional else DenseMatrix(atoms[0, 0])
-    model = Model.lasso(operator, signal, WeightedL1(np.ones((1, n_atoms)), lam), known)
+    model = _model(chunk, atoms, lam, convolutional)
+    operator, signal, known = model.operator, model.signal, model.observed
     if convolutional:
         x = iterate(conv_admm(model, ADMM(), None), _ROUGH, warn=False).x
         residual = model.loss.subgradient(signal - operator.forward(x))

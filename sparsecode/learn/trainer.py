@@ -20,7 +20,8 @@ from sparsecode.dictionaries.stored import Dictionary
 from sparsecode.io.archive import load_archive, save_archive
 from sparsecode.io.files import DEFAULT_LIMIT, FileError, PathLike, check_writable, reading
 from sparsecode.learn._kernels import update_atoms
-from sparsecode.learn.statistics import Chunk, Statistics, gather, windows_at
+from sparsecode.learn.statistics import Chunk, Statistics, gather, lam_max, windows_at
+from sparsecode.model.zero import warn_of_zero_codes
 
 _FORMAT, _VERSION = "sparsecode-checkpoint", 1
 _SAVE_EVERY = 10.0  # Seconds.
@@ -171,6 +172,7 @@ def train(
     if checkpoint is not None:
         check_writable(checkpoint)
         state = _resume(checkpoint, plan) if Path(checkpoint).exists() else None
+    chunks: Sequence[Chunk] = []
     done, saved_at = 0 if state is None else len(state.history), time.monotonic()
     left = None if n_iter is None else max(checks.count(n_iter, "n_iter") - done, 0)
 
@@ -194,13 +196,20 @@ def train(
         save()
     if state is None:
         raise ValueError("there is nothing to learn from: the iterable is empty")
-    return state.atoms, dict(zip(_HISTORY, state.history.T, strict=True))
+    history = dict(zip(_HISTORY, state.history.T, strict=True))
+    if not history["density"].any():
+        peaks = (lam_max(_computed(each), state.atoms, plan.convolutional) for each in chunks)
+        warn_of_zero_codes(plan.lam, max(peaks, default=0.0))
+    return state.atoms, history
+
+
+def _computed(chunk: Chunk) -> Chunk:
+    return _checked(*compute(*chunk)) if is_lazy(chunk.values) else chunk
 
 
 def _start_from(init: Array | None, chunks: Sequence[Chunk], plan: Plan) -> Array:
     if init is None:
-        some = [_checked(*compute(*each)) if is_lazy(each.values) else each for each in chunks[:8]]
-        return _first_atoms(some, plan)
+        return _first_atoms([_computed(each) for each in chunks[:8]], plan)
     shape = (*plan.extent, chunks[0].values.shape[-1], plan.n_atoms)
     if init.size != np.prod(shape) or init.shape[-1] != plan.n_atoms:
         raise ValueError(f"init must have the shape of the dictionary to learn, got {init.shape}")

@@ -60,6 +60,7 @@ class Splitting(ABC):
     lam: float | None = None
     curvature = 0.0
     least_rho = 0.0
+    rho_max = math.inf  # Advice to the policy.
     dual_slack = 1.0  # By what factor the dual residual may exceed the tolerance.
     constrained = False
     rounding = epsilon(np.float64)
@@ -111,6 +112,7 @@ class AdmmStepper(Stepper):
             y_norm=self.rho * norms.u,
             lam=self.splitting.lam,
             curvature=self.splitting.curvature,
+            rho_max=self.splitting.rho_max,
         )
         if self.n_iter <= self.method.adapt_until and math.isfinite(norms.primal):
             proposed = self.method.penalty.update(self.rho, residuals)

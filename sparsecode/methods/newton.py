@@ -29,8 +29,9 @@ _GROWTH = 5.0  # Of the steps. Faster growth needs fewer proximal steps, each mu
 _LARGEST_SHIFT = 1e7  # Times the point. The prox cancels the shift, and keeps its rounding.
 _INNER_STEPS = 40  # Newton steps after which a proximal step counts as too long.
 _INNER_ERROR = 0.05  # Of a proximal step's length: the error at which it counts as done.
+_ROUNDINGS = 100  # So does an error of this many epsilons.
 _NUDGE = 1e-6  # Of the point: above the rounding of the prox, and seldom across one of its kinks.
-_DAMPINGS = 1e-15, 1e-8  # The least and the most that is added to the Jacobian, as a share of it.
+_DAMPINGS = 1e-24, 1e-8  # The least and the most that is added to the Jacobian, as a share of it.
 # Proximal steps without a better certificate, after which the run ends. One that is longer than
 # the last counts only in part, since a flat direction shows no progress until the steps are long.
 _PATIENCE, _WHILE_GROWING = 8, 0.3
@@ -89,8 +90,8 @@ class _Block:
             step *= self.units.reshape(*self.shape, -1)[..., 0] ** 2
         return _reals(self.function.prox(self.shaped(v), step), self.dtype) / self.units
 
-    def curvature(self) -> Array:
-        """K (step · J) Kᵀ. Only J is a difference quotient, so that K's conditioning survives."""
+    def root_of_curvature(self) -> Array:
+        """K √(step · J). Only J is a difference quotient, so that K's conditioning survives."""
         nudge = _NUDGE * (np.abs(self.w).max() or np.abs(self.v).max() or 1.0)
 
         def derivative(direction: Array) -> Array:
@@ -102,11 +103,10 @@ class _Block:
         moving = np.flatnonzero((diagonal != 0) | (other != 0))
         K = self.K[:, moving]
         if np.allclose(diagonal, other, rtol=1e-2, atol=0):
-            return (K * (self.step * diagonal[moving].clip(0, 1))) @ K.T
+            return K * np.sqrt(self.step * diagonal[moving].clip(0, 1))
         J = np.array([derivative(np.eye(1, len(self.v), j)[0])[moving] for j in moving.tolist()])
         values, vectors = np.linalg.eigh(J + J.T)
-        rotated = K @ vectors
-        return (rotated * (self.step * (values / 2).clip(0, 1))) @ rotated.T
+        return K @ (vectors * np.sqrt(self.step * (values / 2).clip(0, 1)))
 
 
 class _Stepper(FormStepper):
@@ -134,8 +134,8 @@ class _Stepper(FormStepper):
 
     def _newton_step(self, scales: Array) -> float:
         """Returns the step's length, in the norm in which a proximal step is measured."""
-        jacobian = sum(block.curvature() for block in self.blocks) * scales * scales[:, None]
-        direction = scales * _damped_solve(jacobian, self.damping, scales * self.residual)
+        root = scales[:, None] * np.hstack([block.root_of_curvature() for block in self.blocks])
+        direction = scales * _damped_solve(root, self.damping, scales * self.residual)
         slope = float(self.residual @ direction)
         t = _line_search(lambda t: self._move_to(self.y + t * direction) @ direction, slope)
         self.y = self.y + t * direction
@@ -152,7 +152,7 @@ class _Stepper(FormStepper):
         size = sum(norm(each.w) ** 2 / each.step for each in blocks) ** 0.5
         measures = Measure(error, size, len(self.y)), Measure(length, size, len(self.y))
         self.inner_steps += 1
-        done = error <= max(_INNER_ERROR * length, self.rounding * size)
+        done = error <= max(_INNER_ERROR * length, _ROUNDINGS * self.rounding * size)
         if done or self.inner_steps >= _INNER_STEPS:
             self._recentre(_GROWTH if done else 1 / _GROWTH)
         record = {"residual": max(measure.relative for measure in measures)}
@@ -179,12 +179,11 @@ class _Stepper(FormStepper):
         return now if self.best is None or min(now.error, 1) <= self.best.error else self.best
 
 
-def _damped_solve(jacobian: Array, damping: float, residual: Array) -> Array:
-    shift = damping * (np.linalg.norm(jacobian, 1) or 1.0) * np.eye(len(jacobian))
-    try:
-        return scipy.linalg.cho_solve(scipy.linalg.cho_factor(jacobian + shift), residual)
-    except scipy.linalg.LinAlgError:  # Rounding has left the sum indefinite.
-        return _damped_solve(jacobian, 10 * damping, residual)
+def _damped_solve(root: Array, damping: float, residual: Array) -> Array:
+    """Solve with the damped root · rootᵀ. Forming that product would square its condition."""
+    shift = damping**0.5 * (norm(root) or 1.0) * np.eye(len(root))
+    upper = np.linalg.qr(np.vstack([root.T, shift]), mode="r")
+    return scipy.linalg.cho_solve((upper, False), residual)
 
 
 def _line_search(slope_at: Callable[[float], float], first: float) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -65,7 +66,12 @@ def form_run(form: Form, method: str | Method) -> Run:
     run = _cheapest(form)._run(form)._replace(stopping=_STOPPING)
     proxes = all(each is None or has(each, "prox") for each in (form.f, form.g))
     small = _is_small(form.ax0.size, form.x0.size, form.ax0.dtype.kind == "c")
-    return _then_newton(run, lambda: _unsquared(form)) if proxes and small else run
+    return _then_newton(run, lambda: _unsquared(_from_zero(form))) if proxes and small else run
+
+
+def _from_zero(form: Form) -> Form:
+    """A start that is far away may be why the first method failed."""
+    return replace(form, x0=0 * form.x0, z0=None, y0=None, stiffness=form.natural_stiffness)
 
 
 def _unsquared(form: Form) -> Form:

@@ -47,9 +47,8 @@ class _Regulariser:
         return self.term.value(self.codes.inward(x))
 
     def prox(self, v: Array, step: Any) -> Array:
-        if self.term.shrinkage and np.ndim(
-            step
-        ):  # A norm is homogeneous, so a step can move into v.
+        if self.term.shrinkage and np.ndim(step):
+            # A norm is homogeneous, so a step can move into v.
             shrunk = self.term.shrinkage.l1.prox(self.codes.inward(v / step), 1.0)
             return step * self.codes.outward(shrunk) / (1 + step * self.strong_convexity)
         return self.codes.outward(self.term.prox(self.codes.inward(v), step))

@@ -84,6 +84,18 @@ def natural_rho(model: Model) -> float:
     return energy if stiffness is None else stiffness or _LEAST_SCALE * energy
 
 
+def _sparsest_rho(model: Model, dtype: np.dtype) -> float:
+    """A lone non-zero code settles at the rate ρ / (ρ + ‖d‖²), and the zeros at ‖D‖² / (ρ + ‖D‖²).
+
+    The geometric mean makes the two equal. More non-zero codes are flatter, and want a lower ρ.
+    """
+    loss, shrinkage, D = model.loss, model.regulariser.shrinkage, model.operator
+    if not (shrinkage and loss.squares and loss.lipschitz and D.energy):
+        return math.inf
+    least, greatest = loss.lipschitz * D.energy, loss.lipschitz * D.gram_norm(dtype)
+    return math.sqrt(least + shrinkage.l2) * math.sqrt(greatest)
+
+
 class SquaresSplitting(Splitting):
     """The splitting for a plain sum of squares, and the parts that the others share."""
 
@@ -96,6 +108,7 @@ class SquaresSplitting(Splitting):
         self.sizes = (math.prod(model.code_shape),) * 2
         self.constrained, self.rounding = model.constrained, epsilon(self.dtype)
         self.curvature = 0.0 if model.lam is None else self.operator.energy
+        self.rho_max = _sparsest_rho(model, self.dtype)
         if model.regulariser.leaves_free:
             # Least squares is best served by ρ → 0, where the solve for r loses all accuracy.
             self.least_rho = self.rounding ** (1 / 3) * self.curvature

@@ -12,7 +12,7 @@ import numpy as np
 from sparsecode.core.arrays import Array, double, inner, norm, ratio
 from sparsecode.core.stepper import Certificate
 from sparsecode.functions import LeastSquares, Zero
-from sparsecode.functions.adapter import Adapted
+from sparsecode.functions.adapter import LEAST_BOUND, Adapted
 from sparsecode.functions.protocol import offers
 from sparsecode.functions.separable import join
 from sparsecode.functions.term import Ray
@@ -72,11 +72,12 @@ class StatedCertifier:
         if form.c is None:
             scores.append(self.terms[1].evaluate(ax[None], least))
         else:
-            sides = [ax, form.c]
+            sides = [ax]
             if z is not None:
                 sides.append(form.B.forward(z))
                 scores.append(self.terms[1].evaluate(z[None]))
-            size = max(norm(rows * side) for side in sides) + (0 if form.c.any() else least)
+            size, target = max(norm(rows * side) for side in sides), norm(rows * form.c)
+            size = max(target, LEAST_BOUND * size) if target else size + least
             missed = ratio(norm(rows * form.residual(ax, z)), size)
             scores.append((np.zeros(1), np.array([missed])))
         values, misses = np.hstack(scores)

@@ -1,5 +1,6 @@
 """When the penalised codes are all zero: a case that ADMM would approach for ever."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -57,6 +58,14 @@ def known_solution(model: Model) -> Certificate | None:
     free = np.broadcast_to(shrinkage.l1.free, model.code_shape)
     fit = certify(model, model.operator.fit(free, scale, target).x)
     return fit if fit.error <= _EXACT else None
+
+
+def warn_of_zero_codes(lam: float, largest: float) -> None:
+    """For callers that have found nothing but zeros. `largest` is λmax."""
+    if largest > 0:  # Otherwise the data are zero too, and no λ would help.
+        advice = f"it must be below λmax = {largest:.3g}; try lam={largest / 10:.1g}"
+        message = f"lam={lam:g} makes every code zero: for these data {advice}"
+        warnings.warn(message, stacklevel=3)
 
 
 def lam_max(model: Model, regulariser_at: Callable[[float], Term]) -> float:

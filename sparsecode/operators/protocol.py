@@ -134,6 +134,10 @@ class Synthesis(LinearMap):
             self.dtype,
         )
 
+    def gram_norm(self, dtype: np.dtype[Any]) -> float:
+        """‖DDᴴ‖, from what `solve_gram` needs anyway in that precision."""
+        return self.tight or self.norm**2
+
     def solve_gram(self, e: Array, shift: float, guess: Array | None = None) -> Array:
         """(DDᴴ + shift · I)⁻¹ e. An iterative solve starts from `guess`."""
         if self.tight:

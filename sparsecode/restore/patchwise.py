@@ -100,7 +100,7 @@ def pursue_patches(noisy: Array, atoms: Array, progress: Progress) -> Array:
         rows, fitted = centred(grid.gather(noisy, extent, corners), noisy.shape[2])
         busy = np.flatnonzero(row_dots(rows, rows) > bound**2)
         if len(busy):
-            x = pursue(matrix, rows[busy], None, matrix.n_samples, np.full(len(busy), bound))
+            x, _ = pursue(matrix, rows[busy], None, matrix.n_samples, np.full(len(busy), bound))
             fitted[busy] += matrix.forward(x)
         return fitted, np.ones(len(rows))
 

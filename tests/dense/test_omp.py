@@ -48,3 +48,13 @@ def test_float32_stays_and_a_stopping_rule_is_required():
     assert sc.omp(np.eye(2), np.ones(2, np.float32), sigma=0).dtype == np.float32
     with pytest.raises(TypeError, match="n_nonzero or sigma"):
         sc.omp(np.eye(2), np.ones(2))
+
+
+def test_a_sigma_that_cannot_be_reached_is_warned_of():
+    D, signals = np.eye(3)[:, :2], np.array([[1.0, 2], [1, 3], [1, 0]])
+    with pytest.warns(sc.ConvergenceWarning, match="for 1 of the .* residual of 1 for sigma=0.1"):
+        x = sc.omp(D, signals, sigma=0.1)
+
+    assert x.tolist() == [[1, 2], [1, 3]]
+    assert sc.omp(D, signals, sigma=0.1, observed=[True, True, False]).tolist() == x.tolist()
+    assert np.count_nonzero(sc.omp(D, signals, sigma=0.1, n_nonzero=1)) == 2

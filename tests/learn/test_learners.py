@@ -199,3 +199,19 @@ def test_memory_does_not_grow_with_the_number_of_images(online, rng, threads):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "learn",
+    [
+        lambda data, lam: sc.learn_dictionary(data, 4, lam, n_iter=3),
+        lambda data, lam: sc.learn_filters(data, (3, 3), 4, lam, n_iter=3),
+    ],
+)
+def test_a_lam_that_leaves_no_code_is_warned_of_with_one_that_works(rng, learn):
+    volts = 1e-5 * rng.standard_normal((20, 30))
+    with pytest.warns(UserWarning, match="lam=0.1 makes every code zero.*λmax = ") as said:
+        learn(volts, 0.1)
+    advised = float(str(said[0].message).rpartition("=")[2])
+
+    assert learn(volts, advised).history["density"].all()

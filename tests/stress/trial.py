@@ -11,6 +11,8 @@ import sparsecode as sc
 from tests.stress.cases import draw, pick
 
 POLICIES = ["Auto", "Fixed", "He", "Normalised", "AdaptiveTau", "XiLambda", "Equilibrate"]
+# Each of their iterations is a whole inner solve, which on such data can take a second.
+NESTED = ["proximal_admm", "augmented_lagrangian", "proximal_point"]
 REFUSAL = re.compile(r" needs |cannot handle")  # A named method may say that it does not apply.
 
 
@@ -79,6 +81,8 @@ def trial(seed):
         method = sc.methods.ADMM(penalty=getattr(sc.penalties, pick(rng, *POLICIES))())
     if rng.random() < 0.1:
         options |= {"gap_tol": pick(rng, 1e-3, 1e-6), "max_iter": 300}
+    if method in NESTED:
+        options["max_iter"] = min(options["max_iter"], 8)
     default, label = not options, f"{case.label}, {method}, {options}"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
