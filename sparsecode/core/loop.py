@@ -117,9 +117,8 @@ class _Judge:
         if (small or rule.tol is None) and self._meets(rule, proven):
             return Status.CONVERGED
         self.small = small
-        if stuck or (
-            self.by_default and proven.gap == math.inf and self.best < _SURE * self.target
-        ):
+        unprovable = self.by_default and proven.gap == math.inf
+        if stuck or (unprovable and self.best < _SURE * self.target):
             return Status.STALLED
         return Status.MAX_ITER if last else None
 

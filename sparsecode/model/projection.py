@@ -85,9 +85,7 @@ def _orthogonal(
     if not mixed.any():
         _, theta, doubt = operator.fit(held, seen, theta)
         return theta, doubt
-    whole, seen = (
-        _Restricted(operator, mixed, free_part),
-        None if seen is None else seen.reshape(1, -1),
-    )
+    whole = _Restricted(operator, mixed, free_part)
+    seen = None if seen is None else seen.reshape(1, -1)
     _, rest, doubt = whole.fit(held.reshape(1, -1), seen, theta.reshape(1, -1))
     return rest.reshape(theta.shape), doubt.repeat(len(theta))

@@ -36,10 +36,13 @@ def to_one_length(lengths: Array) -> Array:
 
 
 def even_atoms(model: Model) -> Change | None:
+    if not model.operator.solves_exactly and model.operator.tight:
+        return None  # Scaling would cost it its cheap solve.
     lengths = np.sqrt(model.operator.atom_lengths**2 + getattr(model.regulariser, "l2", 0.0))
-    if not is_uneven(lengths) or not (
-        term := model.regulariser.rescaled(t := to_one_length(lengths))
-    ):
+    if not is_uneven(lengths):
+        return None
+    t = to_one_length(lengths)
+    if not (term := model.regulariser.rescaled(t)):
         return None
     scaled = replace(model, operator=model.operator.rescaled(t, 1.0), regulariser=term)
     return Change(scaled, lambda x: x / t, lambda x: x * t)

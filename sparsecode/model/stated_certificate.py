@@ -46,17 +46,18 @@ class StatedCertifier:
         if dual is not None and dual.value < 0.5 * objective:  # The optimum may be zero.
             if norm(x) <= _VANISHED * norm(form.x0) and self._zero_is_free:
                 x, z, objective, violation = 0 * x, None if z is None else 0 * z, 0.0, 0.0
-            grown = 1 + rounding_share(self.dtype)
-            negligible = abs(
-                self._evaluate(grown * x, None if z is None else grown * z)[0] - objective
-            )
+            negligible = abs(self._after_rounding(x, z) - objective)
             dual = max(dual, self._at_zero(x), key=lambda each: each.value)
         point = x.copy() if form.c is None or z is None else join(x, z)
-        y, bound = (
-            (duals[0].copy() if duals else None, None) if dual is None else (dual.y, dual.value)
-        )
+        guess = duals[0].copy() if duals else None
+        y, bound = (guess, None) if dual is None else (dual.y, dual.value)
         infeasible = self.feasibility.fails(violation)
         return Certificate(point, y, objective, bound, violation, infeasible, negligible)
+
+    def _after_rounding(self, x: Array, z: Array | None) -> float:
+        """The objective at a point that differs from this one only by rounding."""
+        grown = 1 + rounding_share(self.dtype)
+        return self._evaluate(grown * x, None if z is None else grown * z)[0]
 
     def _rounded(self, x: Array) -> Any:
         """As the result will hold it."""
@@ -120,15 +121,11 @@ class StatedCertifier:
         """From the nearest multiplier that is orthogonal to the functions' free directions."""
         form = self.form
         stack = _Stack(form, x, y)
-        p = -stack.multipliers
-        p, slopes, error = project(
-            stack, p[None], stack.free_part, np.zeros((1, *stack.code_shape), bool), None
-        )
+        held = np.zeros((1, *stack.code_shape), bool)
+        p, slopes, error = project(stack, -stack.multipliers[None], stack.free_part, held, None)
         y, theta = stack.split_rows(-p[0])
-        rays = [
-            term.rays(at[None])
-            for term, at in zip(stack.terms, stack.split(slopes[0]), strict=True)
-        ]
+        blocks = zip(stack.terms, stack.split(slopes[0]), strict=True)
+        rays = [term.rays(at[None]) for term, at in blocks]
         alignment = -inner(stack.targets, -p[0]) - error[0] * stack.reach
         t, value = _best(alignment, [*rays, [Ray(quadratic=inner(theta, theta))]])
         return _Dual(value, t * (slopes[0].reshape(x.shape) if stack.reduced else y))
@@ -153,27 +150,24 @@ class _Stack(Synthesis):
         self.M: LinearMap | None = f._A if lifted else None
         blocks = [(Zero() if lifted else f, x), (form.g, form.first_z)]
         blocks = blocks[1:] if self.reduced else blocks[: 1 + (form.g is not None)]
-        self.terms, self.shapes = (
-            [Adapted(each) for each, _ in blocks],
-            [at.shape for _, at in blocks],
-        )
+        self.terms = [Adapted(each) for each, _ in blocks]
+        self.shapes = [at.shape for _, at in blocks]
         y, none = np.zeros(0) if self.reduced else y, np.zeros(0)
         theta = f._residual(x) if lifted else none
         self.row_shapes = y.shape, theta.shape
         self.multipliers = join(y, theta)
-        self.targets = join(
-            np.zeros(y.shape) + (0 if self.reduced else form.offset), f.b if lifted else none
-        )
+        c = none if self.reduced else np.broadcast_to(form.offset, y.shape)
+        self.targets = join(c, f.b if lifted else none)
         self.n_samples, self.dtype = self.multipliers.size, self.multipliers.dtype
         self.code_shape = (sum(at.size for _, at in blocks),)
         # The optimum's free part explains no more than about the data and the present fit.
         self.reach = norm(self.targets) + norm(theta) + norm(form.A.forward(x)) * (not self.reduced)
 
     def split(self, w: Array) -> list[Array]:
-        return _pieces(w, self.shapes)
+        return _unflatten(w, self.shapes)
 
     def split_rows(self, p: Array) -> list[Array]:
-        return _pieces(p, self.row_shapes)
+        return _unflatten(p, self.row_shapes)
 
     def free_part(self, c: Array) -> Array:
         blocks = zip(self.terms, self.split(c[0]), strict=True)
@@ -183,12 +177,10 @@ class _Stack(Synthesis):
         return np.array([self._forward(*self.split(each)) for each in w])
 
     def _forward(self, x: Array, z: Array | None = None) -> Array:
-        rows = (
-            []
-            if self.reduced
-            else [self.form.A.forward(x) + (0 if z is None else self.form.B.forward(z))]
-        )
-        return join(*rows, *([] if self.M is None else [self.M.forward(x)]))
+        rows = [] if self.M is None else [self.M.forward(x)]
+        if not self.reduced:
+            rows.insert(0, self.form.A.forward(x) + (0 if z is None else self.form.B.forward(z)))
+        return join(*rows)
 
     def adjoint(self, p: Array) -> Array:
         return np.array([self._adjoint(*self.split_rows(each)) for each in p])
@@ -201,8 +193,6 @@ class _Stack(Synthesis):
         return join(self.form.A.adjoint(y) + of_x, *of_z)
 
 
-def _pieces(flat: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+def _unflatten(flat: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
     ends = np.cumsum([int(np.prod(shape)) for shape in shapes])
-    return [
-        part.reshape(shape) for part, shape in zip(np.split(flat, ends[:-1]), shapes, strict=True)
-    ]
+    return list(map(np.reshape, np.split(flat, ends[:-1]), shapes))

@@ -111,7 +111,7 @@ class Synthesis(LinearMap):
     @cached_property
     def uneven_rows(self) -> Array | None:
         """The lengths of the rows, if they differ much."""
-        return self.row_lengths if is_uneven(self.row_lengths) else None
+        return self.row_lengths if not self.tight and is_uneven(self.row_lengths) else None
 
     def _random(self, *shape: int) -> Array:
         values = np.random.default_rng(0).standard_normal((_PROBES, *shape))

@@ -86,6 +86,8 @@ def test_defaults_converge_on_a_masked_photograph_at_any_scale(terms, rng):
     plain = sc.ConvBPDN(filters, **terms).solve(image, observed=known)
     larger = terms if "fidelity" in terms else {name: 255 * value for name, value in terms.items()}
     scaled = sc.ConvBPDN(filters, **larger).solve(255 * image, observed=known)
+    # The gap is looked at only now and then, so compare when the residuals first became small.
+    first = [np.argmax(each.history["primal_residual"] < 1e-3) for each in (plain, scaled)]
 
-    assert plain.gap < 0.1
-    assert scaled.n_iter == pytest.approx(plain.n_iter, rel=0.1)
+    assert max(plain.gap, scaled.gap) < 0.01
+    assert 0 < first[1] == pytest.approx(first[0], rel=0.1)

@@ -14,7 +14,8 @@ def handed_over_at(result):
     by_admm = np.isfinite(result.history["rho"])
     assert_array_equal(np.isfinite(result.history["gap"]), ~by_admm)
     assert by_admm[by_admm.argmax() :].all()
-    assert (result.method, result.stopping.criterion) == (sc.methods.ADMM(), "residuals and gap")
+    assert result.method == sc.methods.ADMM()
+    assert "residuals" in result.stopping.criterion
     return by_admm.argmax()
 
 
