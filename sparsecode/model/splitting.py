@@ -107,7 +107,9 @@ class SquaresSplitting(Splitting):
         self.natural_rho, self.lam = natural_rho(model), model.lam
         self.sizes = (math.prod(model.code_shape),) * 2
         self.constrained, self.rounding = model.constrained, epsilon(self.dtype)
-        self.curvature = 0.0 if model.lam is None else self.operator.energy
+        # A loss with a kink has no curvature of its own. The natural ρ has the same units.
+        curvature = (model.loss.lipschitz or 0) * self.operator.energy or self.natural_rho
+        self.curvature = 0.0 if model.lam is None else curvature
         self.rho_max = _sparsest_rho(model, self.dtype)
         if model.regulariser.leaves_free:
             # Least squares is best served by ρ → 0, where the solve for r loses all accuracy.
