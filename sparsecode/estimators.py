@@ -11,15 +11,16 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsecode.conv.bpdn import ConvBPDN
+from sparsecode.conv.bpdn import ConvBPDN, solve_sparsely
 from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
+from sparsecode.core.stopping import Options
 from sparsecode.core.threads import parallel_map
 from sparsecode.dense.bpdn import MMVBPDN
 from sparsecode.dictionaries.dct import dct_dictionary
 from sparsecode.dictionaries.stored import Dictionary, DictionaryLike, as_dictionary, shaped_atoms
-from sparsecode.features.encoding import pool_codes
+from sparsecode.features.non_zeros import NonZeros
 from sparsecode.learn.learners import learn_dictionary, learn_filters
 from sparsecode.model.zero import warn_of_zero_codes
 
@@ -237,16 +238,20 @@ class ConvFeatures(_Transformer):
     def _features(self, images: Array) -> Array:
         operator = FilterBank(self._bank, images.shape[1:3])
 
-        def pooled(x: Array) -> Array:
-            maps = x.reshape(*operator.shape, -1)
-            return pool_codes(maps, (self.pool, self.pool), self.pooling == "mean").ravel()
+        def pooled(codes: NonZeros) -> Array:
+            return codes.pooled((self.pool, self.pool), self.pooling == "mean").ravel()
 
         if math.prod(operator.code_shape) <= _EXPLICIT:
             matrix = operator.adjoint(np.eye(operator.n_samples)).reshape(operator.n_samples, -1)
             columns = images.reshape(len(images), -1).T
-            codes = MMVBPDN(matrix, self.lam_).solve(columns, max_iter=self.max_iter)
-            return np.array([pooled(x) for x in codes.x.T])
+            codes = MMVBPDN(matrix, self.lam_).solve(columns, max_iter=self.max_iter).x.T
+            maps = codes.reshape(len(images), *operator.shape, -1)
+            return np.array([pooled(NonZeros.of_dense(x)) for x in maps])
         # One solve for each sample, or its features would depend on the others in the batch.
         problem = ConvBPDN(self._bank, self.lam_, channel_axis=-1)
-        solve = partial(problem.solve, max_iter=self.max_iter)
-        return np.array(parallel_map(lambda image: pooled(solve(image).x), list(images)))
+        solve = partial(solve_sparsely, problem, options=Options(max_iter=self.max_iter))
+
+        def features(image: Array) -> Array:
+            return pooled(NonZeros.of(solve(image).x, operator.shape))
+
+        return np.array(parallel_map(features, list(images)))

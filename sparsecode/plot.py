@@ -91,7 +91,7 @@ def coefficient_maps(x: Result | ArrayLike, count: int = 9) -> Figure:
 
 def convergence(result: Result | Learned) -> Figure:
     """Draw the history of a `Result` or a `Learned`: residuals, ρ and objective, as it has them."""
-    history = result.history
+    history = {name: row for name, row in result.history.items() if not np.isnan(row).all()}
     groups = [[name for name in history if name.endswith(endings)] for endings in _PANELS]
     groups = [names for names in groups if names]
     figure, axes = _subplots(1, len(groups), figsize=(4 * len(groups), 3.2))

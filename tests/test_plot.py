@@ -22,10 +22,11 @@ def test_a_mosaic_holds_every_atom(name, shape):
 
 def test_curves_maps_and_histories(rng):
     filters = sc.dct_filters((5,))
-    result = sc.ConvBPDN(filters, 1).solve(rng.standard_normal(50))
+    result = sc.ConvBPDN(filters, 1, method="admm").solve(rng.standard_normal(50))
     residuals, rho, _ = plot.convergence(result).axes
 
     assert sum(len(ax.lines) for ax in plot.atoms(filters).axes) == 5
     assert sum(len(ax.lines) for ax in plot.coefficient_maps(result, 3).axes) == 3
     assert len(residuals.lines) == 2
+    assert len(plot.convergence(sc.ConvBPDN(filters, 1).solve(np.arange(9))).axes) == 2  # No ρ.
     assert np.array_equal(rho.lines[0].get_ydata(), result.history["rho"])

@@ -87,10 +87,10 @@ def correlate(
             c0 = c1 = c2 = c3 = splat(packed, 0)
             for k in range(len(taps)):
                 d, tap = load(packed, (block * len(taps) + k) * step), item(taps, k)
-                c0 += splat(d, item(source, at0 + tap)) * d
-                c1 += splat(d, item(source, at1 + tap)) * d
-                c2 += splat(d, item(source, at2 + tap)) * d
-                c3 += splat(d, item(source, at3 + tap)) * d
+                c0 = simd.add_product(c0, splat(d, item(source, at0 + tap)), d)
+                c1 = simd.add_product(c1, splat(d, item(source, at1 + tap)), d)
+                c2 = simd.add_product(c2, splat(d, item(source, at2 + tap)), d)
+                c3 = simd.add_product(c3, splat(d, item(source, at3 + tap)), d)
             to = p * pitch + block * step
             store(tile, to, c0)
             store(tile, to + pitch, c1)

@@ -10,16 +10,20 @@ from numpy.typing import ArrayLike
 
 from sparsecode.conv.auto import conv_run
 from sparsecode.conv.filter_bank import FilterBank
+from sparsecode.conv.sparse import as_dense, as_sparse
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
+from sparsecode.core.loop import iterate
 from sparsecode.core.memory import require_memory
 from sparsecode.core.problem import Begun
+from sparsecode.core.result import Result
 from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import Options
+from sparsecode.core.threads import quiet_blas
 from sparsecode.functions import Loss, Regulariser
 from sparsecode.functions.protocol import offers
 from sparsecode.functions.term import View
-from sparsecode.methods import ADMM
+from sparsecode.methods import ADMM, CoordinateDescent
 from sparsecode.methods.choice import choose
 from sparsecode.methods.form import General, Method
 from sparsecode.model.model import Model
@@ -66,7 +70,8 @@ class ConvBPDN(CodingProblem):
     channel_axis : int, optional
         The signal's axis of channels. All channels share one set of codes.
     method : str or method
-        "auto", `ADMM`, or a general method such as "proximal_gradient". `tol` defaults to 1e-3.
+        "auto" picks between `CoordinateDescent` and `ADMM`. The general methods, such as
+        "proximal_gradient", apply too.
 
     Examples
     --------
@@ -105,7 +110,7 @@ class ConvBPDN(CodingProblem):
         self._extent = self._filters.shape[:-2]
         is_open = checks.choice(boundary, "boundary", ("circular", "open")) == "open"
         self._margins = tuple((size - 1) * is_open for size in self._extent)
-        self._method = choose(method, (General,), "ConvBPDN")
+        self._method = choose(method, (CoordinateDescent, General), "ConvBPDN")
         if isinstance(self._method, ADMM):
             self._method._refuse("ConvBPDN", "finish", "metric")
         self._operator: FilterBank | None = None
@@ -131,7 +136,9 @@ class ConvBPDN(CodingProblem):
         fused = objective.regulariser is None or offers(objective.regulariser, "_as_regulariser")
         fused &= objective.weights is None and not objective.joint
         copies = _FUSED_COPIES if fused else _PLAIN_COPIES
-        if self._method != "auto" and not isinstance(self._method, ADMM):
+        if isinstance(self._method, CoordinateDescent):
+            copies = 1
+        elif self._method != "auto" and not isinstance(self._method, ADMM):
             copies = _GENERAL_COPIES
         needed = size * values.size * (copies * n_atoms / channels + _SIGNAL_COPIES)
         tiled = "sc.encode, sc.extract_features or sc.denoise, which work in tiles"
@@ -154,7 +161,7 @@ class ConvBPDN(CodingProblem):
         batch, operator = grid[:-ndim], self._operator_for(grid[-ndim:], "signal")
         shape, rows = (*grid, self._filters.shape[-1]), (-1, operator.n_samples)
         codes = View(
-            shape, batch, lambda x: x.reshape(-1, *operator.code_shape), lambda x: x.reshape(shape)
+            shape, batch, lambda x: x.reshape(-1, *operator.code_shape), partial(as_dense, shape)
         )
         outward = partial(self._to_user, grid=grid)
         signals = View(values.shape, batch, lambda s: self._from_user(s).reshape(rows), outward)
@@ -197,3 +204,10 @@ class ConvBPDN(CodingProblem):
         if self._channel_axis is None:
             return cropped[..., 0]
         return np.moveaxis(cropped, -1, self._channel_axis)
+
+
+def solve_sparsely(problem: ConvBPDN, signal: Array, options: Options) -> Result:
+    """`solve`, with x as `sparse.py` has it. Only if ADMM takes over is x ever dense."""
+    with quiet_blas():
+        run, _, present_dual = CodingProblem._begin(problem, signal, None, None, options)
+        return iterate(run, options, (as_sparse, present_dual))

@@ -59,10 +59,15 @@ class FilterBank(Stencilled):
     def __reduce__(self) -> tuple[Any, ...]:
         return FilterBank, (self.filters, self.shape)
 
-    def stencil(self, n_signals: int, dtype: np.dtype[Any]) -> Stencil | None:
+    def costs(self, dtype: np.dtype[Any]) -> tuple[float, float]:
+        """Of a correlation, in multiply-adds for each position: directly, and by FFT."""
         positions, n_atoms = self.code_shape
         direct = self.filters[..., 0].size * whole_vectors(n_atoms, dtype)
         by_fft = _FFT_COST * n_atoms * (math.log2(positions) + 4 * self.filters.shape[-2])
+        return direct, by_fft
+
+    def stencil(self, n_signals: int, dtype: np.dtype[Any]) -> Stencil | None:
+        direct, by_fft = self.costs(dtype)
         return self._prepared(Stencil, dtype) if direct <= by_fft else None
 
     def forward(self, x: Array) -> Array:

@@ -54,10 +54,10 @@ class Stencil:
         self._gather(kernels.analyse, r, out.reshape(-1, self.n_atoms))
         return out
 
-    def peaks(self, r: Array, one_sided: bool) -> Array:
+    def peaks_by_position(self, r: Array, one_sided: bool) -> Array:
         out = np.empty(len(r) * self.positions, self.dtype)
         self._gather(kernels.find_peaks, r, out, one_sided)
-        return out.reshape(len(r), -1).max(1)
+        return out.reshape(len(r), -1)
 
     def sweep(
         self, r: Array, v: Array, weights: Array | None, move: kernels.Move
@@ -165,4 +165,6 @@ class Stencilled(Synthesis):
 
     def peaks(self, r: Array, one_sided: bool) -> Array:
         stencil = self.stencil(len(r), r.dtype)
-        return stencil.peaks(r, one_sided) if stencil else super().peaks(r, one_sided)
+        if not stencil:
+            return super().peaks(r, one_sided)
+        return stencil.peaks_by_position(r, one_sided).max(1)

@@ -51,10 +51,15 @@ class Iteration:
     """
 
     def __init__(
-        self, n_iter: int, record: dict[str, float], certify: Callable[[], Certificate]
+        self,
+        n_iter: int,
+        record: dict[str, float],
+        certify: Callable[[], Certificate],
+        shapes: Sequence[Transform] = (np.asarray,) * 2,
     ) -> None:
         self.n_iter = n_iter
         self.record = record
+        self._present_x, self._present_dual = shapes
         self._certify: Callable[[], Certificate] | None = certify
 
     @cached_property
@@ -63,15 +68,16 @@ class Iteration:
             raise RuntimeError("x, dual, objective and gap must be read inside the callback")
         return self._certify()
 
-    @property
+    @cached_property
     def x(self) -> Array:
         """The current solution."""
-        return self._certificate.x
+        return self._present_x(self._certificate.x)
 
-    @property
+    @cached_property
     def dual(self) -> Array | None:
         """The current feasible dual point."""
-        return self._certificate.dual
+        dual = self._certificate.dual
+        return None if dual is None else self._present_dual(dual)
 
     @property
     def objective(self) -> float:
@@ -155,13 +161,6 @@ def iterate(
     run: Run, options: Options, shapes: Sequence[Transform] = (np.asarray,) * 2, warn: bool = True
 ) -> Result:
     """Iterate to the end. `shapes` turn the stepper's x and its dual into the user's shapes."""
-    present_x, present_dual = shapes
-
-    def certify() -> Certificate:
-        proven = run.stepper.certify()
-        dual = None if proven.dual is None else present_dual(proven.dual)
-        return replace(proven, x=present_x(proven.x), dual=dual)
-
     judge, status, n_iter, began = _Judge(run, options), None, 0, 0
     history: dict[str, list[float]] = defaultdict(list)
     with progress_bar(options.progress, judge.rule.max_iter) as bar:
@@ -169,7 +168,7 @@ def iterate(
             report, n_iter = run.stepper.step(), n_iter + 1
             for name, value in report.record.items():
                 history[name] += [math.nan] * (n_iter - 1 - len(history[name])) + [value]
-            state = Iteration(n_iter, report.record, certify)
+            state = Iteration(n_iter, report.record, run.stepper.certify, shapes)
             stop = options.callback is not None and options.callback(state)
             status = judge(report, state, last=n_iter >= judge.rule.max_iter or bool(stop))
             if stop and status is Status.MAX_ITER:
@@ -190,8 +189,8 @@ def iterate(
             message += f"; x misses the constraints by {proven.violation:.1e}: can they be met?"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return Result(
-        x=proven.x,
-        dual=proven.dual,
+        x=state.x,
+        dual=state.dual,
         objective=proven.objective,
         gap=proven.gap,
         n_iter=n_iter,

@@ -18,7 +18,8 @@ from numba.core import cgutils, config
 from numba.extending import intrinsic, models, overload, register_model
 
 _HOST, _CHOSEN = binding.get_host_cpu_features().flatten(), config.CPU_FEATURES
-VECTOR_BYTES = 128 if "+avx512f" in (_HOST if _CHOSEN is None else _CHOSEN) else 64
+_FEATURES = _HOST if _CHOSEN is None else _CHOSEN
+VECTOR_BYTES = 128 if "+avx512f" in _FEATURES else 64
 SHORT = 8  # The lanes of a short vector: one row of a typical filter.
 _INT32, _ON_BITS = ir.IntType(32), types.int64(types.int64)
 
@@ -28,7 +29,7 @@ class Vector(types.Type):
         self.dtype = dtype
         self.lanes = lanes or VECTOR_BYTES * 8 // dtype.bitwidth
         element = ir.FloatType() if dtype.bitwidth == 32 else ir.DoubleType()
-        self.llvm = ir.VectorType(element, self.lanes)
+        self.llvm = ir.VectorType(_INT32 if dtype == types.int32 else element, self.lanes)
         self.suffix = f"v{self.lanes}f{dtype.bitwidth}"
         super().__init__(f"Vector({dtype}, {self.lanes})")
 
@@ -189,6 +190,52 @@ _overload_operator((operator.mul, operator.imul), "fmul")
 _overload_operator((operator.truediv,), "fdiv")
 minimum = _lanewise(lambda op, a, b: op.select(op.fcmp_ordered("<", a, b), a, b))
 maximum = _lanewise(lambda op, a, b: op.select(op.fcmp_ordered(">", a, b), a, b))
+
+
+def _pair_products(at: _Site, a: Any, b: Any) -> Any:
+    """Of two vectors whose lanes each hold two int16: the sums of the halves' products."""
+    builder, count = at.builder, a.type.count
+
+    def picked(first: Any, second: Any, indices: range) -> Any:
+        return builder.shuffle_vector(
+            first, second, ir.VectorType(_INT32, len(indices))(list(indices))
+        )
+
+    wide = VECTOR_BYTES == 128
+    if ("+avx512bw" if wide else "+avx2") in _FEATURES:  # One instruction for each register.
+        name = "x86.avx512.pmaddw.d.512" if wide else "x86.avx2.pmadd.wd"
+        halves, sums = ir.VectorType(ir.IntType(16), count), []
+        for register in (range(count // 2), range(count // 2, count)):
+            both = (builder.bitcast(picked(each, each, register), halves) for each in (a, b))
+            sums.append(at.call(name, ir.VectorType(_INT32, count // 2), *both))
+        return picked(sums[0], sums[1], range(count))
+    shift = a.type([16] * count)
+    low = builder.mul(*(builder.ashr(builder.shl(each, shift), shift) for each in (a, b)))
+    return builder.add(low, builder.mul(*(builder.ashr(each, shift) for each in (a, b))))
+
+
+@intrinsic
+def add_product(_: Any, total: Any, a: Any, b: Any) -> Any:
+    """total + a · b. In a vector of int32, each lane of a and b is a pair of int16."""
+
+    def emit(at: _Site) -> Any:
+        before, *factors = at.arguments
+        if a.dtype == types.int32:
+            return at.builder.add(before, _pair_products(at, *factors))
+        return at.builder.fadd(
+            before, at.builder.fmul(*factors, flags=["contract"]), flags=["contract"]
+        )
+
+    return _compiled(a(a, a, a), emit)
+
+
+@intrinsic
+def as_floats(_: Any, vector: Any) -> Any:
+    """Integers as float32; floats as they are."""
+    if vector.dtype != types.int32:
+        return _compiled(vector(vector), lambda at: at.arguments[0])
+    real = Vector(types.float32)
+    return _compiled(real(vector), lambda at: at.builder.sitofp(at.arguments[0], real.llvm))
 
 
 def _unary(name: str) -> Any:

@@ -7,32 +7,12 @@ from os import PathLike
 import numpy as np
 import scipy.sparse
 
+from sparsecode.conv.sparse import add_filters
 from sparsecode.core.arrays import Array
-from sparsecode.core.jit import kernel
 from sparsecode.io.archive import load_archive, save_archive
 from sparsecode.io.files import DEFAULT_LIMIT, reading
 
 _FORMAT, _VERSION = "sparsecode-codes", 1
-
-
-@kernel
-def _add_filters(rows: Array, atoms: Array, values: Array, filters: Array, out: Array) -> None:
-    """Add each coefficient's filter to out (H, W, C), wrapping around the edges."""
-    height, width, channels = out.shape
-    for position in range(len(rows) - 1):
-        top, left = divmod(position, width)
-        for k in range(rows[position], rows[position + 1]):
-            for i in range(filters.shape[1]):
-                for j in range(filters.shape[2]):
-                    y, x = (top + i) % height, (left + j) % width
-                    for c in range(channels):
-                        out[y, x, c] += values[k] * filters[atoms[k], i, j, c]
-
-
-def add_filters(coefficients: scipy.sparse.csr_array, filters: Array, out: Array) -> None:
-    """out (H, W, C) += the circular convolution of sparse codes with filters (L, L, C, M)."""
-    atoms = np.ascontiguousarray(np.moveaxis(filters, -1, 0), out.dtype)
-    _add_filters(coefficients.indptr, coefficients.indices, coefficients.data, atoms, out)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

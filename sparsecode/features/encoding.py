@@ -4,22 +4,25 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from sparsecode.conv.bpdn import ConvBPDN
+from sparsecode.conv.bpdn import ConvBPDN, solve_sparsely
 from sparsecode.conv.filter_bank import FilterBank
+from sparsecode.conv.sparse import add_filters
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, inner, ratio
 from sparsecode.core.lazy import is_lazy, later
 from sparsecode.core.result import Result
 from sparsecode.core.stepper import Certificate
+from sparsecode.core.stopping import Options
 from sparsecode.dictionaries.dct import dct_filters
 from sparsecode.dictionaries.stored import Dictionary, DictionaryLike, as_dictionary, shaped_atoms
-from sparsecode.features.codes import Codes, add_filters
+from sparsecode.features.codes import Codes
+from sparsecode.features.non_zeros import NonZeros
 from sparsecode.features.tikhonov import tikhonov_split
 from sparsecode.functions.term import Ray
 from sparsecode.model.certificate import best_bound
@@ -83,49 +86,66 @@ def _smooth_part(weight: float | None, dtype: Any, _: Tile, window: Array) -> Ar
 
 
 def _solve(filters: Array, lam: float, progress: bool, detail: Array) -> Result:
-    return ConvBPDN(filters, lam, channel_axis=-1).solve(detail, progress=progress)
+    problem = ConvBPDN(filters, lam, channel_axis=-1)
+    return solve_sparsely(problem, detail, Options(progress=progress))
 
 
-def _sparse_core(solve: Any, tile: Tile, detail: Array) -> tuple[Any, ...]:
-    """The core's non-zeros as rows, columns, atoms and values; its dual point; and its detail."""
+class _Core(NamedTuple):
+    """What a tile contributes."""
+
+    codes: NonZeros
+    dual: Array
+    detail: Array
+    objective: float  # This and the gap belong to the tile's whole window.
+    gap: float
+
+
+def _sparse_core(solve: Any, tile: Tile, detail: Array) -> _Core:
     result = solve(detail)
     tile.progress.advance()
-    x = result.x[tile.inner]
-    where = np.nonzero(x)
-    entries = *(each.astype(np.int32) for each in where), x[where]
-    return *entries, result.dual[tile.inner].copy(), detail[tile.inner]
+    codes, dual = NonZeros.of(result.x, detail.shape, tile.inner), result.dual[tile.inner].copy()
+    return _Core(codes, dual, detail[tile.inner], result.objective, result.gap)
 
 
 def _join(filters: Array, lam: float, shape: tuple[int, ...], low: Array, parts: Any) -> Codes:
-    """Gather the tiles, and certify the joined codes with the joined dual point."""
-    residual, theta, entries = np.empty_like(low), np.empty_like(low), []
-    for core, (rows, columns, atoms, values, theta[core], residual[core]) in parts:
+    detail, theta, entries = np.empty_like(low), np.empty_like(low), []
+    for core, part in parts:
+        (_, rows, columns, atoms, values), theta[core], detail[core], objective, gap = part
         pixels = (rows + np.int64(core[0].start)) * low.shape[1] + columns + core[1].start
         entries.append((pixels, atoms, values))
     positions, atoms, values = map(np.concatenate, zip(*entries, strict=True))
-    codes_shape = low[..., 0].size, filters.shape[-1]
-    coefficients = scipy.sparse.csr_array((values, (positions, atoms)), codes_shape)
+    x = scipy.sparse.csr_array((values, (positions, atoms)), (low[..., 0].size, filters.shape[-1]))
+    if len(entries) > 1:
+        objective, gap = _certify(filters, lam, x, theta, detail)
+    figures = {"lam": lam, "objective": objective, "gap": gap}
+    return Codes(coefficients=x, filters=filters, lowpass=low.reshape(shape), **figures)
+
+
+def _certify(
+    filters: Array, lam: float, x: Any, theta: Array, detail: Array
+) -> tuple[float, float]:
+    """The objective and the gap of joined codes, by the joined dual point. `detail` is used up."""
     alignment = size = peak = 0.0
-    bytes_each = 8 * (filters.shape[-1] + 8 * low.shape[2])
-    bands = Tiling.plan(low, bytes_each, max(filters.shape[:2]), 1, _CERTIFICATE_MEMORY)
+    bytes_each = 8 * (filters.shape[-1] + 8 * theta.shape[2])
+    bands = Tiling.plan(theta, bytes_each, max(filters.shape[:2]), 1, _CERTIFICATE_MEMORY)
     wrapped = bands.wrapped(theta)
     for tile in bands.tiles(wrap=True):
-        alignment += inner(double(theta[tile.core]), double(residual[tile.core]))
+        alignment += inner(double(theta[tile.core]), double(detail[tile.core]))
         size += inner(double(theta[tile.core]), double(theta[tile.core]))
         peak = max(peak, _peak_correlation(filters, wrapped, tile))
-    add_filters(-coefficients, filters, residual)
-    squares = sum(inner(double(row), double(row)) for row in residual)
-    objective = 0.5 * squares + lam * float(np.abs(values).sum(dtype=float))
+    add_filters(-x, filters, detail)
+    squares = sum(inner(double(row), double(row)) for row in detail)
+    objective = 0.5 * squares + lam * float(np.abs(x.data).sum(dtype=float))
     rays = [Ray(quadratic=size)], [Ray(limit=ratio(lam, peak))]
     bound = best_bound(np.array([alignment]), *rays)
-    gap = Certificate(values, theta, objective, bound and float(bound.value[0])).gap
-    figures = {"lam": lam, "objective": objective, "gap": gap or 0.0}
-    return Codes(coefficients=coefficients, filters=filters, lowpass=low.reshape(shape), **figures)
+    return objective, Certificate(x, theta, objective, bound and float(bound.value[0])).gap or 0.0
 
 
 def _peak_correlation(filters: Array, wrapped: Array, tile: Tile) -> float:
     window = double(wrapped[tile.outer])
-    c = FilterBank(filters, window.shape[:2]).adjoint(window.reshape(1, -1))
+    bank, signal = FilterBank(filters, window.shape[:2]), window.reshape(1, -1)
+    stencil = bank.stencil(1, signal.dtype)
+    c = stencil.peaks_by_position(signal, False) if stencil else bank.adjoint(signal)
     return checks.peak(c.reshape(*window.shape[:2], -1)[tile.inner])
 
 
@@ -177,20 +197,9 @@ def encode(
 
 
 def _pooled_core(solve: Any, cell: tuple[int, int], mean: bool, tile: Tile, detail: Array) -> Array:
-    x = solve(detail).x[tile.inner]
+    codes = NonZeros.of(solve(detail).x, detail.shape, tile.inner)
     tile.progress.advance()
-    return pool_codes(x, cell, mean)
-
-
-def pool_codes(x: Array, cell: tuple[int, int], mean: bool) -> Array:
-    """The largest or the mean magnitude in each cell of codes (H, W, M)."""
-    pooled = np.abs(x)
-    for axis, size in enumerate(cell):
-        starts = np.arange(0, x.shape[axis], size)
-        pooled = (np.add if mean else np.maximum).reduceat(pooled, starts, axis)
-        if mean:
-            pooled /= np.diff(starts, append=x.shape[axis]).reshape(-1, *[1] * (2 - axis))
-    return pooled
+    return codes.pooled(cell, mean)
 
 
 def extract_features(

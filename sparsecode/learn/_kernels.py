@@ -17,37 +17,46 @@ from sparsecode.core.simd import greater, item, lanes, load_first, lowest_bit, m
 
 
 @kernel
-def accumulate(x: Array, signal: Array, products: Array, targets: Array) -> int:
-    """Add the statistics of codes (H, W, M) for a signal (H, W, C); count the non-zeros."""
-    height, width, n_atoms = x.shape
-    _, h, w, channels = targets.shape
-    starts, flat = np.zeros(height * width + 1, np.intp), x.reshape(-1, n_atoms)
-    atoms, count = np.empty(np.count_nonzero(flat), np.uintp), 0
-    for p in range(len(flat)):
+def compress(x: Array) -> tuple[Array, Array, Array]:
+    """Codes (positions, M) as the three arrays of the CSR format."""
+    n_atoms, starts, count = x.shape[1], np.zeros(len(x) + 1, np.int64), 0
+    atoms = np.empty(np.count_nonzero(x), np.int64)
+    values = np.empty(len(atoms))
+    for p in range(len(x)):
         for first in range(0, n_atoms, lanes(x)):
             sizes = magnitude(load_first(x, p * n_atoms + first, n_atoms - first))
             bits = greater(sizes, splat(x, 0))
             while bits:
-                atoms[count] = first + lowest_bit(bits)
-                bits, count = bits & (bits - 1), count + 1
+                atoms[count] = m = first + lowest_bit(bits)
+                values[count], bits, count = x[p, m], bits & (bits - 1), count + 1
         starts[p + 1] = count
-    for p in range(len(flat)):
+    return starts, atoms, values
+
+
+@kernel
+def accumulate(
+    x: tuple[Array, Array, Array], signal: Array, products: Array, targets: Array
+) -> None:
+    """Add the statistics of codes, as `compress` gives them, for a signal (H, W, C)."""
+    (starts, atoms, values), (height, width, channels) = x, signal.shape
+    _, h, w, _ = targets.shape
+    for p in range(height * width):
         top, left = divmod(p, width)
-        for i in range(1 - h, h if starts[p + 1] > starts[p] else 1 - h):
-            row = (top + i) % height
-            for j in range(1 - w, w):
-                column = left + j + (width if left + j < 0 else -width if left + j >= width else 0)
-                q = row * width + column
-                for k in range(starts[p], starts[p + 1]):
-                    m = atoms[k]
-                    value = np.float64(flat[p, m])
-                    for other in range(starts[q], starts[q + 1]):
-                        n = atoms[other]
-                        products[m, i + h - 1, j + w - 1, n] += value * flat[q, n]
+        for k in range(starts[p], starts[p + 1]):
+            m, value = np.uintp(atoms[k]), values[k]
+            for i in range(1 - h, h):
+                row = top + i + (height if top + i < 0 else -height if top + i >= height else 0)
+                for j in range(1 - w, w):
+                    column = (
+                        left + j + (width if left + j < 0 else -width if left + j >= width else 0)
+                    )
+                    q = np.uintp(row * width + column)
+                    for other in range(starts[q], starts[q + np.uintp(1)]):
+                        n = np.uintp(item(atoms, other))
+                        products[m, i + h - 1, j + w - 1, n] += value * item(values, other)
                     if i >= 0 and j >= 0:
                         for c in range(channels):
                             targets[m, i, j, c] += value * signal[row, column, c]
-    return count
 
 
 @kernel

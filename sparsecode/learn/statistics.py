@@ -1,25 +1,29 @@
 """What coding a chunk of data tells the learner. Chunks add up, on threads or across machines."""
 
 from operator import add
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsecode.conv.auto import conv_admm
+from sparsecode.conv.auto import conv_run
 from sparsecode.conv.filter_bank import FilterBank
+from sparsecode.conv.sparse import add_filters, as_sparse
 from sparsecode.core.arrays import Array, double, plain, ratios, row_dots
 from sparsecode.core.loop import iterate
 from sparsecode.core.stopping import Options
 from sparsecode.dense.active_set import lasso_codes
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.functions.sparsity import WeightedL1
-from sparsecode.learn._kernels import accumulate
-from sparsecode.methods import ADMM
+from sparsecode.functions.term import View
+from sparsecode.learn._kernels import accumulate, compress
 from sparsecode.model.model import Model
 from sparsecode.patches import grid
 
 _SPARES = 16  # Badly fitted windows kept to replace dead atoms.
 _ROUGH = Options(tol=2e-2, max_iter=60)  # Exact convolutional codes would teach no more.
+
+
+Compressed = tuple[Array, Array, Array]
 
 
 class Chunk(NamedTuple):
@@ -68,24 +72,42 @@ def lam_max(chunk: Chunk, atoms: Array, convolutional: bool) -> float:
     return float(model.operator.peaks(model.loss.subgradient(double(model.signal)), False).max())
 
 
+def _by_filters(model: Model, atoms: Array, chunk: Chunk) -> tuple[Compressed, Array]:
+    """The codes, and what they fit."""
+    codes = View(model.code_shape, (1,), np.asarray, np.asarray)
+    run, shapes = conv_run(model, codes, None, "auto"), (as_sparse, np.asarray)
+    x: Any = iterate(run, _ROUGH, shapes, warn=False).x
+    fitted = np.zeros(chunk.values.shape, model.signal.dtype)
+    add_filters(x, atoms, fitted)
+    return (x.indptr.astype(np.int64), x.indices.astype(np.int64), double(x.data)), fitted.reshape(
+        1, -1
+    )
+
+
+def _by_matrix(model: Model, atoms: Array, chunk: Chunk) -> tuple[Compressed, Array]:
+    x, weighted = lasso_codes(model, 4 * atoms.shape[-1])
+    return compress(
+        x
+    ), model.signal - weighted if model.observed is None else model.operator.forward(x)
+
+
 def gather(chunk: Chunk, atoms: Array, lam: float, convolutional: bool) -> Statistics:
     """Code one chunk with atoms (h, w, C, M). The learner has no use for a certificate."""
     (height, width, channels), (h, w, _, n_atoms) = chunk.values.shape, atoms.shape
     model = _model(chunk, atoms, lam, convolutional)
-    operator, signal, known = model.operator, model.signal, model.observed
-    if convolutional:
-        x = iterate(conv_admm(model, ADMM(), None), _ROUGH, warn=False).x
-        residual = model.loss.subgradient(signal - operator.forward(x))
-    else:
-        x, residual = lasso_codes(model, 4 * n_atoms)
-    objective = 0.5 * np.sum(model.squares.dual_lengths(residual) ** 2) + model.regulariser.value(x)
+    signal, known = model.signal, model.observed
+    codes, fitted = (_by_filters if convolutional else _by_matrix)(model, atoms, chunk)
+    residual = model.loss.subgradient(signal - fitted)
+    objective = (
+        0.5 * np.sum(model.squares.dual_lengths(residual) ** 2) + lam * np.abs(codes[2]).sum()
+    )
     if known is not None:
         # Filling in what the codes predict majorises the weighted misfit by an unweighted one.
         residual = ratios(residual, known.max())
-        signal = (operator.forward(x) + residual).astype(signal.dtype)
+        signal = (fitted + residual).astype(signal.dtype)
     products = np.zeros((n_atoms, 2 * h - 1, 2 * w - 1, n_atoms))
-    targets, maps = np.zeros((n_atoms, h, w, channels)), x.reshape(height, width, n_atoms)
-    count = accumulate(maps, plain(signal).reshape(chunk.values.shape), products, targets)
+    targets, count = np.zeros((n_atoms, h, w, channels)), len(codes[2])
+    accumulate(codes, plain(signal).reshape(chunk.values.shape), products, targets)
 
     residual = residual.reshape(chunk.values.shape)
     errors = row_dots(residual.reshape(-1, channels), residual.reshape(-1, channels))

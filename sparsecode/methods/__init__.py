@@ -2,6 +2,7 @@
 
 from sparsecode.methods.active_set import ActiveSet
 from sparsecode.methods.admm import ADMM, LinearisedADMM, ProximalADMM
+from sparsecode.methods.coordinate_descent import CoordinateDescent
 from sparsecode.methods.direct import Direct
 from sparsecode.methods.douglas_rachford import DouglasRachford
 from sparsecode.methods.gradient import DualProximalGradient, ProximalGradient
@@ -13,4 +14,5 @@ from sparsecode.methods.subgradient import DualSubgradient
 
 __all__ = ["ADMM", "AugmentedLagrangian", "LinearisedADMM", "ProximalADMM", "RelaxedPPA"]
 __all__ += ["DouglasRachford", "ProximalGradient", "ProximalPoint", "QuasiNewton"]
+__all__ += ["CoordinateDescent"]
 __all__ += ["ActiveSet", "Direct", "DualProximalGradient", "DualSubgradient", "SemismoothNewton"]

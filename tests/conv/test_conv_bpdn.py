@@ -61,7 +61,7 @@ def test_the_operator_equals_its_matrix(data, ndim, channels, n_filters, direct)
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-9), (np.float32, 1e-3)])
 def test_every_form_gives_the_textbook_iterates(form, extent, shape, dtype, tol, rng):
     filters, signals = gaussian(rng, *extent, 3), gaussian(rng, 2, *shape).astype(dtype)
-    result = first_iterations(sc.ConvBPDN(filters, 0.5), signals, 12)
+    result = first_iterations(sc.ConvBPDN(filters, 0.5, method="admm"), signals, 12)
 
     D = convolution_matrix(filters[..., None, :], shape)
     z, rows = textbook_admm(D, signals.reshape(2, -1).T, 0.5, result.history["rho"], 1.8)
@@ -84,7 +84,7 @@ def test_solutions_and_gaps_agree_with_cvxpy(extent, shape, rng):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_screening_keeps_the_answer_and_the_iteration_count(photo, dtype):
     filters, image = sc.dct_filters((8, 8), 64), photo.astype(dtype)
-    screened = sc.ConvBPDN(filters, 0.05).solve(image)
+    screened = sc.ConvBPDN(filters, 0.05, method="admm").solve(image)
     exact = sc.ConvBPDN(filters, 0.05, method=ADMM(screening=False)).solve(image)
 
     assert 0 < np.mean(screened.x != 0) < 0.05
@@ -95,7 +95,7 @@ def test_screening_keeps_the_answer_and_the_iteration_count(photo, dtype):
 
 
 def test_a_warm_start_resumes_a_screened_run(photo):
-    problem = sc.ConvBPDN(sc.dct_filters((8, 8), 64), 0.05)
+    problem = sc.ConvBPDN(sc.dct_filters((8, 8), 64), 0.05, method="admm")
     first = problem.solve(photo, tol=1e-4)
 
     assert problem.solve(photo, warm_start=first).n_iter < problem.solve(photo).n_iter / 3

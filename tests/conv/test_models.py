@@ -32,6 +32,16 @@ CASES = {
 @pytest.mark.parametrize("channels", [1, 2])
 @pytest.mark.parametrize("case", CASES)
 def test_each_model_agrees_with_cvxpy(case, channels, rng):
+    check_against_cvxpy(case, channels, "admm", rng)
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+@pytest.mark.parametrize("case", [name for name in CASES if name not in ("joint", "sigma", "l1")])
+def test_coordinate_descent_agrees_with_cvxpy(case, channels, rng):
+    check_against_cvxpy(case, channels, "coordinate_descent", rng)
+
+
+def check_against_cvxpy(case, channels, method, rng):
     filters, signals = gaussian(rng, 2, 3, channels, M), gaussian(rng, 2, *SHAPE, channels)
     terms = {"lam": 0.5} | CASES[case]
     known = np.broadcast_to(np.asarray(terms.pop("observed", 1.0))[..., None], signals.shape)
@@ -39,7 +49,8 @@ def test_each_model_agrees_with_cvxpy(case, channels, rng):
     columns = [array.reshape(2, -1).T for array in (signals, known, weights)]
     D = convolution_matrix(filters, SHAPE)
     oracle = Oracle(D, columns[0], **terms | {"observed": columns[1], "weights": columns[2]})
-    problem, junk = sc.ConvBPDN(filters, **terms, channel_axis=-1), np.where(known, signals, np.nan)
+    problem = sc.ConvBPDN(filters, **terms, channel_axis=-1, method=method)
+    junk = np.where(known, signals, np.nan)
 
     tol = 1e-3 if case == "l1" else 1e-6  # A linear program, on which ADMM's tail is slow.
     result = problem.solve(junk, observed=known, gap_tol=tol, max_iter=30_000)
@@ -86,8 +97,6 @@ def test_defaults_converge_on_a_masked_photograph_at_any_scale(terms, rng):
     plain = sc.ConvBPDN(filters, **terms).solve(image, observed=known)
     larger = terms if "fidelity" in terms else {name: 255 * value for name, value in terms.items()}
     scaled = sc.ConvBPDN(filters, **larger).solve(255 * image, observed=known)
-    # The gap is looked at only now and then, so compare when the residuals first became small.
-    first = [np.argmax(each.history["primal_residual"] < 1e-3) for each in (plain, scaled)]
 
     assert max(plain.gap, scaled.gap) < 0.01
-    assert 0 < first[1] == pytest.approx(first[0], rel=0.1)
+    assert scaled.n_iter == pytest.approx(plain.n_iter, rel=0.1)

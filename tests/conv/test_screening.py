@@ -30,7 +30,7 @@ def correlations(image):
 @pytest.mark.parametrize("case", CASES)
 def test_screening_keeps_the_answer_and_misses_no_coefficient(case):
     terms = CASES[case]
-    problem = sc.ConvBPDN(FILTERS, 0.05, **terms)
+    problem = sc.ConvBPDN(FILTERS, 0.05, **terms, method="admm")
     screened = problem.solve(PHOTO, tol=1e-4)
     exact = sc.ConvBPDN(FILTERS, 0.05, **terms, method=ADMM(screening=False)).solve(PHOTO, tol=1e-4)
     pull = correlations(PHOTO - problem.reconstruct(screened.x)) - terms.get("l2", 0) * screened.x

@@ -23,7 +23,7 @@ EXACT, DUAL = methods.ActiveSet(working_set=False), methods.DualProximalGradient
         (sc.BPDN, (D, 0.1), s, EXACT, "gap"),
         (sc.BPDN, (1j * D, 0.1), s, methods.ADMM(), "residuals and gap"),
         (sc.BasisPursuit, (D,), s, EXACT, "gap"),
-        (sc.ConvBPDN, (D[:3, :4], 0.1), s, methods.ADMM(), "residuals and gap"),
+        (sc.ConvBPDN, (D[:3, :4], 0.1), s, methods.CoordinateDescent(), "residuals and gap"),
         (sc.ConvBPDN, (D[:3, :4], 100), s, methods.Direct(), "gap"),
         (sc.TV1D, (0.1,), s, methods.Direct(), "gap"),
         (sc.TV2D, (0.1,), IMAGE, DUAL, "gap"),

@@ -8,6 +8,8 @@ from pathlib import Path
 KERNEL_TESTS = [
     "test_the_operator_equals_its_matrix",
     "test_every_form_gives_the_textbook_iterates",
+    "test_a_scan_is_as_close_as_it_says",
+    "test_coordinate_descent_agrees_with_cvxpy",
     "test_the_optimality_conditions_hold",
     "test_selection_by_residual_equals_brute_force",
     "test_groups_hold_the_patch_and_its_nearest",

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sparsecode as sc
-from sparsecode.learn._kernels import accumulate, update_atoms
+from sparsecode.learn._kernels import accumulate, compress, update_atoms
 from tests.reference import convolution_matrix, gaussian, soft
 
 
@@ -50,7 +50,7 @@ def test_the_kernels_take_a_gradient_step_on_the_true_misfit(rng):
         unit(gaussian(rng, 3, 4, 2, 3)),
     )
     products, targets = np.zeros((3, 5, 7, 3)), np.zeros((3, 3, 4, 2))
-    accumulate(x, s, products, targets)
+    accumulate(compress(x.reshape(-1, x.shape[-1])), s, products, targets)
     planes = np.moveaxis(d, 2, 0).copy()
     update_atoms(products[:, ::-1, ::-1].copy(), targets, np.array([0, 50.0, 0]), False, planes)
 

@@ -204,7 +204,7 @@ def conv(rng):
     return Case(
         f"ConvBPDN {kind} {filters.shape} {K} {sorted(choices)} {data.dtype} free {0 in weights}",
         lambda method: sc.ConvBPDN(filters, **terms, method=method),
-        ["admm", "admm", *GENERAL, *FOR_SUMS],
+        ["admm", "coordinate_descent", *GENERAL, *FOR_SUMS],
         data.T.reshape(K, *shape, C),
         options={"observed": W.T.reshape(K, *shape, C)},
         arrange=lambda x: x.reshape(K, -1).T,

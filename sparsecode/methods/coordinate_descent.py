@@ -1,0 +1,18 @@
+"""The settings of the fast method for sparse convolutional codes."""
+
+from dataclasses import dataclass
+
+from sparsecode.methods.form import Method
+
+
+@dataclass(frozen=True)
+class CoordinateDescent(Method):
+    """For `ConvBPDN`: update one coefficient at a time, on a working set of those that matter.
+
+    An iteration is one round: several sweeps over the working set, and then one correlation with
+    all filters, which renews the set and gives the gap. Memory follows the non-zeros. It needs the
+    ℓ1 norm and a sum of squares, and is fastest where the codes are sparse.
+
+    `tol` (default 2e-3) bounds the history's ``dual_residual``, which says by how much the codes
+    miss the conditions for an optimum. There is no primal residual and no ρ, so those are NaN.
+    """
