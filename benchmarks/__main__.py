@@ -8,7 +8,17 @@ import re
 from importlib.metadata import version
 from pathlib import Path
 
-NAMES = ["conv", "dense", "recovery", "tv", "splitting", "learning", "restoration", "scale"]
+NAMES = [
+    "conv",
+    "phases",
+    "dense",
+    "recovery",
+    "tv",
+    "splitting",
+    "learning",
+    "restoration",
+    "scale",
+]
 WITH_DATA = ["real_noise"]  # These need public test sets, which the project may not hold.
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 

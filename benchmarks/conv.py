@@ -1,9 +1,16 @@
-"""ADMM beside SPORCO."""
+"""Convolutional coding beside SPORCO and alphacsc."""
 
 import os
 import tempfile
+import time
+import warnings
+from functools import partial
+from itertools import product
 
 import numpy as np
+import scipy.signal
+import skimage
+from alphacsc.update_z_multi import update_z_multi
 from sporco.admm import bpdn, cbpdn
 
 import sparsecode as sc
@@ -11,65 +18,134 @@ from benchmarks import workloads
 from benchmarks.measure import (
     Row,
     at_same_objective,
-    duration,
     growth,
     megabytes,
     peak_memory,
     python,
+    race,
     timed,
 )
 
-PEERS = ["sporco"]
+PEERS = ["sporco", "alphacsc"]
+SETTINGS = {"RelStopTol": 1e-3, "FastSolve": True, "HighMemSolve": True}
 
 
-def sporco(filters, images, lam):
-    settings = {"RelStopTol": 1e-3, "FastSolve": True, "HighMemSolve": True, "rho": 50 * lam + 1}
-    options = cbpdn.ConvBPDN.Options(settings)
-    solver = cbpdn.ConvBPDN(filters, np.moveaxis(images, 0, -1), lam, options, dimK=1)
-    return np.moveaxis(solver.solve()[:, :, 0], 2, 0), solver.k
+def contest(label, filters, image, lam, target, known=None):
+    """For filters (L, L, M) on a grey image, or (L, L, C, M) on one in colour."""
+    filters, colour = filters.astype(image.dtype), image.ndim == 3
 
+    def sporco(**settings):
+        options = cbpdn.ConvBPDN.Options(SETTINGS | {"rho": 50 * lam + 1} | settings)
+        if known is None:
+            return cbpdn.ConvBPDN(filters, image, lam, options).solve().squeeze()
+        solver = cbpdn.AddMaskSim(cbpdn.ConvBPDN, filters, known * image, known, lam, options)
+        return solver.solve().squeeze()
 
-def contest(label, images, lam, dtype, target):
-    filters, images = workloads.peer_filters().astype(dtype), images.astype(dtype)
-    ours, result = timed(lambda: sc.ConvBPDN(filters, lam).solve(images))
-    peer, (x, n_iter) = timed(lambda: sporco(filters, images, lam))
+    def ours():
+        problem = sc.ConvBPDN(filters, lam, channel_axis=-1 if colour else None)
+        return problem.solve(image, observed=known).x
 
     def objective(x):
-        misfit = workloads.convolve(filters[:, :, None], x)[..., 0] - images
-        return 0.5 * np.sum(misfit**2) + lam * np.abs(x).sum(dtype=float)
+        fit = workloads.convolve(filters if colour else filters[:, :, None], x)
+        squares = (fit.reshape(image.shape) - image) ** 2 * (1 if known is None else known)
+        return 0.5 * squares.sum() + lam * np.abs(x).sum(dtype=float)
 
-    work, note = f"{label}, {dtype}, λ = {lam}", f"; {result.n_iter} iterations against {n_iter}"
-    return at_same_objective(work, (ours, result.x), "SPORCO", (peer, x), target, objective, note)
+    sporco(MaxMainIter=2)  # This plans its transforms.
+    before, peer, after = timed(ours), timed(sporco, budget=5), timed(ours)
+    both = (before[0] + after[0]) / 2, after[1]
+    return at_same_objective(f"{label}, λ = {lam}", both, "SPORCO", peer, target, objective)
 
 
-def iteration_time(images, screening=True):
-    method = sc.methods.ADMM(screening=screening)
-    filters = workloads.peer_filters()
-    seconds, result = timed(
-        lambda: sc.ConvBPDN(filters, 0.05, method=method).solve(images), repeats=3
+def contests():
+    filters, images = workloads.peer_filters(), workloads.highpassed().astype(np.float32)
+    image, known = images[0], np.float32(np.random.default_rng(0).random(images[0].shape) < 0.5)
+    colour = skimage.data.astronaut()[::2, ::2] / np.float32(255)
+    colour = sc.tikhonov_split(colour, channel_axis=-1)[1]
+    other = sc.tikhonov_split(workloads.photo("brick")[:240, :320].astype(np.float32))[1]
+    yield contest("`conv`", filters, image, 0.05, 150)
+    yield contest("`conv`", filters, image, 0.01, 100)
+    yield contest("`conv` in float64", filters, image.astype(float), 0.05, None)
+    yield contest("another image, 240×320", filters, other, 0.1, None)
+    yield contest("72 filters of 12×12", workloads.peer_filters("G:12x12x72"), image, 0.05, 100)
+    yield contest("colour", workloads.peer_filters("RGB:8x8x3x64"), colour, 0.05, 100)
+    yield contest("half the pixels masked", filters, image, 0.05, 100, known)
+    yield contest("a 64² crop", filters, image[64:128, 96:160].copy(), 0.05, 50)
+
+
+def long_atoms():
+    (atoms, signal), lam = workloads.atoms(), 0.4
+    count = len(signal) - len(atoms) + 1
+
+    def ours():  # The peer has no atoms that wrap around, and none are needed here.
+        return sc.ConvBPDN(atoms, lam, nonneg=True).solve(signal).x[:count]
+
+    def peer():
+        arguments = signal[None, None], atoms.T[:, None], lam
+        return update_z_multi(*arguments, solver="lgcd", solver_kwargs={"tol": 1e-3})[0][0].T
+
+    def objective(x):
+        fit = scipy.signal.fftconvolve(x, atoms, axes=0).sum(1)
+        return 0.5 * np.sum((fit - signal) ** 2) + lam * x.sum()
+
+    return at_same_objective(
+        "`atoms`", timed(ours), "alphacsc", timed(peer, repeats=3), 10, objective
     )
-    return seconds / result.n_iter
 
 
-def against_the_floor(images):
-    """The floor: the multiply-adds of one full correlation, at the speed of a large product."""
-    square = np.ones((2048, 2048), np.float32)
-    floor = timed(lambda: square @ square)[0] / 2048**3 * images.size * 64 * 64
-    for label, screening in [("screened", True), ("with `screening=False`", False)]:
-        seconds = iteration_time(images, screening)
-        figure = f"{seconds / floor:.2g}× the floor"
-        yield Row(
-            f"one iteration, {label}", duration(seconds), f"floor {duration(floor)}", figure, ""
+def to_a_gap(image):
+    ours, admm = (
+        timed(
+            partial(
+                sc.ConvBPDN(workloads.peer_filters(), 0.05, method=method).solve,
+                image,
+                gap_tol=1e-4,
+            ),
+            repeats=3,
         )
-
-
-def memory(copies):
-    setup = (
-        "filters = workloads.peer_filters()\n"
-        f"images = np.tile(workloads.highpassed().astype('f4'), {copies})\n"
-        "sc.ConvBPDN(filters, 0.05).solve(images[0, :96, :96])"
+        for method in ("auto", "admm")
     )
-    return peak_memory(setup, "sc.ConvBPDN(filters, 0.05).solve(images)")
+    return race("`conv` to a gap of 1e-4", ours[0], "our ADMM", admm[0], 6, "", True)
+
+
+def choice():
+    """The time of "auto" over the better method's, from sparse to dense codes."""
+    photo = workloads.photo("rocket")[::2, ::2][60:188, 100:228].astype(np.float32)
+    blur = np.outer(*[np.hanning(11)[1:-1]] * 2)[..., None]
+    banks = {
+        "64 of 8×8": sc.load_dictionary("conv-8x8x64"),
+        "cosines": sc.dct_filters(),
+        "36 of 12×12": workloads.peer_filters("G:12x12x36"),
+        "one blur": blur / np.linalg.norm(blur),
+    }
+    images, found = {"high-passed": sc.tikhonov_split(photo)[1], "unfiltered": photo}, []
+    for name, kind, lam in product(banks, images, [0.002, 0.01, 0.05, 0.3]):
+        times, rounds = {}, {"coordinate_descent": 60}  # With more, it has lost in any case.
+        for method in ["auto", "admm", "coordinate_descent"] * 2:
+            problem, start = sc.ConvBPDN(banks[name], lam, method=method), time.perf_counter()
+            result = problem.solve(images[kind], max_iter=rounds.get(method))
+            seconds = time.perf_counter() - start if result.converged else np.inf
+            times[method] = min(seconds, times.get(method, np.inf))
+        found.append((times.pop("auto") / min(times.values()), f"{name}, {kind}, λ = {lam}"))
+    median, (worst, where) = np.median([each[0] for each in found]), max(found)
+    work = f'time of `"auto"` over the better method\'s, {len(found)} cases'
+    return Row(
+        work, "", "", f"median {median:.2g}×, worst {worst:.2g}×", "≤ 1.5×", f"worst on {where}"
+    )
+
+
+def encoding():
+    image = workloads.photo("camera").astype(np.float32)
+    small, large = (
+        timed(partial(sc.encode, each), repeats=3)[0] for each in (image, np.tile(image, (2, 5)))
+    )
+    yield growth("`encode`, 512² and ten times the pixels", small, large)
+    setup = (
+        "image = np.tile(workloads.photo('camera').astype('f4'), {}); sc.encode(image[:99, :99])"
+    )
+    small, large = (
+        peak_memory(setup.format(tiles), "sc.encode(image)") for tiles in [(1, 1), (2, 5)]
+    )
+    yield growth("the same, memory", small, large, megabytes)
 
 
 def compile_times():
@@ -101,21 +177,11 @@ def dense_contest(lam):
 
 
 def rows():
-    images = workloads.highpassed()
-    for lam in (0.05, 0.01):
-        yield contest("`conv`, two images", images, lam, "float32", 20)
-        yield contest("`conv`, one image", images[:1], lam, "float32", 20)
-    yield contest("`conv`, two images", images, 0.05, "float64", 15)
-    other = sc.tikhonov_split(workloads.photo("chelsea")[None, :240, :320])[1]
-    yield contest("another image, 240×320", other, 0.1, "float32", None)
-    images = images.astype(np.float32)
-    yield from against_the_floor(images)
-    small, large, codes = memory((1, 1, 1)), memory((1, 2, 5)), 64 * images.nbytes
-    yield Row(
-        "`conv`, peak memory", megabytes(small), "", f"{small / codes:.2g}× the codes", "≤ 3×"
-    )
-    yield growth("ten times the pixels, memory", small, large, megabytes)
-    times = iteration_time(images), iteration_time(np.tile(images, (1, 2, 5)))
-    yield growth("ten times the pixels, one iteration", *times)
+    warnings.simplefilter("ignore", sc.ConvergenceWarning)
+    yield from contests()
+    yield long_atoms()
+    yield to_a_gap(workloads.highpassed()[0].astype(np.float32))
+    yield choice()
+    yield from encoding()
     yield compile_times()
     yield from map(dense_contest, (0.1, 0.01))

@@ -1,12 +1,10 @@
-"""Learning, and masked and colour convolutional coding, beside SPAMS, scikit-learn and SPORCO."""
+"""Learning, beside SPAMS, scikit-learn and SPORCO."""
 
 import warnings
 
 import numpy as np
-import skimage
 import spams
 from sklearn.decomposition import MiniBatchDictionaryLearning
-from sporco.admm import cbpdn
 from sporco.dictlrn import cbpdndl
 
 import sparsecode as sc
@@ -14,7 +12,6 @@ from benchmarks import workloads
 from benchmarks.measure import Row, at_same_objective, timed
 
 PEERS = ["spams-bin", "scikit-learn", "sporco"]
-SETTINGS = {"RelStopTol": 1e-3, "FastSolve": True, "HighMemSolve": True}
 
 
 def until_as_good(label, learn, name, peer, target, objective):
@@ -98,52 +95,7 @@ def filters():
     )
 
 
-def coding_objective(bank, image, known=1):
-    def objective(x):
-        return 0.5 * np.sum(known * (workloads.convolve(bank, x) - image) ** 2) + 0.05 * np.abs(
-            x
-        ).sum(dtype=float)
-
-    return objective
-
-
-def masked():
-    bank, image = (
-        workloads.peer_filters().astype(np.float32),
-        workloads.highpassed()[0].astype(np.float32),
-    )
-    known = (np.random.default_rng(0).random(image.shape) < 0.5).astype(np.float32)
-    options = cbpdn.ConvBPDN.Options(SETTINGS | {"rho": 3.5})
-    peer = timed(
-        lambda: (
-            cbpdn.AddMaskSim(cbpdn.ConvBPDN, bank, known * image, known, 0.05, options)
-            .solve()
-            .squeeze()
-        )
-    )
-    ours = timed(lambda: sc.ConvBPDN(bank, 0.05).solve(image, observed=known, tol=5e-4).x)
-    objective = coding_objective(bank[:, :, None], image[..., None], known[..., None])
-    return at_same_objective(
-        "256², half the pixels observed, `tol=5e-4`", ours, "SPORCO", peer, 15, objective
-    )
-
-
-def colour():
-    bank = workloads.peer_filters("RGB:8x8x3x64").astype(np.float32)
-    image = sc.tikhonov_split(
-        skimage.data.astronaut()[::2, ::2] / np.float32(255), channel_axis=-1
-    )[1]
-    options = cbpdn.ConvBPDN.Options(SETTINGS | {"rho": 3.5})
-    peer = timed(lambda: cbpdn.ConvBPDN(bank, image, 0.05, options).solve().squeeze())
-    ours = timed(lambda: sc.ConvBPDN(bank, 0.05, channel_axis=-1).solve(image).x)
-    return at_same_objective(
-        "256², colour filters", ours, "SPORCO", peer, 15, coding_objective(bank, image)
-    )
-
-
 def rows():
     warnings.simplefilter("ignore")
     yield from dictionaries()
     yield from filters()
-    yield masked()
-    yield colour()

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 import scipy.ndimage
+import scipy.signal
 import skimage
 from skimage.transform import downscale_local_mean
 
@@ -41,6 +42,17 @@ def convolve(filters, x):
         "hwcm,...hwm->...hwc", responses, scipy.fft.rfft2(x.astype(float), axes=(-3, -2))
     )
     return scipy.fft.irfft2(spectra, shape, axes=(-3, -2))
+
+
+def atoms(length=200_000, seed=0):
+    """Twenty smooth atoms of 150 samples, and a noisy signal that is made of them."""
+    rng = np.random.default_rng(seed)
+    bank = scipy.ndimage.gaussian_filter1d(rng.standard_normal((150, 20)), 3, axis=0)
+    bank /= np.linalg.norm(bank, axis=0)
+    x = rng.uniform(1, 5, (length - 149, 20)) * (rng.random((length - 149, 20)) < 3e-4)
+    return bank, scipy.signal.fftconvolve(x, bank, axes=0).sum(1) + 0.05 * rng.standard_normal(
+        length
+    )
 
 
 def patches(names=("camera", "astronaut")):
