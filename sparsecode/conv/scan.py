@@ -21,6 +21,7 @@ from sparsecode.core.threads import parallel_map, split
 
 # A sample is at most this, and a filter's magnitudes add up to at most that: sums fit in 32 bits.
 _SAMPLE_RANGE, _FILTER_RANGE = 2**13 - 1, 2**18
+_WORK = 1 / 6  # Of a product, for `split`: a scan of under a millisecond is best left on one core.
 _ROUGH = 100  # The bound on the error is that of the worst case, at the largest sample.
 _LARGEST_GAIN = 1e20  # Stands in for the infinite gain of an unpenalised coefficient.
 
@@ -107,7 +108,7 @@ class Scanner:
             return Named(part, indices[:found])
 
         each = len(filters.geometry.taps) * whole_vectors(self.halo.n_atoms, source.dtype)
-        named = parallel_map(work, split(len(best), each / 2))
+        named = parallel_map(work, split(len(best), each * _WORK))
         top = best.reshape(self.n_signals, -1).max(1).astype(float)
         unnamed = np.maximum(level, share * top) + filters.error * size * self.largest_gain
         return Scan(named, best, unnamed * (1 + 8 * epsilon(np.float32)))
