@@ -47,8 +47,10 @@ def rows():
     n = 10**6
     yield contest("`steps`, plateaus", workloads.plateaus(n), 2, 1)
     # The 2013 code is quadratic on the sine, and would take minutes.
-    yield contest("`steps`, sine", workloads.sine(n), n / 1000, 1, {"Condat 2017": condat.tvd_2017})
-    yield contest("white noise, λ = 0.5", np.random.default_rng(0).standard_normal(n), 0.5, None)
+    yield contest(
+        "`steps`, sine", workloads.sine(n), n / 1000, 1.3, {"Condat 2017": condat.tvd_2017}
+    )
+    yield contest("white noise, λ = 0.5", np.random.default_rng(0).standard_normal(n), 0.5, 1.3)
     yield contest(
         "1000 signals of 1e4 samples", workloads.plateaus(10**7).reshape(1000, -1), 2, 1.8
     )

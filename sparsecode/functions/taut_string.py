@@ -93,6 +93,11 @@ def _extend(
             rise, run, ends[4] = rise - theirs[at, 0], run - theirs[at, 1], stop
             at += 1
         ends[2 * other] = at
+    elif first > last - first:  # A chain that follows the wall would creep through fresh memory.
+        for at in range(last - first):
+            for part in range(3):
+                mine[at, part] = mine[first + at, part]
+        first, last = 0, last - first
     mine[last, 0], mine[last, 1], mine[last, 2] = rise, run, k
     ends[2 * side], ends[2 * side + 1] = first, last + 1
 

@@ -21,9 +21,10 @@ def dual_of(
     """The running sum of W(x − y). At a jump it is exactly ±λ, so that errors cannot add up."""
     for i in range(len(u)):
         radius = lam * entry(weights, i)
-        total += entry(known, i) * (np.float64(x[i]) - y[i])
-        if x[i + 1] != x[i]:
-            total = radius if x[i + 1] > x[i] else -radius
+        rise = entry(known, i) * (np.float64(x[i]) - y[i])
+        # Without a branch, which noise would make unpredictable.
+        up, down = np.float64(x[i + 1] > x[i]), np.float64(x[i + 1] < x[i])
+        total = (1 - up - down) * total + ((1 - up - down) * rise + (up - down) * radius)
         u[i] = min(max(total, -radius), radius)
 
 

@@ -13,6 +13,7 @@ import sparsecode as sc
 from sparsecode import penalties
 from sparsecode.functions.taut_string import _funnel
 from sparsecode.methods import ADMM, DualProximalGradient
+from sparsecode.tv import segments
 from tests.reference import awkward_copies, first_iterations, minimum
 
 METHODS = [
@@ -207,3 +208,15 @@ def test_lam_max_and_plateaus(rng):
 def test_bad_input_is_named(name, arguments, signal):
     with pytest.raises(ValueError, match=name):
         sc.TV1D(1, **arguments).solve(signal)
+
+
+def test_a_long_smooth_signal_is_cut_without_changing_its_solution(threads):
+    y = np.sin(6 * np.pi * np.arange(400_000) / 400_000)
+    threads(1)
+    whole = sc.TV1D(100).solve(y)
+    threads(2)
+    halves = sc.TV1D(100).solve(y)
+
+    assert len(segments._cuts(y, 100)) == 1
+    assert max(whole.gap, halves.gap) < 1e-12
+    assert np.abs(halves.x - whole.x).max() < 1e-12
