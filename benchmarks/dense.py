@@ -112,11 +112,11 @@ def auto_against_the_best():
 def rows():
     warnings.simplefilter("ignore")
     D, S = workloads.patch_dictionary(), workloads.patches()
-    yield lasso_contest("`patches`", S, 0.01, 3)
-    yield lasso_contest("`patches`", S, 0.1, 1.5)
+    yield lasso_contest("`patches`", S, 0.01, 8)
+    yield lasso_contest("`patches`", S, 0.1, 4)
     yield lasso_contest("other patches", workloads.patches(["coins", "rocket"]), 0.03, None)
     yield omp_contest()
-    yield wide_contest("`wide`", *workloads.wide(), 40, 1.5)
+    yield wide_contest("`wide`", *workloads.wide(), 40, 2.5)
     yield wide_contest(
         "Gaussian 1000×10000, λ = 30", *workloads.wide(1, (1000, 10000), 100), 30, None
     )

@@ -44,7 +44,7 @@ def dictionaries():
             learn,
             "SPAMS",
             peer,
-            2,
+            3,
             objective,
         )
     model = MiniBatchDictionaryLearning(

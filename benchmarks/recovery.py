@@ -38,7 +38,7 @@ def clean(label, A, x, target):
     return race(label, ours, "spgl1", peer, target, accuracy, error(found) <= 1e-8)
 
 
-def contest(label, A, b, sigma, **options):
+def contest(label, A, b, sigma, target=2, **options):
     def excess(x):
         return max(norm(A @ x - b) - sigma, 0) / norm(b)
 
@@ -52,7 +52,7 @@ def contest(label, A, b, sigma, **options):
         f"residual beyond σ {excess(found):.0e} against {excess(theirs):.0e}"
     )
     fair = excess(found) <= 1e-4 and sizes[0] <= sizes[1] * (1 + 1e-4)
-    return race(label, ours, "spgl1", peer, 2, accuracy, fair)
+    return race(label, ours, "spgl1", peer, target, accuracy, fair)
 
 
 def image_memory(copies):
@@ -71,7 +71,7 @@ def rows():
     yield clean(
         "1000×8000 with 100 spikes, clean", *workloads.spikes((1000, 8000), 100, 1)[:2], None
     )
-    yield contest("`spikes`, noisy, with σ", A, A @ x + noise, norm(noise))
+    yield contest("`spikes`, noisy, with σ", A, A @ x + noise, norm(noise), 3)
     yield contest("`spikes`, noisy, equality", A, A @ x + noise, 0)
     image = downscale_local_mean(workloads.photo("camera"), 2)
     yield contest("a 256² image from 30% of its spectrum", *workloads.fourier_samples(image), 0)

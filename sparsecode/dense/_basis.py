@@ -160,12 +160,14 @@ def accept(p: int, x: float, sign: float, basis: Basis) -> None:
     """Make the proposed atom p active."""
     k, q, h = basis.size[0], basis.q, basis.h
     unit = 1 / np.sqrt(q[k, p])
-    set_row(q, k, unit, q.shape[1], q, k * q.shape[1])
+    for j in range(0, q.shape[1], lanes(q)):
+        share = splat(q, unit) * load(q, k * q.shape[1] + j)
+        store(q, k * q.shape[1] + j, share)
+        store(basis.lengths, j, load(basis.lengths, j) - share * share)
     set_row(h, k, unit, k, h, k * h.shape[1])
     for i in range(k):
         h[i, k] = 0.0
     h[k, k] = unit
-    count_share(k, -1.0, basis)
     basis.atom[k], basis.x[k], basis.sign[k] = p, x, sign
     basis.size[0] = k + 1
 

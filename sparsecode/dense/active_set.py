@@ -1,10 +1,11 @@
 """Runs of the active-set method: rounds over the signals whose gap is still open."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, epsilon, plain, ratios, row_dots
+from sparsecode.core.arrays import Array, double, epsilon, plain, ratio, ratios, row_dots
 from sparsecode.core.stepper import Certificate, Measure, Report, Start, Stepper
 from sparsecode.core.stopping import StoppingRule, main_tolerance
 from sparsecode.core.threads import parallel_map, split
@@ -18,6 +19,7 @@ from sparsecode.model.model import Model
 CHUNK_ENTRIES = 1 << 18  # Coefficients for one task: enough to hide the interpreter, yet cached.
 WORK_PER_CALL = 1e9  # Multiply-adds after which the kernel returns, to let Ctrl-C through.
 _EXACT_GAP, _SINGLE_GAP = 1e-9, 1e-6  # What rounding lets an exact answer prove, in each precision.
+_WORTH_SKIPPING = 0.1  # A smaller share of zero codes does not repay copying the other signals.
 _RIDGE = 1e-10  # Of the atoms' energy: an l2 term that makes them independent, and little else.
 
 
@@ -160,6 +162,9 @@ class BatchRounds(Rounds):
         super().__init__(model, start)
         self.atoms, self.searching = _atoms(model), form_and_bounds(model)[0] != Bound.NOTHING
         self.lam = np.full(len(self.x), np.inf if self.searching else model.shrinkage.l1.lam)
+        self.quiet, l1 = 0.0, model.shrinkage.l1
+        if not self.searching and model.squares.weights is None:
+            self.quiet = ratio(l1.lam * float(l1.rows.min()), model.operator.atom_lengths.max())
 
     def advance(self) -> None:
         n_atoms, capacity = self.x.shape[-1], _capacity(self.model)
@@ -168,7 +173,22 @@ class BatchRounds(Rounds):
         most = max(min(CHUNK_ENTRIES // n_atoms, pivots // each), 1)
         budget, everything = min(self.budget, max(pivots, 20)), len(self.open) == len(self.x)
         tasks = split(len(self.open), 100 * (n_atoms + capacity), most=most)
-        parallel_map(lambda at: self._solve(at if everything else self.open[at], budget), tasks)
+        solve = self._solve if self.warm else self._solve_the_loud
+        parallel_map(lambda at: solve(at if everything else self.open[at], budget), tasks)
+
+    def _solve_the_loud(self, which: Any, budget: int) -> None:
+        """A signal that is too short to reach any threshold has a zero code, and is its own θ."""
+        signals = self.model.signal[which]
+        squares = row_dots(*[double(signals)] * 2)
+        quiet = squares < self.quiet**2
+        if quiet.sum() < _WORTH_SKIPPING * len(quiet):
+            return self._solve(which, budget)
+        indices = np.arange(which.start, which.stop)
+        done, scores = indices[quiet], self.scores
+        scores.dual[done], scores.violation[done] = signals[quiet], 0
+        scores.objective[done] = scores.bound[done] = squares[quiet] / 2
+        if not quiet.all():
+            self._solve(indices[~quiet], budget)
 
     def _solve(self, which: slice | Array, budget: int) -> None:
         model, x, lam = self.model.take(which), self.x[which].astype(float), self.lam[which].copy()

@@ -62,6 +62,8 @@ class WeightedL1(Term):
         return np.maximum(c, 0) if self.nonneg else np.abs(c)
 
     def dual_norms(self, c: Array) -> Array:
+        if self.uniform:  # Then c may hold just the largest entry of each signal.
+            return self.pull(c).reshape(len(c), -1).max(1) / (self.lam * self.weights.flat[0])
         return ratios(self.pull(c), self.lam * self.weights).reshape(len(c), -1).max(1)
 
     def rays(self, y: Array) -> list[Ray]:

@@ -20,8 +20,7 @@ from sparsecode.core.simd import greater, item, lanes, load_first, lowest_bit, m
 def compress(x: Array) -> tuple[Array, Array, Array]:
     """Codes (positions, M) as the three arrays of the CSR format."""
     n_atoms, starts, count = x.shape[1], np.zeros(len(x) + 1, np.int64), 0
-    atoms = np.empty(np.count_nonzero(x), np.int64)
-    values = np.empty(len(atoms))
+    atoms, values = np.empty(x.size, np.int64), np.empty(x.size)
     for p in range(len(x)):
         for first in range(0, n_atoms, lanes(x)):
             sizes = magnitude(load_first(x, p * n_atoms + first, n_atoms - first))
@@ -30,7 +29,7 @@ def compress(x: Array) -> tuple[Array, Array, Array]:
                 atoms[count] = m = first + lowest_bit(bits)
                 values[count], bits, count = x[p, m], bits & (bits - 1), count + 1
         starts[p + 1] = count
-    return starts, atoms, values
+    return starts, atoms[:count], values[:count]
 
 
 @kernel

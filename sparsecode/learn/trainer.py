@@ -101,7 +101,8 @@ def _advance(state: _State, seen: Statistics, plan: Plan) -> _State:
     kept = 0.0 if plan.batch_size is None else (1 - 1 / number) ** _FORGETTING
     products, targets = kept * state.products + seen.products, kept * state.targets + seen.targets
     own = products[np.arange(plan.n_atoms), :, :, np.arange(plan.n_atoms)]
-    slopes = np.abs(np.fft.rfft2(own, [2 * n for n in own.shape[1:]])).max((1, 2))
+    spectra = np.fft.rfft2(own, [2 * n for n in own.shape[1:]]) if plan.convolutional else own
+    slopes = np.abs(spectra).max((1, 2))
     planes, reversed_shifts = np.moveaxis(state.atoms, 2, 0).copy(), products[:, ::-1, ::-1].copy()
     for _ in range(3 if plan.convolutional else 1 + 2 * (plan.batch_size is None)):
         update_atoms(reversed_shifts, targets, slopes, plan.nonneg, planes)

@@ -133,3 +133,14 @@ def test_a_nearly_singular_dictionary_gives_a_sane_fit(lam, rng):
     s = rng.standard_normal(20)
     truncated = D @ np.linalg.lstsq(D, s, rcond=1e-4)[0]
     assert sc.BPDN(D, lam).solve(s).objective <= 0.5 * np.sum((truncated - s) ** 2)
+
+
+def test_signals_too_quiet_to_code_are_certified_with_the_others(rng):
+    D, S = gaussian(rng, 8, 20), gaussian(rng, 8, 200) * np.geomspace(1e-3, 1, 200)
+    result = sc.MMVBPDN(D, 0.3).solve(S)
+    residual = S - D @ result.x
+
+    assert 0.2 < result.x.any(0).mean() < 0.5
+    assert np.abs(D.T @ residual).max() <= 0.3 + 1e-12
+    assert np.abs(result.dual - residual).max() < 1e-12
+    assert result.objective == pytest.approx(np.sum(residual**2) / 2 + 0.3 * np.abs(result.x).sum())
