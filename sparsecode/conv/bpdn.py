@@ -44,7 +44,7 @@ class ConvBPDN(CodingProblem):
     Parameters
     ----------
     filters : array_like, shape (*filter_shape, M) or (*filter_shape, C, M)
-        Real filters in 1, 2 or 3 dimensions; the second form goes with `channel_axis`.
+        Real or complex, in 1, 2 or 3 dimensions; the second form goes with `channel_axis`.
     lam : float
         The weight λ of the ℓ1 norm. With `sigma` or `regulariser` it defaults to 1.
     weights : array_like, optional
@@ -101,7 +101,8 @@ class ConvBPDN(CodingProblem):
         method: str | Method = "auto",
     ) -> None:
         coloured = channel_axis is not None
-        bank = checks.array(filters, "filters", ndim=(3, 4, 5) if coloured else (2, 3, 4))
+        ndims = (3, 4, 5) if coloured else (2, 3, 4)
+        bank = checks.array(filters, "filters", ndim=ndims, complex_ok=True)
         self._filters = np.array(bank if coloured else bank[..., None, :], order="C")
         self._channel_axis = channel_axis
         self._objective = Objective(
@@ -117,12 +118,12 @@ class ConvBPDN(CodingProblem):
 
     def reconstruct(self, x: ArrayLike) -> Array:
         """Return Σ d_m ∗ x_m, in the shape of the signal."""
-        codes, ndim = checks.array(x, "x"), len(self._extent)
+        codes, ndim = self._of_common_kind(checks.array(x, "x", complex_ok=True)), len(self._extent)
         grid = codes.shape[-ndim - 1 : -1]
         if len(grid) < ndim or codes.shape[-1] != self._filters.shape[-1]:
             wanted = f"{ndim} axes of positions and then one of {self._filters.shape[-1]} filters"
             raise ValueError(f"x must have {wanted}, got shape {codes.shape}")
-        operator = self._operator_for(grid, "x")
+        operator = self._operator_for(grid, codes.dtype, "x")
         signals = operator.forward(codes.reshape(-1, *operator.code_shape))
         return self._to_user(signals, codes.shape[:-1])
 
@@ -135,6 +136,7 @@ class ConvBPDN(CodingProblem):
         objective, size = self._objective, np.dtype(checks.float_type(values.dtype)).itemsize
         fused = objective.regulariser is None or offers(objective.regulariser, "_as_regulariser")
         fused &= objective.weights is None and not objective.joint
+        fused &= np.isrealobj(values) and np.isrealobj(self._filters)
         copies = _FUSED_COPIES if fused else _PLAIN_COPIES
         if isinstance(self._method, CoordinateDescent):
             copies = 1
@@ -149,16 +151,16 @@ class ConvBPDN(CodingProblem):
         return conv_run(model, codes, start, self._method)
 
     def _read(self, signal: Any, observed: Any) -> Data:
-        values = checks.numeric(signal, "signal")
+        values = self._of_common_kind(checks.numeric(signal, "signal", complex_ok=True))
         if self._channel_axis is not None:
             axis = checks.axis(self._channel_axis, "channel_axis", values.ndim)
             observed = checks.over_channels(observed, values.shape, axis)
         values, weights = checks.samples(values, observed)
         if weights is None and any(self._margins):
-            weights = np.ones_like(values)
+            weights = np.ones_like(values.real)
         arranged, ndim = self._from_user(values), len(self._extent)
         grid = arranged.shape[:-1]
-        batch, operator = grid[:-ndim], self._operator_for(grid[-ndim:], "signal")
+        batch, operator = grid[:-ndim], self._operator_for(grid[-ndim:], values.dtype, "signal")
         shape, rows = (*grid, self._filters.shape[-1]), (-1, operator.n_samples)
         codes = View(
             shape, batch, lambda x: x.reshape(-1, *operator.code_shape), partial(as_dense, shape)
@@ -168,14 +170,20 @@ class ConvBPDN(CodingProblem):
         weights = None if weights is None else signals.inward(weights)
         return Data(operator, arranged.reshape(rows), weights, codes, signals)
 
-    def _operator_for(self, shape: tuple[int, ...], name: str) -> FilterBank:
+    def _of_common_kind(self, array: Array) -> Array:
+        """Complex, if the filters are."""
+        is_complex = self._filters.dtype.kind == "c"
+        return array.astype(np.result_type(array, np.complex64)) if is_complex else array
+
+    def _operator_for(self, shape: tuple[int, ...], dtype: np.dtype[Any], name: str) -> FilterBank:
         if any(size > n for size, n in zip(self._extent, shape, strict=True)):
             hint = "; for colour, set channel_axis" if shape[-1] <= 4 and len(shape) > 1 else ""
             found = f"{name}, whose last axes have shape {shape}{hint}"
             raise ValueError(f"filters of shape {self._extent} must not be larger than {found}")
         operator = self._operator
-        if operator is None or operator.shape != shape:
-            operator = self._operator = FilterBank(self._filters, shape)
+        if operator is None or (operator.shape, operator.dtype.kind) != (shape, dtype.kind):
+            filters = self._filters + 0j if dtype.kind == "c" else self._filters
+            operator = self._operator = FilterBank(filters, shape)
         return operator
 
     def _from_user(self, signal: Array) -> Array:

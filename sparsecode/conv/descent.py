@@ -42,6 +42,8 @@ _REFRESH_PERIOD = 5  # Rounds after which q's rounding errors could show in a ti
 def unsupported(model: Model) -> str | None:
     """What, if anything, keeps coordinate descent from this model."""
     shrinkage = model.regulariser.shrinkage
+    if model.signal.dtype.kind == "c":
+        return "complex data"
     if not shrinkage or shrinkage.radius is not None:
         return "joint, or a regulariser other than the ℓ1 norm"
     if not (model.loss.smooth and model.loss.squares):

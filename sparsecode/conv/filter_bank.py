@@ -17,7 +17,10 @@ _DEPENDENT = 1e-15  # A response this far below the largest is the rounding of t
 
 
 class FilterBank(Stencilled):
-    """Filters (*extent, C, M) on signals (*shape, C); the codes of one are (positions, M)."""
+    """Filters (*extent, C, M) on signals (*shape, C); the codes of one are (positions, M).
+
+    Complex signals need filters of a complex dtype.
+    """
 
     solves_exactly = True
     tight = uneven_rows = None
@@ -49,7 +52,7 @@ class FilterBank(Stencilled):
         spectra = self._transform(unscaled)
         along = kept * np.einsum("...ck,bc...->b...k", left.conj(), spectra)
         maps = np.einsum("...km,b...k->bm...", right.conj(), along / np.where(kept, values, 1))
-        x = np.zeros(atoms.shape)
+        x = np.zeros(atoms.shape, target.dtype)
         x[..., chosen] = self._restore(maps).reshape(len(x), -1, len(lengths)) / lengths
         rest = spectra - np.einsum("...ck,b...k->bc...", left, along)
         rest = self._restore(rest * (kept.sum(-1) < len(responses)))
@@ -68,12 +71,14 @@ class FilterBank(Stencilled):
 
     def stencil(self, n_signals: int, dtype: np.dtype[Any]) -> Stencil | None:
         direct, by_fft = self.costs(dtype)
-        return self._prepared(Stencil, dtype) if direct <= by_fft else None
+        return (
+            self._prepared(Stencil, dtype) if direct <= by_fft and self.dtype.kind != "c" else None
+        )
 
     def forward(self, x: Array) -> Array:
         if stencil := self.stencil(len(x), x.dtype):
             return stencil.forward(x)
-        responses = self._prepared(_responses, x.dtype)
+        responses = self._prepared(_responses, self._of_own_kind(x).dtype)
         return self._restore(np.einsum("cm...,bm...->bc...", responses, self._transform(x)))
 
     def forward_double(self, x: Array) -> Array:
@@ -83,7 +88,7 @@ class FilterBank(Stencilled):
     def adjoint(self, r: Array) -> Array:
         if stencil := self.stencil(len(r), r.dtype):
             return stencil.adjoint(r)
-        responses = self._prepared(_responses, r.dtype)
+        responses = self._prepared(_responses, self._of_own_kind(r).dtype)
         spectra = np.einsum("cm...,bc...->bm...", responses, self._transform(r).conj())
         return self._restore(np.conj(spectra, out=spectra)).reshape(len(r), *self.code_shape)
 
@@ -96,19 +101,28 @@ class FilterBank(Stencilled):
 
     @cached_property
     def norm(self) -> float:  # type: ignore[override]
-        return self.gram_norm(np.dtype(np.float64)) ** 0.5
+        return self.gram_norm(np.result_type(self.dtype, float)) ** 0.5
 
     def gram_norm(self, dtype: np.dtype[Any]) -> float:
         return float(self._prepared(ShermanMorrison, dtype).power.max())
 
+    def _of_own_kind(self, array: Array) -> Array:
+        is_complex = self.dtype.kind == "c"
+        return (
+            array.astype(np.result_type(array, np.complex64), copy=False) if is_complex else array
+        )
+
     def _transform(self, flat: Array) -> Array:
         """(B, positions · n) to spectra (B, n, *frequencies)."""
         planes = np.moveaxis(flat.reshape(len(flat), *self.shape, -1), -1, 1)
-        spectra = fft.rfft(planes.reshape(-1, *self.shape), len(self.shape))
+        planes = self._of_own_kind(planes)
+        spectra = fft.forward(planes.reshape(-1, *self.shape), len(self.shape))
         return spectra.reshape(len(flat), -1, *spectra.shape[1:])
 
     def _restore(self, spectra: Array) -> Array:
-        planes = fft.irfft(spectra.reshape(-1, *spectra.shape[2:]), self.shape)
+        planes = fft.inverse(
+            spectra.reshape(-1, *spectra.shape[2:]), self.shape, self.dtype.kind != "c"
+        )
         planes = planes.reshape(len(spectra), -1, self.code_shape[0])
         return np.ascontiguousarray(planes.swapaxes(1, 2)).reshape(len(spectra), -1)
 

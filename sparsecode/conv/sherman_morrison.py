@@ -21,7 +21,7 @@ def spectra_of(filters: Array, shape: tuple[int, ...]) -> Array:
     """Filters (*extent, C, M) to their spectra on a grid, (C, M, *frequencies)."""
     padded = np.zeros((*filters.shape[-2:], *shape), filters.dtype)
     padded[:, :, *map(slice, filters.shape[:-2])] = np.moveaxis(filters, (-2, -1), (0, 1))
-    spectra = fft.rfft(padded.reshape(-1, *shape), len(shape))
+    spectra = fft.forward(padded.reshape(-1, *shape), len(shape))
     return spectra.reshape(*filters.shape[-2:], *spectra.shape[1:])
 
 
@@ -35,11 +35,11 @@ def _gram(filters: Array, shape: tuple[int, ...]) -> Array:
     grid = tuple(min(2 * size - 1, n) for size, n in zip(extent, shape, strict=True))
     small = spectra_of(double(filters), grid)
     products = np.einsum("am...,bm...->ab...", small, small.conj())
-    lags = fft.irfft(products.reshape(-1, *products.shape[2:]), grid)
+    lags = fft.inverse(products.reshape(-1, *products.shape[2:]), grid, np.isrealobj(filters))
     places = [np.r_[:size, size - n : 0] for n, size in zip(grid, extent, strict=True)]
-    spread = np.zeros((len(lags), *shape))
+    spread = np.zeros((len(lags), *shape), lags.dtype)
     spread[np.ix_(np.arange(len(lags)), *places)] = lags
-    gram = fft.rfft(spread, len(shape))
+    gram = fft.forward(spread, len(shape))
     return gram.reshape(channels, channels, *gram.shape[1:])
 
 
@@ -47,6 +47,7 @@ class ShermanMorrison:
     """DDᴴ, diagonalised, for signals (B, samples) of one shape and precision."""
 
     def __init__(self, filters: Array, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+        filters = filters.astype(np.result_type(filters, dtype))
         gram, self.shape, self.basis = _gram(filters, shape), shape, None
         power = gram[0].real
         if len(gram) > 1:
@@ -54,7 +55,7 @@ class ShermanMorrison:
             power, vectors = np.moveaxis(values, -1, 0), np.moveaxis(vectors, (-2, -1), (0, 1))
             self.basis = vectors.astype(np.result_type(dtype, np.complex64), order="C")
             self.conjugates = self.basis.conj()
-        self.power = np.maximum(power, 0).astype(dtype, order="C")
+        self.power = np.maximum(power, 0).astype(np.finfo(dtype).dtype, order="C")
 
     def solve(self, e: Array, shift: float) -> Array:
         """r = (DDᴴ + shift · I)⁻¹ e."""

@@ -1,4 +1,7 @@
-"""Real FFTs by pyFFTW, or by scipy.fft where pyFFTW is absent or unwanted."""
+"""FFTs by pyFFTW, or by scipy.fft where pyFFTW is absent or unwanted.
+
+The spectrum of a real signal is symmetric, so only half of its last axis is kept.
+"""
 
 import os
 import threading
@@ -11,10 +14,11 @@ import scipy.fft
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, Transform
-from sparsecode.core.threads import parallel_map, split
+from sparsecode.core.threads import get_num_threads, parallel_map, split
 
 _VARIABLE = "SPARSECODE_FFT"
 _LARGEST_PLAN = 1 << 21  # A plan keeps its buffers alive, so larger transforms go to SciPy.
+_SHARED = 1 << 17  # From this size on, SciPy on several threads beats a plan on one.
 _local = threading.local()
 
 
@@ -33,18 +37,22 @@ def backend() -> str:
     return "pyfftw" if wanted == "pyfftw" and _pyfftw() else "scipy"
 
 
+def spectrum_shape(shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[int, ...]:
+    return shape if dtype.kind == "c" else (*shape[:-1], shape[-1] // 2 + 1)
+
+
 def _new_plans(shape: tuple[int, ...], dtype: np.dtype[Any], ndim: int) -> tuple[Any, Any]:
     """Forward and inverse plans between one pair of buffers. Measuring would take seconds."""
     fftw, axes = _pyfftw(), tuple(range(-ndim, 0))
     signal = fftw.empty_aligned(shape, dtype)
-    half = (*shape[:-1], shape[-1] // 2 + 1)
-    spectrum = fftw.empty_aligned(half, np.result_type(dtype, np.complex64))
+    spectrum = fftw.empty_aligned(spectrum_shape(shape, dtype), np.result_type(dtype, np.complex64))
     forward = fftw.FFTW(signal, spectrum, axes, "FFTW_FORWARD", ("FFTW_ESTIMATE",))
     return forward, fftw.FFTW(spectrum, signal, axes, "FFTW_BACKWARD", ("FFTW_ESTIMATE",))
 
 
 def _plans(signals: Array, ndim: int) -> tuple[Any, Any] | None:
-    if backend() == "scipy" or signals.size > _LARGEST_PLAN:
+    shared = signals.size >= _SHARED and ndim > 1 and get_num_threads() > 1
+    if shared or backend() == "scipy" or signals.size > _LARGEST_PLAN:
         return None
     if not hasattr(_local, "plans"):  # Threads cannot share a plan.
         _local.plans = lru_cache(maxsize=6)(_new_plans)
@@ -54,7 +62,8 @@ def _plans(signals: Array, ndim: int) -> tuple[Any, Any] | None:
 def _forward(signals: Array, ndim: int) -> Array:
     """The spectra, in a buffer that this thread's next transform may overwrite."""
     if (plans := _plans(signals, ndim)) is None:
-        return scipy.fft.rfftn(signals, axes=range(-ndim, 0))
+        transform = scipy.fft.fftn if signals.dtype.kind == "c" else scipy.fft.rfftn
+        return transform(signals, axes=range(-ndim, 0), workers=get_num_threads())
     plans[0].input_array[...] = signals
     plans[0].execute()
     return plans[0].output_array
@@ -62,7 +71,8 @@ def _forward(signals: Array, ndim: int) -> Array:
 
 def _inverse(spectra: Array, ndim: int, out: Array) -> None:
     if (plans := _plans(out, ndim)) is None:
-        out[...] = scipy.fft.irfftn(spectra, out.shape[-ndim:], axes=range(-ndim, 0))
+        transform = scipy.fft.ifftn if out.dtype.kind == "c" else scipy.fft.irfftn
+        out[...] = transform(spectra, out.shape[-ndim:], range(-ndim, 0), workers=get_num_threads())
         return
     if spectra is not plans[1].input_array:
         plans[1].input_array[...] = spectra
@@ -75,25 +85,36 @@ def _for_each_batch(function: Callable[[slice], None], signals: Array) -> None:
     parallel_map(function, split(len(signals), 100 * size, most=max(1, (1 << 18) // size)))
 
 
-def rfft(signals: Array, ndim: int) -> Array:
+def forward(signals: Array, ndim: int) -> Array:
     """Transform the last `ndim` axes of a batch (B, ...)."""
-    half = (*signals.shape[:-1], signals.shape[-1] // 2 + 1)
-    out = np.empty(half, np.result_type(signals, np.complex64))
+    shape = spectrum_shape(signals.shape, signals.dtype)
+    out = np.empty(shape, np.result_type(signals, np.complex64))
     _for_each_batch(lambda part: np.copyto(out[part], _forward(signals[part], ndim)), signals)
     return out
 
 
-def irfft(spectra: Array, shape: tuple[int, ...]) -> Array:
-    """Invert `rfft`, given the shape of the transformed axes."""
-    out = np.empty((*spectra.shape[: -len(shape)], *shape), spectra.real.dtype)
+def inverse(spectra: Array, shape: tuple[int, ...], real: bool) -> Array:
+    """Invert `forward`, given the shape of the transformed axes and the kind of the signals."""
+    out = np.empty(
+        (*spectra.shape[: -len(shape)], *shape), (spectra.real if real else spectra).dtype
+    )
     _for_each_batch(lambda part: _inverse(spectra[part], len(shape), out[part]), out)
     return out
 
 
 def filtered(signals: Array, ndim: int, change: Transform) -> Array:
-    """irfft(change(rfft(signals))), a few signals at a time. `change` may work in place."""
+    """inverse(change(forward(signals))), a few signals at a time. `change` may work in place."""
     out = np.empty(signals.shape, signals.dtype)
     _for_each_batch(
         lambda part: _inverse(change(_forward(signals[part], ndim)), ndim, out[part]), signals
     )
     return out
+
+
+def multiplied(signal: Array, gains: Array) -> Array:
+    """One signal, with each frequency multiplied by its gain. A real one uses half of the gains."""
+
+    def multiply(spectra: Array) -> Array:
+        return np.multiply(spectra, gains[..., : spectra.shape[-1]], out=spectra)
+
+    return filtered(signal[None], signal.ndim, multiply)[0]

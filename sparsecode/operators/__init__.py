@@ -1,8 +1,9 @@
-"""Matrix-free linear operators for compressed sensing.
+"""Matrix-free linear operators for inverse problems.
 
 Each is a SciPy `LinearOperator` on flattened arrays, so ``A @ B`` composes them and ``A.H`` is
-the adjoint. All have orthonormal rows, and so has any chain of a sampling operator and a basis,
-which lets the solvers project without a linear solve. `Operator` says what one of your own needs.
+the adjoint. A product has the precision of the vector that it is given. The operators, and their
+compositions, tell the solvers their norm and any cheap linear solve. `Operator` says what one of
+your own needs; those of PyLops work as they are.
 
 Examples
 --------
@@ -13,7 +14,12 @@ Examples
 True
 """
 
+from sparsecode.operators.coils import Coils
+from sparsecode.operators.convolution import Convolution
+from sparsecode.operators.differences import Gradient
 from sparsecode.operators.protocol import Operator
-from sparsecode.operators.transforms import DCT, Fourier, Restriction, Wavelet
+from sparsecode.operators.transforms import DCT, Fourier, Hadamard, Restriction
+from sparsecode.operators.wavelets import Wavelet
 
-__all__ = ["DCT", "Fourier", "Operator", "Restriction", "Wavelet"]
+__all__ = ["DCT", "Coils", "Convolution", "Fourier", "Gradient", "Hadamard", "Operator"]
+__all__ += ["Restriction", "Wavelet"]

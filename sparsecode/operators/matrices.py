@@ -12,6 +12,7 @@ from sparsecode.core import checks
 from sparsecode.core.arrays import Array, Transform, norm
 from sparsecode.core.linalg import conjugated, product, spectral_norm
 from sparsecode.operators.protocol import LinearMap, Operator, Synthesis
+from sparsecode.operators.structured import Structured
 
 MatrixLike = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix | Operator
 _ADJOINT_ERROR = 1e-4  # Rounding in float32 stays below this, and a wrong adjoint lies far above.
@@ -19,6 +20,13 @@ _ADJOINT_ERROR = 1e-4  # Rounding in float32 stays below this, and a wrong adjoi
 
 def is_operator(matrix: Any) -> bool:
     return hasattr(matrix, "matvec")
+
+
+def _is_ours(operator: Any) -> bool:
+    """Then it is tested, takes complex vectors, and returns a new array."""
+    parts = getattr(operator, "args", ())
+    is_listed = type(operator).__module__.startswith("sparsecode.")
+    return isinstance(operator, Structured) and is_listed and all(map(_is_ours, parts))
 
 
 class Matrix(LinearMap):
@@ -43,7 +51,7 @@ class Matrix(LinearMap):
         if (found := getattr(matrix, "dtype", None)) is None:
             found = np.asarray(matrix.matvec(np.ones(self.shape[1]))).dtype
         self.dtype: np.dtype[Any] = np.dtype(checks.float_type(np.dtype(found)))
-        if is_operator(matrix):
+        if is_operator(matrix) and not _is_ours(matrix):
             self._check_products()
 
     def _check_products(self) -> None:
@@ -81,6 +89,8 @@ class Matrix(LinearMap):
         """Give a user's operator only what it surely expects: single vectors of its own kind."""
         if x.ndim == 2:
             return np.stack([self.by_vectors(function, column) for column in x.T]).T
+        if _is_ours(self.matrix):
+            return function(x)
         if x.dtype.kind == "c" and self.dtype.kind != "c":
             return self.by_vectors(function, x.real) + 1j * self.by_vectors(function, x.imag)
         return np.array(function(np.ascontiguousarray(x)))  # It may reuse its buffer.
@@ -117,7 +127,7 @@ class MatrixFree(Synthesis):
         return super().columns(atoms)
 
     def solve_gram(self, e: Array, shift: float, guess: Array | None = None) -> Array:
-        if not self.solves_exactly:
+        if not self.solves_exactly or self.tight:
             return super().solve_gram(e, shift, guess)
         solve = self.operator.matrix.solve_gram
         return _rows(self.operator.by_vectors(lambda y: solve(y.copy(), shift), e.T), e)

@@ -1,36 +1,45 @@
-"""Sampling operators and bases, each with orthonormal rows."""
-
-import math
-from collections.abc import Sequence
-from functools import partial
-from typing import Any
+"""Sampling operators: an orthonormal transform, of which a mask keeps some entries."""
 
 import numpy as np
-import pywt
 import scipy.fft
+import scipy.linalg
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import LinearOperator
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
+from sparsecode.core.linalg import product
+from sparsecode.core.threads import get_num_threads
+from sparsecode.operators.structured import Circulant, Structured, in_precision_of, read_mask
+from sparsecode.operators.wavelets import Wavelet as Wavelet  # Released pickles look for it here.
+
+_SHARED = 1 << 15  # A smaller transform does not repay waking a thread.
+_HADAMARD_ORDER = 32  # The transform is a few products with matrices this small, which BLAS likes.
 
 
-class Restriction(LinearOperator):
+def workers_for(array: Array) -> int:
+    return get_num_threads() if array.size >= _SHARED else 1
+
+
+class Restriction(Structured):
     """Keep the entries of an array where `mask`, of the same shape, is True."""
 
     _kind: type = np.float64
-    _transform: Any = staticmethod(np.asarray)
-    _invert: Any = staticmethod(np.asarray)
+    _orthonormal_rows = True
 
     def __init__(self, mask: ArrayLike) -> None:
-        values = checks.array(mask, "mask")
-        if values.ndim == 0 or not np.isin(values, (0, 1)).all() or not values.any():
-            raise ValueError("mask must be an array of True and False, with at least one True")
+        values = read_mask(mask)
         self._grid, self._kept = values.shape, np.flatnonzero(values)
         super().__init__(self._kind, (len(self._kept), values.size))
 
+    def _transform(self, x: Array) -> Array:
+        return x
+
+    def _invert(self, full: Array) -> Array:
+        """It may overwrite its argument."""
+        return full
+
     def _matvec(self, x: Array) -> Array:
-        return self._transform(x.reshape(self._grid)).take(self._kept)
+        return self._transform(np.asarray(x).reshape(self._grid)).take(self._kept)
 
     def _rmatvec(self, y: Array) -> Array:
         full = np.zeros(self.shape[1], checks.float_type(y.dtype))
@@ -41,12 +50,46 @@ class Restriction(LinearOperator):
 class Fourier(Restriction):
     """The unitary discrete Fourier transform, at the frequencies where `mask` is True.
 
-    The mask has the signal's shape, and frequency zero at index 0, as in `numpy.fft`.
+    Parameters
+    ----------
+    mask : array_like of bool
+        It has the signal's shape.
+    centred : bool
+        False puts frequency zero at index 0, as `numpy.fft` does. True puts it, and the signal's
+        origin, in the middle, as MRI does: the transform is ``fftshift(fftn(ifftshift(x)))``.
     """
 
     _kind = np.complex128
-    _transform = staticmethod(partial(scipy.fft.fftn, norm="ortho"))
-    _invert = staticmethod(partial(scipy.fft.ifftn, norm="ortho", overwrite_x=True))
+    _phases: Array | None = None  # What shifting the origin does to each kept frequency.
+
+    def __init__(self, mask: ArrayLike, centred: bool = False) -> None:
+        super().__init__(mask)
+        if checks.flag(centred, "centred"):
+            sides = np.array(self._grid)[:, None]
+            frequencies = (np.unravel_index(self._kept, self._grid) - sides // 2) % sides
+            self._kept = np.ravel_multi_index(tuple(frequencies), self._grid)
+            turns = (frequencies * (sides // 2) % sides / sides).sum(0)
+            self._phases = np.exp(2j * np.pi * turns)
+
+    def _transform(self, x: Array) -> Array:
+        return scipy.fft.fftn(x, norm="ortho", workers=workers_for(x))
+
+    def _invert(self, full: Array) -> Array:
+        return scipy.fft.ifftn(full, norm="ortho", overwrite_x=True, workers=workers_for(full))
+
+    def _matvec(self, x: Array) -> Array:
+        y = super()._matvec(x)
+        return y if self._phases is None else y * in_precision_of(self._phases, y)
+
+    def _rmatvec(self, y: Array) -> Array:
+        y = checks.floats(y).ravel()
+        y = y if self._phases is None else y * in_precision_of(self._phases, y).conj()
+        return super()._rmatvec(y)
+
+    def _circulant(self) -> Circulant:
+        power = np.zeros(self._grid)
+        power.flat[self._kept] = 1
+        return Circulant(power, exact=True)
 
 
 class DCT(Restriction):
@@ -55,43 +98,33 @@ class DCT(Restriction):
     With a mask that is True everywhere, ``DCT(mask).H`` is the cosine basis.
     """
 
-    _transform = staticmethod(partial(scipy.fft.dctn, norm="ortho"))
-    _invert = staticmethod(partial(scipy.fft.idctn, norm="ortho", overwrite_x=True))
+    def _transform(self, x: Array) -> Array:
+        return scipy.fft.dctn(x, norm="ortho", workers=workers_for(x))
+
+    def _invert(self, full: Array) -> Array:
+        return scipy.fft.idctn(full, norm="ortho", overwrite_x=True, workers=workers_for(full))
 
 
-class Wavelet(LinearOperator):
-    """An orthonormal wavelet basis: from coefficients to a signal of this shape.
+class Hadamard(Restriction):
+    """The orthonormal Walsh–Hadamard transform, at the entries where `mask` is True.
 
-    Parameters
-    ----------
-    shape : sequence of int
-        Each side must be divisible by ``2**level``.
-    wavelet : str
-        The name of an orthogonal wavelet in PyWavelets.
-    level : int, optional
-        By default as many as the shape allows.
+    These are the ±1 patterns of a single-pixel camera, in the order of `scipy.linalg.hadamard`
+    along each axis. Each side of `mask` must be a power of 2.
     """
 
-    def __init__(
-        self, shape: Sequence[int], wavelet: str = "db4", level: int | None = None
-    ) -> None:
-        self._grid = checks.window(shape, "shape")
-        if wavelet not in pywt.wavelist(kind="discrete") or not pywt.Wavelet(wavelet).orthogonal:
-            raise ValueError(f"wavelet must be orthogonal, such as 'db4', got {wavelet!r}")
-        halvings = min((n & -n).bit_length() - 1 for n in self._grid)
-        useful = max(min(halvings, pywt.dwtn_max_level(self._grid, wavelet)), 1)
-        self._name, self._level = wavelet, useful if level is None else checks.count(level, "level")
-        if self._level > halvings:
-            raise ValueError(f"shape must be divisible by {2**self._level}, got {self._grid}")
-        self._slices = pywt.coeffs_to_array(self._decompose(np.zeros(self._grid)))[1]
-        super().__init__(np.float64, (math.prod(self._grid),) * 2)
+    def __init__(self, mask: ArrayLike) -> None:
+        super().__init__(mask)
+        if self.shape[1] & (self.shape[1] - 1):
+            raise ValueError(f"each side of mask must be a power of 2, got shape {self._grid}")
 
-    def _decompose(self, signal: Array) -> list[Array]:
-        return pywt.wavedecn(signal, self._name, "periodization", self._level)
+    def _transform(self, x: Array) -> Array:
+        """The matrix is a Kronecker product. Each factor takes the first axis, and puts it last."""
+        x, left = checks.floats(x), x.size
+        while left > 1:
+            order = min(left, _HADAMARD_ORDER)
+            factor = (scipy.linalg.hadamard(order) / order**0.5).astype(x.dtype)
+            x, left = product(x.reshape(order, -1).T, factor), left // order
+        return x.reshape(self._grid)
 
-    def _matvec(self, x: Array) -> Array:
-        bands = pywt.array_to_coeffs(x.reshape(self._grid), self._slices)
-        return pywt.waverecn(bands, self._name, "periodization").ravel()
-
-    def _rmatvec(self, y: Array) -> Array:
-        return pywt.coeffs_to_array(self._decompose(y.reshape(self._grid)))[0].ravel()
+    def _invert(self, full: Array) -> Array:
+        return self._transform(full)

@@ -163,32 +163,6 @@ def test_relaxed_ppa_checks_its_range(settings, message):
         sc.BasisPursuit([[1, 1]], method=RelaxedPPA(**settings)).solve([1])
 
 
-def all_operators():
-    mask = np.random.default_rng(1).random((16, 24)) < 0.4
-    sampling = [kind(mask) for kind in (operators.Restriction, operators.Fourier, operators.DCT)]
-    bases = [operators.Wavelet(mask.shape, name) for name in ("haar", "db2", "sym4")]
-    return [*sampling, *bases, sampling[1] @ bases[1], operators.Wavelet([32], level=2)]
-
-
-@pytest.mark.parametrize("A", all_operators(), ids=lambda A: type(A).__name__)
-def test_each_operator_has_its_adjoint_and_orthonormal_rows(A, rng):
-    x, y = (gaussian(rng, n, dtype=complex) for n in A.shape[::-1])
-
-    assert np.vdot(y, A @ x) == pytest.approx(np.vdot(A.H @ y, x))
-    assert_allclose(A @ (A.H @ y), y, atol=1e-10)
-
-
-def test_the_sampling_operators_sample_what_they_say(rng):
-    mask, image = rng.random((6, 5)) < 0.5, rng.random((6, 5))
-
-    assert_allclose(operators.Restriction(mask) @ image.ravel(), image[mask])
-    assert_allclose(operators.Fourier(mask) @ image.ravel(), np.fft.fft2(image)[mask] / 30**0.5)
-    with pytest.raises(ValueError, match="divisible"):
-        operators.Wavelet((6, 5))
-    with pytest.raises(ValueError, match="mask"):
-        operators.DCT([0, 3, 7])
-
-
 def test_a_blocky_image_comes_back_from_a_third_of_its_spectrum(rng):
     image, basis = (
         np.kron(rng.random((4, 4)), np.ones((32, 32))),

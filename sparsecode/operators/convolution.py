@@ -1,0 +1,62 @@
+"""Circular convolution with one kernel."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.fft
+from numpy.typing import ArrayLike
+
+from sparsecode.core import checks, fft
+from sparsecode.core.arrays import Array, double
+from sparsecode.operators.structured import Circulant, Structured, in_precision_of
+
+
+def response_of(kernel: Array, shape: tuple[int, ...]) -> Array:
+    """The whole spectrum of a centred kernel, on a grid of this shape."""
+    padded = np.zeros(shape, kernel.dtype)
+    padded[np.ix_(*(np.arange(n) - n // 2 for n in kernel.shape))] = kernel
+    return scipy.fft.fftn(padded)
+
+
+class Convolution(Structured):
+    """Convolve an array with a kernel, as ``scipy.ndimage.convolve(x, kernel, mode="wrap")`` does.
+
+    A photograph's borders do not wrap around. `sparsecode.deblur` allows for that, and so does
+    ``Restriction(inside) @ Convolution(kernel, larger_shape)``.
+
+    Parameters
+    ----------
+    kernel : array_like
+        Real or complex, with as many axes as `shape`. Its centre is the entry ``n // 2`` of each.
+    shape : sequence of int
+    """
+
+    _solves = True
+
+    def __init__(self, kernel: ArrayLike, shape: Sequence[int]) -> None:
+        self._grid = checks.window(shape, "shape")
+        values = checks.array(kernel, "kernel", ndim=[len(self._grid)], complex_ok=True)
+        if any(np.greater(values.shape, self._grid)):
+            raise ValueError(f"kernel of shape {values.shape} is larger than shape {self._grid}")
+        self._response = response_of(double(values), self._grid)
+        self.spectral_norm = float(np.abs(self._response).max())
+        super().__init__(values.dtype, (math.prod(self._grid),) * 2)
+
+    def _filtered(self, x: Array, gains: Array) -> Array:
+        x = checks.floats(x).reshape(self._grid)
+        x = x.astype(np.result_type(x, np.complex64), copy=False) if self.dtype.kind == "c" else x
+        used = gains[..., : fft.spectrum_shape(x.shape, x.dtype)[-1]]
+        return fft.multiplied(x, in_precision_of(used, x)).ravel()
+
+    def _matvec(self, x: Array) -> Array:
+        return self._filtered(x, self._response)
+
+    def _rmatvec(self, y: Array) -> Array:
+        return self._filtered(y, self._response.conj())
+
+    def _solve_gram(self, y: Array, shift: float) -> Array:
+        return self._filtered(y, 1 / (self._circulant().power + shift))
+
+    def _circulant(self) -> Circulant:
+        return Circulant(self._response.real**2 + self._response.imag**2, exact=True)

@@ -1,0 +1,114 @@
+"""What our own operators have in common: they know their norm and their cheap solves."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from sparsecode.core import checks
+from sparsecode.core.arrays import Array
+
+
+class Circulant(NamedTuple):
+    """A bound on AᴴA that the Fourier transform diagonalises."""
+
+    power: Array  # Its eigenvalues, in the shape of the image.
+    exact: bool  # Whether it is AᴴA itself.
+
+
+class Structured(LinearOperator):
+    """A `LinearOperator` whose products with others keep what is known about it."""
+
+    spectral_norm: float | None = 1.0  # An upper bound.
+    _orthonormal_rows = False
+
+    def _circulant(self) -> Circulant | None:
+        return None
+
+    def _solve_gram(self, y: Array, shift: float) -> Array:
+        return y / (1 + shift)
+
+    @property
+    def _solves(self) -> bool:
+        return self._orthonormal_rows
+
+    @property
+    def solve_gram(self) -> Any:
+        """``solve_gram(y, shift)`` returns (AAᴴ + shift · I)⁻¹y. It exists where that is cheap."""
+        if not self._solves:
+            raise AttributeError("this operator has no cheap solve")
+        return self._solve_gram
+
+    def dot(self, x: Any) -> Any:
+        return _Product(self, x) if hasattr(x, "matvec") else super().dot(x)
+
+    def _adjoint(self) -> LinearOperator:
+        return _Adjoint(self)
+
+
+def _is_unitary(operator: Any) -> bool:
+    return getattr(operator, "_orthonormal_rows", False) and operator.shape[0] == operator.shape[1]
+
+
+class _Adjoint(Structured):
+    def __init__(self, operator: Structured) -> None:
+        self.args, self.spectral_norm = (operator,), operator.spectral_norm
+        self._orthonormal_rows = _is_unitary(operator)
+        super().__init__(operator.dtype, operator.shape[::-1])
+
+    def _matvec(self, x: Array) -> Array:
+        return self.args[0].rmatvec(x)
+
+    def _rmatvec(self, y: Array) -> Array:
+        return self.args[0].matvec(y)
+
+    def _adjoint(self) -> LinearOperator:
+        return self.args[0]
+
+
+class _Product(Structured):
+    def __init__(self, outer: Structured, inner: Any) -> None:
+        if outer.shape[1] != inner.shape[0]:
+            raise ValueError(f"cannot multiply operators of shapes {outer.shape} and {inner.shape}")
+        self.args, known = (outer, inner), isinstance(inner, Structured)
+        self._inner_cancels = known and inner._orthonormal_rows
+        self._orthonormal_rows = outer._orthonormal_rows and self._inner_cancels
+        norms = outer.spectral_norm, inner.spectral_norm if known else None
+        # The product of two norms can be far too large, unless one factor only rotates or samples.
+        close = outer._orthonormal_rows or self._inner_cancels
+        self.spectral_norm = norms[0] and norms[1] and norms[0] * norms[1] if close else None
+        dtype = np.result_type(outer.dtype, getattr(inner, "dtype", float))
+        super().__init__(dtype, (outer.shape[0], inner.shape[1]))
+
+    def _matvec(self, x: Array) -> Array:
+        return self.args[0].matvec(self.args[1].matvec(x.ravel()))
+
+    def _rmatvec(self, y: Array) -> Array:
+        return self.args[1].rmatvec(self.args[0].rmatvec(y.ravel()))
+
+    @property
+    def _solves(self) -> bool:
+        return self._inner_cancels and self.args[0]._solves
+
+    def _solve_gram(self, y: Array, shift: float) -> Array:
+        return self.args[0]._solve_gram(y, shift)
+
+    def _circulant(self) -> Circulant | None:
+        outer, inner = self.args
+        bound = inner._circulant() if isinstance(inner, Structured) else None
+        if bound is None or outer.spectral_norm is None:
+            return None
+        return Circulant(outer.spectral_norm**2 * bound.power, bound.exact and _is_unitary(outer))
+
+
+def read_mask(mask: Any) -> Array:
+    values = checks.array(mask, "mask")
+    if values.ndim == 0 or not np.isin(values, (0, 1)).all() or not values.any():
+        raise ValueError("mask must be an array of True and False, with at least one True")
+    return values > 0
+
+
+def in_precision_of(values: Array, like: Array) -> Array:
+    """`values`, real or complex as they are, in the precision of `like`."""
+    least = np.complex64 if values.dtype.kind == "c" else np.float32
+    return values.astype(np.result_type(like.real, least), copy=False)
