@@ -19,7 +19,10 @@ NAMES = [
     "restoration",
     "scale",
 ]
-WITH_DATA = ["real_noise"]  # These need public test sets, which the project may not hold.
+WITH_DATA = [
+    "real_noise",
+    "inverse",
+]  # These need public test sets, which the project may not hold.
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 
 
@@ -52,9 +55,9 @@ if __name__ == "__main__":
     if unknown := set(names) - {*NAMES, *WITH_DATA}:
         parser.error(f"unknown benchmark {', '.join(unknown)}")
     if not arguments.data and set(names) & set(WITH_DATA):
-        parser.error(f"{', '.join(WITH_DATA)} needs --data")
+        parser.error(f"{' and '.join(WITH_DATA)} need --data")
     if not arguments.data and not arguments.names:
-        print(f"Without --data, the table {', '.join(WITH_DATA)} stays as it is.")
+        print(f"Without --data, the tables {' and '.join(WITH_DATA)} stay as they are.")
     for name in names:
         start, end, text = f"<!-- {name} -->", f"<!-- /{name} -->", table(name, arguments.data)
         before, rest = PAGE.read_text(encoding="utf-8").split(start)

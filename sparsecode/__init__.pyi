@@ -37,13 +37,17 @@ from .model.stated import EqualityConstrained as EqualityConstrained
 from .model.stated import TwoBlock as TwoBlock
 from .patches.matrices import assemble_patches as assemble_patches
 from .patches.matrices import extract_patches as extract_patches
+from .restore.deblurring import deblur as deblur
 from .restore.denoising import denoise as denoise
 from .restore.inpainting import inpaint as inpaint
 from .restore.noise.model import NoiseModel as NoiseModel
 from .restore.noise_fitting import estimate_noise as estimate_noise
 from .restore.noise_fitting import fit_noise as fit_noise
+from .restore.recovery import Recovery as Recovery
+from .restore.recovery import recover as recover
 from .tv.one_d import TV1D as TV1D
 from .tv.one_d import plateaus as plateaus
 from .tv.two_d import TV2D as TV2D
+from .tv.two_d import TV3D as TV3D
 
 __version__: str

@@ -25,10 +25,22 @@ def planted(rng, n_samples=20, n_atoms=40, n_signals=None, dtype=float, noise=0.
 
 def convolution_matrix(filters, shape):
     """For filters (*extent, C, M): rows (*shape, C), columns (*shape, M), circular."""
-    canvas = np.zeros((*shape, *filters.shape[-2:]))
+    canvas = np.zeros((*shape, *filters.shape[-2:]), filters.dtype)
     canvas[tuple(map(slice, filters.shape))] = filters
     shifted = [np.roll(canvas, at, range(len(shape))) for at in np.ndindex(*shape)]
     return np.hstack([each.reshape(-1, filters.shape[-1]) for each in shifted])
+
+
+def variation(x, shape, isotropic=True, channel_axis=None):
+    """The total variation of a flat CVXPY variable."""
+    index = np.arange(x.size).reshape(shape)
+    planes = index[None] if channel_axis is None else np.moveaxis(index, channel_axis, 0)
+    slopes = [
+        cp.abs(x[plane.take(range(1, n + 1), axis, mode="clip").ravel()] - x[plane.ravel()])
+        for plane in planes
+        for axis, n in enumerate(plane.shape)
+    ]
+    return cp.sum(cp.norm(cp.vstack(slopes), 2, axis=0) if isotropic else cp.vstack(slopes))
 
 
 def minimum(objective, constraints=()):

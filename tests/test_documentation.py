@@ -35,6 +35,8 @@ def make_inputs():
     Path("log.csv").write_text("time,voltage\n0,1.5\n1,1.25\n2,\n3,4.5\n")
     np.save("A.npy", A := rng.standard_normal((10, 20)))
     np.save("b.npy", A[:, 3])
+    np.save("maps.npy", maps := np.stack([np.ones((64, 64)), np.tri(64)]))
+    np.save("kspace.npy", np.fft.fft2(maps * photo) * (rng.random((64, 64)) < 0.6))
 
 
 @pytest.mark.parametrize(

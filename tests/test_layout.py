@@ -34,7 +34,8 @@ def test_no_public_argument_is_typed_as_any():
     vague = [
         f"{thing.__name__}({name})"
         for thing in things
-        if callable(thing) and thing not in (sc.Result, sc.LazyResult, sc.ConvergenceWarning)
+        if callable(thing)
+        and thing not in (sc.Result, sc.Recovery, sc.LazyResult, sc.ConvergenceWarning)
         for name, parameter in inspect.signature(thing).parameters.items()
         if str(parameter.annotation) in ("Any", "typing.Any")
     ]

@@ -7,7 +7,7 @@ import click
 
 from sparsecode.cli import batch
 from sparsecode.cli.cluster import Cluster
-from sparsecode.cli.options import Common, about, choice, cluster_options, common_options
+from sparsecode.cli.options import Common, about, choice, cluster_options, common_options, levels
 from sparsecode.io.files import FileError
 
 if TYPE_CHECKING:
@@ -16,13 +16,6 @@ if TYPE_CHECKING:
     from sparsecode.restore.noise.model import NoiseModel
 
 _MOST_REPORTS = 4  # For one file. A long stack would otherwise fill the screen.
-
-
-def _levels(context: click.Context, option: click.Parameter, text: str | None) -> Any:
-    if text is None:
-        return None
-    levels = [click.FloatRange(min=0)(part, option, context) for part in text.split(",")]
-    return levels if len(levels) > 1 else levels[0]
 
 
 def _fit(common: Common, media: "Media", index: int, kind: str) -> "NoiseModel":
@@ -55,7 +48,7 @@ def _fit_reference(common: Common, path: str, kind: str, volume: bool) -> list["
 @batch.paths_argument
 @click.option(
     "--sigma",
-    callback=_levels,
+    callback=levels,
     metavar="S",
     help="Take the noise for white, of this level in the file's own units; R,G,B gives three.",
 )

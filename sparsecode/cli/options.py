@@ -27,6 +27,14 @@ def number(name: str, metavar: str, help: str, **settings: Any) -> Any:
     return click.option(name, metavar=metavar, help=help, **settings)
 
 
+def levels(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    """The callback of an option that takes one number, or one for each channel."""
+    if text is None:
+        return None
+    values = [click.FloatRange(min=0)(part, option, context) for part in text.split(",")]
+    return values if len(values) > 1 else values[0]
+
+
 def choice(name: str, values: str, help: str | None = None) -> Any:
     """An option whose default is the first of the values, which spaces separate."""
     kind, default = click.Choice(values.split()), values.split()[0]

@@ -70,6 +70,7 @@ def inpaint(
 @number("--lam", "L", "The weight of the variation, in the file's own units.", required=True)
 @choice("--fidelity", "l2 l1", "l1 suits impulse noise in images.")
 @click.option("--anisotropic", is_flag=True, help="Add up horizontal and vertical differences.")
+@click.option("--volume", is_flag=True, help="Smooth a stack in 3-D, and not page by page.")
 @click.option("--plateaus", is_flag=True, help="Print a signal's runs as start, stop and level.")
 @batch.figure_option
 @common_options
@@ -79,6 +80,7 @@ def tv(
     lam: float,
     fidelity: str,
     anisotropic: bool,
+    volume: bool,
     plateaus: bool,
     figure: str | None,
 ) -> None:
@@ -99,7 +101,8 @@ def tv(
         options: dict[str, Any] = {"observed": ~np.isnan(item), "progress": common.progress}
         if media.is_image and not plateaus:
             axis, isotropic = media.channel_axis, not anisotropic
-            problem = sc.TV2D(lam, isotropic=isotropic, fidelity=fidelity, channel_axis=axis)
+            kind = sc.TV3D if volume else sc.TV2D
+            problem = kind(lam, isotropic=isotropic, fidelity=fidelity, channel_axis=axis)
             return problem.solve(item, **options).x
         if media.is_image:
             raise ValueError("--plateaus needs a signal, and this is an image")
@@ -112,4 +115,4 @@ def tv(
             click.echo("{}\t{}\t{:.10g}".format(*run))
         return x
 
-    batch.restore_files(common, paths, figure, work)
+    batch.restore_files(common, paths, figure, work, volume=volume)

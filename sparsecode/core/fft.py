@@ -18,7 +18,7 @@ from sparsecode.core.threads import get_num_threads, parallel_map, split
 
 _VARIABLE = "SPARSECODE_FFT"
 _LARGEST_PLAN = 1 << 21  # A plan keeps its buffers alive, so larger transforms go to SciPy.
-_SHARED = 1 << 17  # From this size on, SciPy on several threads beats a plan on one.
+_SHARED = 1 << 18  # From this size on, threads speed up a transform of several axes by SciPy.
 _local = threading.local()
 
 
@@ -37,6 +37,11 @@ def backend() -> str:
     return "pyfftw" if wanted == "pyfftw" and _pyfftw() else "scipy"
 
 
+def workers_for(array: Array) -> int:
+    """How many threads SciPy should use to transform it."""
+    return get_num_threads() if array.size >= _SHARED else 1
+
+
 def spectrum_shape(shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[int, ...]:
     return shape if dtype.kind == "c" else (*shape[:-1], shape[-1] // 2 + 1)
 
@@ -51,7 +56,7 @@ def _new_plans(shape: tuple[int, ...], dtype: np.dtype[Any], ndim: int) -> tuple
 
 
 def _plans(signals: Array, ndim: int) -> tuple[Any, Any] | None:
-    shared = signals.size >= _SHARED and ndim > 1 and get_num_threads() > 1
+    shared = ndim > 1 and workers_for(signals) > 1
     if shared or backend() == "scipy" or signals.size > _LARGEST_PLAN:
         return None
     if not hasattr(_local, "plans"):  # Threads cannot share a plan.
@@ -63,7 +68,7 @@ def _forward(signals: Array, ndim: int) -> Array:
     """The spectra, in a buffer that this thread's next transform may overwrite."""
     if (plans := _plans(signals, ndim)) is None:
         transform = scipy.fft.fftn if signals.dtype.kind == "c" else scipy.fft.rfftn
-        return transform(signals, axes=range(-ndim, 0), workers=get_num_threads())
+        return transform(signals, axes=range(-ndim, 0), workers=workers_for(signals))
     plans[0].input_array[...] = signals
     plans[0].execute()
     return plans[0].output_array
@@ -72,7 +77,7 @@ def _forward(signals: Array, ndim: int) -> Array:
 def _inverse(spectra: Array, ndim: int, out: Array) -> None:
     if (plans := _plans(out, ndim)) is None:
         transform = scipy.fft.ifftn if out.dtype.kind == "c" else scipy.fft.irfftn
-        out[...] = transform(spectra, out.shape[-ndim:], range(-ndim, 0), workers=get_num_threads())
+        out[...] = transform(spectra, out.shape[-ndim:], range(-ndim, 0), workers=workers_for(out))
         return
     if spectra is not plans[1].input_array:
         plans[1].input_array[...] = spectra

@@ -9,6 +9,8 @@ from sparsecode.core.arrays import Array, Transform, epsilon, inner
 from sparsecode.core.threads import parallel_map, split
 
 _DEPENDENT = 10 * epsilon(np.float64)  # Columns that are equal leave a singular value of about 1 ε.
+# Tolerances of a squared norm. The rough one needs a third of the products, and few vectors.
+EXACT, ROUGH, _ROUGH_VECTORS = 1e-4, 0.1, 8
 
 
 def product(a: Array, b: Array) -> Array:
@@ -50,6 +52,7 @@ def spectral_norm(
     adjoint: Transform,
     shape: tuple[int, int],
     dtype: np.dtype[Any],
+    tol: float = EXACT,
 ) -> float:
     """The largest singular value of a linear map, by Lanczos, rounded up by its tolerance."""
     size, dtype = min(shape), np.result_type(dtype, np.float64)
@@ -63,8 +66,9 @@ def spectral_norm(
     if np.linalg.norm(image - gain * start) <= 1e-12 * gain * np.linalg.norm(start):
         return gain**0.5  # The Gram matrix is a multiple of the identity, perhaps zero.
     operator = LinearOperator((size, size), lambda v: second(first(v)) / gain, dtype=dtype)
-    top = eigsh(operator, 1, v0=start, tol=1e-4, return_eigenvectors=False)[0]
-    return float(gain * top * (1 + 1e-4)) ** 0.5
+    vectors = _ROUGH_VECTORS if tol >= ROUGH else None
+    top = eigsh(operator, 1, v0=start, ncv=vectors, tol=tol, return_eigenvectors=False)[0]
+    return float(gain * top * (1 + tol)) ** 0.5
 
 
 def conjugate_gradients(

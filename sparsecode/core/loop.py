@@ -133,7 +133,8 @@ class _Judge:
         if rule.gap_tol is not None:
             slack = ratio(rule.abs_tol, abs(proven.objective))
             feasible &= proven.open_gap <= max(rule.gap_tol + slack, proven.violation)
-        return feasible and math.isfinite(proven.objective)
+        has_none = proven.bound is None and math.isnan(proven.objective)  # As with a denoiser.
+        return feasible and (has_none or math.isfinite(proven.objective))
 
     def settle(self, status: Status, proven: Certificate) -> Status:
         """A method that falls short of its own aim has kept the promise if its gap says so."""

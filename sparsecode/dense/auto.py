@@ -1,5 +1,6 @@
 """From a dense model and a method's settings to a run, and what "auto" means."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from sparsecode.dense.active_set import BatchRounds, Rounds, unsupported
 from sparsecode.dense.admm import Finished, dense_admm
 from sparsecode.dense.free_atoms import orthonormal_free_atoms
 from sparsecode.dense.matrix import DenseMatrix
+from sparsecode.dense.products import likely_atoms, product_method
 from sparsecode.dense.working_set import WorkingSetRounds
 from sparsecode.functions.term import View
 from sparsecode.methods import ADMM, ActiveSet
@@ -117,6 +119,8 @@ def _exact(codes: View, options: Options, model: Model, start: Start | None) -> 
 
 
 def _iterative(codes: View, options: Options, model: Model, start: Start | None) -> Run:
+    by_products = product_method(model)
+
     def begin(model: Model, start: Start | None) -> Run:
         large, method, tuning = model.code_shape[1] >= _LARGE_ATOMS, ADMM(), Tuning()
         if large and is_default(options) and can_project(model):
@@ -124,7 +128,13 @@ def _iterative(codes: View, options: Options, model: Model, start: Start | None)
             tuning = Tuning(precision=np.float32, dual_slack=_DUAL_SLACK)
         tol = _LARGE_TOL if large else max(_TOL, 100 * epsilon(model.signal.dtype))
         stopping = StoppingRule(tol=tol, max_iter=_MAX_ITER)
-        run = dense_admm(model, method, start, tuning)._replace(stopping=stopping)
-        return backed_by_newton(run, model, codes)
+        if by_products:
+            run = general_run(
+                replace(model, operator=model.operator.with_rough_norm()), codes, start, by_products
+            )
+        else:
+            run = dense_admm(model, method, start, tuning)
+        return backed_by_newton(run._replace(stopping=stopping), model, codes)
 
-    return changed(model, start, even_atoms(model), begin)
+    likely = likely_atoms(model) if by_products else None
+    return changed(model, start, even_atoms(model, likely), begin)

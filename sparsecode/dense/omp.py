@@ -17,6 +17,7 @@ from sparsecode.core.threads import parallel_map, split
 from sparsecode.dense._basis import Atoms, Basis, accept, add_row, padded, propose
 from sparsecode.dense._pivoting import best_score
 from sparsecode.dense.active_set import CHUNK_ENTRIES, sample_weights
+from sparsecode.dense.complex_omp import pursue_complex
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.dense.problem import as_columns, as_rows, down_columns, read_columns
 from sparsecode.functions.losses import Squares
@@ -78,6 +79,8 @@ def pursue(
     recursive: bool = True,
 ) -> Pursuit:
     """Code the signals (B, N), from arguments that are already checked."""
+    if signals.dtype.kind == "c":
+        return Pursuit(*pursue_complex(matrix.matrix, signals, weights, count, sigma, recursive))
     n_samples, n_atoms = matrix.matrix.shape
     atoms = matrix.atoms(len(signals), weights is not None)
     capacity = min(count, n_samples, n_atoms)
@@ -127,7 +130,7 @@ def omp(
     Parameters
     ----------
     D : array_like, shape (N, M)
-        A real dictionary. Its atoms need not have unit norm.
+        Real or complex. Its atoms need not have unit norm.
     signal : array_like, shape (N,) or (N, K)
     n_nonzero : int, optional
         The most atoms for each signal.
@@ -150,9 +153,8 @@ def omp(
     """
     if n_nonzero is None and sigma is None:
         raise TypeError("omp needs n_nonzero or sigma, to know when to stop")
-    matrix = DenseMatrix(checks.array(D, "D", ndim=[2]))
-    real = checks.numeric(signal, "signal")
-    values = read_columns(real, "signal", matrix.n_samples, (1, 2), matrix)
+    matrix = DenseMatrix(checks.array(D, "D", ndim=[2], complex_ok=True))
+    values = read_columns(signal, "signal", matrix.n_samples, (1, 2), matrix)
     values, known = checks.samples(values, down_columns(observed, values.ndim))
     batch = values.shape[1:]
     weights = None if known is None else as_rows(known)

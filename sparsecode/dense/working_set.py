@@ -10,10 +10,12 @@ from sparsecode.dense import active_set
 from sparsecode.dense._basis import Atoms, Basis, padded
 from sparsecode.dense._pivoting import Bound, Goal, Signals, code_signals
 from sparsecode.dense.active_set import WORK_PER_CALL, Rounds, largest_useful_lam
+from sparsecode.dense.products import costs_products, looks_dense
 from sparsecode.model.certificate import score
 from sparsecode.model.model import Model
 
 _LEAST_GROWTH = 64  # Atoms in a round. Fewer would not repay its pass over the whole matrix.
+_OPERATOR_GROWTH = 16  # With an operator that pass costs no more than one atom does.
 _NEAR = 0.9  # The share of λ from which an atom is worth bringing in.
 _DESCENT = 0.1  # A search for λ goes no lower than this share of the worst correlation.
 
@@ -70,6 +72,14 @@ class WorkingSet:
         self.c = self.operator.adjoint(self.theta)
         return bool(abs(self.lam - lam) > 1e-9 * self.lam) or self.basis.size[0] != size
 
+    def outgrows(self, limit: float) -> bool:
+        if self.basis.size[0] > limit:
+            return True
+        if not costs_products(self.model) or self.form != Bound.NOTHING:
+            return False
+        violators = np.count_nonzero(self.l1.pull(self.c) > self.lam * self.l1.rows)
+        return looks_dense(len(self.chosen), self.basis.size[0], int(violators), limit)
+
     def _grow(self, lam: float, floor: float) -> None:
         """Bring in the atoms closest to violating, in place of inactive ones far from it."""
         weights, active = self.l1.rows[0], self.basis.atom[: self.basis.size[0]]
@@ -79,7 +89,8 @@ class WorkingSet:
         inside[active] = np.inf
         # Once a search has met its bound, more atoms can only raise λ.
         candidates = np.flatnonzero(urgency > (_NEAR * lam if self.settled else floor))
-        most = max(_LEAST_GROWTH, min(self.values.size // 25, 120), len(active))
+        least = max(_LEAST_GROWTH, min(self.values.size // 25, 120))
+        most = max(_OPERATOR_GROWTH if costs_products(self.model) else least, len(active))
         if len(candidates) > most:
             candidates = candidates[np.argpartition(-urgency[candidates], most)[:most]]
         elif urgency.max() <= lam and self.settled:
@@ -152,7 +163,7 @@ class WorkingSetRounds(Rounds):
         moved = working.advance(self.budget)
         x = np.zeros_like(self.x[which])
         x[0, working.chosen] = working.x
-        self.outgrown |= working.basis.size[0] > self.limit
+        self.outgrown |= working.outgrows(self.limit)
         fitted = product(double(x[:, working.chosen]), working.rows)[:, : working.root.size]
         residual = ratios(working.values - fitted, working.root)
         scores = score(working.model, x, working.theta, residual, working.c)

@@ -242,8 +242,15 @@ class LeastSquares(_Spectral):
     def prox(self, v: Array, step: float) -> Array:
         if self._dense:
             return super().prox(v, step)
+        if solve := getattr(self._A.matrix, "solve_gram", None):
+            r = self._A.by_vectors(lambda y: solve(y, 1 / step), self._residual(v))
+            return v - self._A.adjoint(r)
         target = v - step * self._linear
         return conjugate_gradients(lambda d: d + step * self.hessian(v, d), target, 0 * target)
+
+    @property
+    def _matrix_free(self) -> bool:
+        return not self._dense
 
     def conjugate(self, y: Array) -> float:
         return super().conjugate(y) if self._dense else np.inf

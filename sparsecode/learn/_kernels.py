@@ -3,8 +3,8 @@
 Atoms are (h, w, C, M), on a circular grid (H, W). A matrix is the case h = w = 1 with C = N, and
 1-D filters are the case h = H = 1. The misfit is a quadratic in the atoms, with the coefficients
 
-    products (M, 2h − 1, 2w − 1, M):  Σ_p x_m[p] · x_n[p + shift]
-    targets  (M, h, w, C):            Σ_p x_m[p] · s[p + tap]
+    products (M, 2h − 1, 2w − 1, M):  Σ_p conj(x_m[p]) · x_n[p + shift]
+    targets  (M, h, w, C):            Σ_p conj(x_m[p]) · s[p + tap]
 
 whose size does not depend on the amount of data.
 """
@@ -42,13 +42,12 @@ def accumulate(
     for p in range(height * width):
         top, left = divmod(p, width)
         for k in range(starts[p], starts[p + 1]):
-            m, value = np.uintp(atoms[k]), values[k]
+            m, value = np.uintp(atoms[k]), np.conj(values[k])
             for i in range(1 - h, h):
                 row = top + i + (height if top + i < 0 else -height if top + i >= height else 0)
                 for j in range(1 - w, w):
-                    column = (
-                        left + j + (width if left + j < 0 else -width if left + j >= width else 0)
-                    )
+                    column = left + j
+                    column += width if column < 0 else -width if column >= width else 0
                     q = np.uintp(row * width + column)
                     for other in range(starts[q], starts[q + np.uintp(1)]):
                         n = np.uintp(item(atoms, other))
@@ -68,14 +67,14 @@ def update_atoms(
     over contiguous memory. For a matrix the step is the exact minimiser.
     """
     channels, h, w, n_atoms = atoms.shape
-    new = np.empty((channels, h, w))
+    new = np.empty((channels, h, w), atoms.dtype)
     for m in range(n_atoms):
         if slopes[m] == 0:
             continue
         for c in range(channels):
             for i in range(h):
                 for j in range(w):
-                    fitted = 0.0
+                    fitted = atoms.dtype.type(0)
                     for k in range(h):
                         row = m * (2 * h - 1) + h - 1 - i + k
                         line = (row * (2 * w - 1) + w - 1 - j) * n_atoms
@@ -83,8 +82,8 @@ def update_atoms(
                         for n in range(w * n_atoms):
                             fitted += item(products, line + n) * item(atoms, plane + n)
                     value = atoms[c, i, j, m] + (targets[m, i, j, c] - fitted) / slopes[m]
-                    new[c, i, j] = max(value, 0.0) if nonneg else value
-        length = np.sqrt(np.sum(new * new))
+                    new[c, i, j] = max(value.real, 0.0) if nonneg else value
+        length = np.sqrt(np.sum((new * np.conj(new)).real))
         if length > 0:
             for c, i, j in np.ndindex(channels, h, w):
                 atoms[c, i, j, m] = new[c, i, j] / length

@@ -36,10 +36,14 @@ class _Precision:
             return values, None if observed is None else np.broadcast_to(observed, values.shape)
         return checks.samples(values, observed, name)
 
+    def of(self, atoms: Array) -> Array:
+        is_complex = atoms.dtype.kind == "c"
+        return atoms.astype(np.result_type(self.dtype, np.complex64) if is_complex else self.dtype)
+
 
 def _numeric(value: Any, name: str, ndim: list[int]) -> Any:
     if not is_lazy(value):
-        return checks.numeric(value, name, ndim=ndim)
+        return checks.numeric(value, name, ndim=ndim, complex_ok=True)
     if value.ndim not in ndim:
         raise ValueError(f"{name} must have {ndim[0]} dimensions, got shape {value.shape}")
     return value
@@ -86,8 +90,8 @@ def learn_dictionary(
     Parameters
     ----------
     S : array_like of shape (N, K), or an iterable of such arrays
-        Real signals in columns. An iterable is learned from online, one batch a round, in
-        memory that does not grow. A Dask array is coded on the workers, in whole chunks.
+        Real or complex signals in columns. An iterable is learned from online, one batch a round,
+        in memory that does not grow. A Dask array is coded on the workers, in whole chunks.
     n_atoms : int
     lam : float
     seed : int or None
@@ -151,9 +155,9 @@ def learn_dictionary(
                 which = plan.random(number, 0).choice(useful, size, replace=False)
             yield _column_chunks(rows, known, which)
 
-    first = None if init is None else checks.array(init, "init", ndim=[2])
+    first = None if init is None else checks.array(init, "init", ndim=[2], complex_ok=True)
     atoms, history = train(plan, batches, n_iter, first, checkpoint, progress)
-    return Learned(Dictionary(atoms[0, 0].astype(precision.dtype), "patch", lam), history)
+    return Learned(Dictionary(precision.of(atoms[0, 0]), "patch", lam), history)
 
 
 def _tile(image: Chunk, sides: Sequence[int], rng: np.random.Generator) -> Chunk:
@@ -246,8 +250,8 @@ def learn_filters(
             picks = [] if size is None else rng.choice(len(chunks), size, p=shares).tolist()
             yield [_tile(chunks[pick], sides, rng) for pick in picks] or chunks
 
-    first = None if init is None else checks.array(init, "init")
+    first = None if init is None else checks.array(init, "init", complex_ok=True)
     rounds = _ROUNDS if n_iter is None and not online else n_iter
     atoms, history = train(plan, batches, rounds, first, checkpoint, progress)
     filters = atoms.reshape(*extent, *atoms.shape[2 + (channel_axis is None) :])
-    return Learned(Dictionary(filters.astype(precision.dtype), "conv", lam, extent), history)
+    return Learned(Dictionary(precision.of(filters), "conv", lam, extent), history)

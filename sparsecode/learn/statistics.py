@@ -1,5 +1,7 @@
 """What coding a chunk of data tells the learner. Chunks add up, on threads or across machines."""
 
+from collections.abc import Callable
+from functools import partial
 from operator import add
 from typing import Any, NamedTuple
 
@@ -10,8 +12,10 @@ from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.conv.sparse import add_filters, as_sparse
 from sparsecode.core.arrays import Array, double, plain, ratios, row_dots
 from sparsecode.core.loop import iterate
+from sparsecode.core.stepper import Run
 from sparsecode.core.stopping import Options
-from sparsecode.dense.active_set import lasso_codes
+from sparsecode.dense.active_set import lasso_codes, unsupported
+from sparsecode.dense.auto import dense_run
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.functions.sparsity import WeightedL1
 from sparsecode.functions.term import View
@@ -52,6 +56,8 @@ def _largest(windows: Array) -> Array:
 
 def windows_at(values: Array, corners: Array, extent: tuple[int, ...]) -> Array:
     """The circular windows (count, h, w, C) with these flat top-left corners."""
+    if values.dtype.kind == "c":
+        return windows_at(plain(values).view(values.real.dtype), corners, extent).view(values.dtype)
     wrapped = np.pad(values, [*((0, side - 1) for side in extent), (0, 0)], "wrap")
     top, left = np.divmod(corners % values[..., 0].size, values.shape[1])
     rows = grid.gather(wrapped, extent, (top * wrapped.shape[1] + left) * values.shape[2])
@@ -64,7 +70,8 @@ def _model(chunk: Chunk, atoms: Array, lam: float, convolutional: bool) -> Model
     known = None if chunk.known is None else chunk.known.reshape(flat)
     operator = FilterBank(atoms, (height, width)) if convolutional else DenseMatrix(atoms[0, 0])
     l1 = WeightedL1(np.ones((1, atoms.shape[-1])), lam)
-    return Model.lasso(operator, chunk.values.reshape(flat), l1, known)
+    signal = chunk.values + 0j if atoms.dtype.kind == "c" else chunk.values
+    return Model.lasso(operator, signal.reshape(flat), l1, known)
 
 
 def lam_max(chunk: Chunk, atoms: Array, convolutional: bool) -> float:
@@ -72,23 +79,29 @@ def lam_max(chunk: Chunk, atoms: Array, convolutional: bool) -> float:
     return float(model.operator.peaks(model.loss.subgradient(double(model.signal)), False).max())
 
 
+def _rough_codes(model: Model, auto: Callable[..., Run]) -> Any:
+    codes = View(model.code_shape, model.code_shape[:1], np.asarray, np.asarray)
+    return iterate(auto(model, codes, None, "auto"), _ROUGH, (as_sparse, np.asarray), warn=False).x
+
+
+def _compressed(x: Any) -> Compressed:
+    return x.indptr.astype(np.int64), x.indices.astype(np.int64), double(x.data)
+
+
 def _by_filters(model: Model, atoms: Array, chunk: Chunk) -> tuple[Compressed, Array]:
     """The codes, and what they fit."""
-    codes = View(model.code_shape, (1,), np.asarray, np.asarray)
-    run, shapes = conv_run(model, codes, None, "auto"), (as_sparse, np.asarray)
-    x: Any = iterate(run, _ROUGH, shapes, warn=False).x
-    fitted = np.zeros(chunk.values.shape, model.signal.dtype)
+    x, fitted = _rough_codes(model, conv_run), np.zeros(chunk.values.shape, model.signal.dtype)
     add_filters(x, atoms, fitted)
-    return (x.indptr.astype(np.int64), x.indices.astype(np.int64), double(x.data)), fitted.reshape(
-        1, -1
-    )
+    return _compressed(x), fitted.reshape(1, -1)
 
 
 def _by_matrix(model: Model, atoms: Array, chunk: Chunk) -> tuple[Compressed, Array]:
-    x, weighted = lasso_codes(model, 4 * atoms.shape[-1])
-    return compress(
-        x
-    ), model.signal - weighted if model.observed is None else model.operator.forward(x)
+    if unsupported(model):
+        x = _rough_codes(model, partial(dense_run, options=_ROUGH))
+        return _compressed(x), x @ atoms[0, 0].T
+    x, residual = lasso_codes(model, 4 * atoms.shape[-1])
+    fitted = model.signal - residual if model.observed is None else model.operator.forward(x)
+    return compress(x), fitted
 
 
 def gather(chunk: Chunk, atoms: Array, lam: float, convolutional: bool) -> Statistics:
@@ -98,15 +111,14 @@ def gather(chunk: Chunk, atoms: Array, lam: float, convolutional: bool) -> Stati
     signal, known = model.signal, model.observed
     codes, fitted = (_by_filters if convolutional else _by_matrix)(model, atoms, chunk)
     residual = model.loss.subgradient(signal - fitted)
-    objective = (
-        0.5 * np.sum(model.squares.dual_lengths(residual) ** 2) + lam * np.abs(codes[2]).sum()
-    )
+    misfit = 0.5 * np.sum(model.squares.dual_lengths(residual) ** 2)
+    objective = misfit + lam * np.abs(codes[2]).sum()
     if known is not None:
         # Filling in what the codes predict majorises the weighted misfit by an unweighted one.
         residual = ratios(residual, known.max())
         signal = (fitted + residual).astype(signal.dtype)
-    products = np.zeros((n_atoms, 2 * h - 1, 2 * w - 1, n_atoms))
-    targets, count = np.zeros((n_atoms, h, w, channels)), len(codes[2])
+    products = np.zeros((n_atoms, 2 * h - 1, 2 * w - 1, n_atoms), atoms.dtype)
+    targets, count = np.zeros((n_atoms, h, w, channels), atoms.dtype), len(codes[2])
     accumulate(codes, plain(signal).reshape(chunk.values.shape), products, targets)
 
     residual = residual.reshape(chunk.values.shape)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, ratios, row_dots
+from sparsecode.core.arrays import Array, double, ratios, row_dots
 from sparsecode.core.lazy import compute, is_lazy, later
 from sparsecode.core.progress import progress_bar
 from sparsecode.core.threads import get_num_threads, parallel_map, quiet_blas
@@ -76,7 +76,7 @@ class _State:
 
 def _normalised(windows: Array, plan: Plan, rng: np.random.Generator) -> Array:
     """Windows (count, h, w, C) as atoms (h, w, C, count). A little noise parts equal ones."""
-    windows = windows.astype(np.float64)
+    windows = double(windows)
     sizes = np.sqrt(row_dots(windows, windows) / windows[0].size)[:, None, None, None]
     windows = windows + np.where(sizes > 0, 0.05 * sizes, 1) * rng.standard_normal(windows.shape)
     windows = np.abs(windows) if plan.nonneg else windows
@@ -88,7 +88,7 @@ def _first_atoms(chunks: Sequence[Chunk], plan: Plan) -> Array:
     rng, each = plan.random(), 4 * plan.n_atoms // len(chunks) + 1
     corners = [(values, rng.integers(values[..., 0].size, size=each)) for values, _ in chunks]
     windows = np.concatenate([windows_at(values, at, plan.extent) for values, at in corners])
-    sizes = np.sqrt(row_dots(windows.astype(float), windows.astype(float)))
+    sizes = np.sqrt(row_dots(*[double(windows)] * 2))
     urgency = sizes / rng.exponential(size=len(windows))
     chosen = windows[np.argsort(-urgency)[: plan.n_atoms]]
     if plan.convolutional:  # A filter that starts in the middle of its window is not cut off later.
@@ -101,7 +101,7 @@ def _advance(state: _State, seen: Statistics, plan: Plan) -> _State:
     kept = 0.0 if plan.batch_size is None else (1 - 1 / number) ** _FORGETTING
     products, targets = kept * state.products + seen.products, kept * state.targets + seen.targets
     own = products[np.arange(plan.n_atoms), :, :, np.arange(plan.n_atoms)]
-    spectra = np.fft.rfft2(own, [2 * n for n in own.shape[1:]]) if plan.convolutional else own
+    spectra = np.fft.fft2(own, [2 * n for n in own.shape[1:]]) if plan.convolutional else own
     slopes = np.abs(spectra).max((1, 2))
     planes, reversed_shifts = np.moveaxis(state.atoms, 2, 0).copy(), products[:, ::-1, ::-1].copy()
     for _ in range(3 if plan.convolutional else 1 + 2 * (plan.batch_size is None)):
@@ -109,7 +109,7 @@ def _advance(state: _State, seen: Statistics, plan: Plan) -> _State:
     atoms = np.moveaxis(planes, 0, 2).copy()
 
     flat = atoms.reshape(-1, plan.n_atoms)
-    twins = (np.abs(np.triu(flat.T @ flat, 1)) > 0.995).any(0)
+    twins = (np.abs(np.triu(flat.conj().T @ flat, 1)) > 0.995).any(0)
     dead = np.flatnonzero(twins | (slopes <= 1e-4 * np.median(slopes)))[: len(seen.spares)]
     if len(dead):
         atoms[..., dead] = _normalised(seen.spares[: len(dead)], plan, plan.random(number, 1))
@@ -125,7 +125,9 @@ def _total(*parts: Statistics) -> Statistics:
 
 def _checked(values: Array, known: Array | None) -> Chunk:
     """A lazy chunk's samples can only be checked once they exist."""
-    return Chunk(*checks.samples(checks.numeric(values, "the data"), known, "the data"))
+    return Chunk(
+        *checks.samples(checks.numeric(values, "the data", complex_ok=True), known, "the data")
+    )
 
 
 def _gather_checked(plan: Plan, atoms: Array, values: Array, known: Array | None) -> Statistics:
@@ -187,7 +189,7 @@ def train(
             for chunks in islice(batches(done), left):
                 if state is None:
                     state = _State(_start_from(init, chunks, plan), 0.0, 0.0, np.zeros((0, 3)))
-                _check_channels(chunks[0], state.atoms)
+                _check_batch(chunks, state.atoms, plan)
                 state = _advance(state, _statistics(chunks, state.atoms, plan), plan)
                 if time.monotonic() - saved_at > _SAVE_EVERY:
                     save()
@@ -214,11 +216,17 @@ def _start_from(init: Array | None, chunks: Sequence[Chunk], plan: Plan) -> Arra
     shape = (*plan.extent, chunks[0].values.shape[-1], plan.n_atoms)
     if init.size != np.prod(shape) or init.shape[-1] != plan.n_atoms:
         raise ValueError(f"init must have the shape of the dictionary to learn, got {init.shape}")
-    atoms = (np.abs(init) if plan.nonneg else init).astype(np.float64).reshape(shape)
-    return ratios(atoms, np.sqrt((atoms**2).sum((0, 1, 2))))
+    dtype = np.result_type(float, init, *(chunk.values.dtype for chunk in chunks))
+    atoms = (np.abs(init) if plan.nonneg else init).astype(dtype).reshape(shape)
+    return ratios(atoms, np.sqrt((np.abs(atoms) ** 2).sum((0, 1, 2))))
 
 
-def _check_channels(chunk: Chunk, atoms: Array) -> None:
+def _check_batch(chunks: Sequence[Chunk], atoms: Array, plan: Plan) -> None:
+    chunk, is_complex = chunks[0], any(each.values.dtype.kind == "c" for each in chunks)
+    if plan.nonneg and (is_complex or atoms.dtype.kind == "c"):
+        raise ValueError("nonneg_atoms needs real data, but these are complex")
+    if is_complex and atoms.dtype.kind != "c":
+        raise TypeError("a batch is complex, but learning began with real data; make all complex")
     if chunk.values.shape[-1] != atoms.shape[2]:
         wanted = f"{atoms.shape[2]} rows or channels, like the first"
         raise ValueError(f"every batch must have {wanted}, got {chunk.values.shape[-1]}")

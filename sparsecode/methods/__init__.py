@@ -9,10 +9,11 @@ from sparsecode.methods.gradient import DualProximalGradient, ProximalGradient
 from sparsecode.methods.multipliers import AugmentedLagrangian, ProximalPoint
 from sparsecode.methods.newton import SemismoothNewton
 from sparsecode.methods.ppa import RelaxedPPA
+from sparsecode.methods.primal_dual import PrimalDual
 from sparsecode.methods.quasi_newton import QuasiNewton
 from sparsecode.methods.subgradient import DualSubgradient
 
 __all__ = ["ADMM", "AugmentedLagrangian", "LinearisedADMM", "ProximalADMM", "RelaxedPPA"]
 __all__ += ["DouglasRachford", "ProximalGradient", "ProximalPoint", "QuasiNewton"]
-__all__ += ["CoordinateDescent"]
+__all__ += ["CoordinateDescent", "PrimalDual"]
 __all__ += ["ActiveSet", "Direct", "DualProximalGradient", "DualSubgradient", "SemismoothNewton"]

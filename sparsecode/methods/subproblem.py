@@ -14,7 +14,7 @@ from sparsecode.methods.gradient import Momentum
 from sparsecode.operators.matrices import Scaled
 from sparsecode.operators.protocol import LinearMap
 
-_DIRECT_SIZE = 300  # Up to this many unknowns, a linear system is formed and factorised.
+DIRECT_SIZE = 300  # Up to this many unknowns, a linear system is formed and factorised.
 _MAX_ITER = 5000  # The outer method goes on from an unfinished inner run, so this only bounds time.
 
 
@@ -59,7 +59,7 @@ class Subproblem:
 
     def _linear(self, apply: Transform, rho: float, h: Array, guess: Array) -> Array:
         target = h - self.f.gradient(np.zeros_like(guess))
-        if guess.size > _DIRECT_SIZE:
+        if guess.size > DIRECT_SIZE:
             return conjugate_gradients(apply, target, guess, self.reduction)
         if self._inverse is None or self._inverse[0] != rho:
             matrix = as_matrix(apply, target)

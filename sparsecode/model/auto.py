@@ -14,9 +14,10 @@ from sparsecode.functions import SquaredDistance
 from sparsecode.functions.protocol import has, offers
 from sparsecode.functions.term import View
 from sparsecode.methods.form import ForConstraints, Form, General, Method
+from sparsecode.methods.subproblem import DIRECT_SIZE
 from sparsecode.model.forms import as_form
 from sparsecode.model.model import Model
-from sparsecode.operators.matrices import Scaled
+from sparsecode.operators.matrices import Matrix, Scaled
 
 # Whoever leaves the choice to "auto" wants an answer, so it runs ten times as long as a method.
 _STOPPING = StoppingRule(tol=1e-6, max_iter=100_000)
@@ -25,12 +26,25 @@ _STOPPING = StoppingRule(tol=1e-6, max_iter=100_000)
 _NEWTON_ROWS, _NEWTON_ENTRIES, _TURN = 1100, 10_000_000, 1000
 
 
+def _solves_dearly(form: Form) -> bool:
+    """Whether ADMM's x-step would spend many products of an operator or a sparse matrix."""
+    matrix_free = isinstance(form.A, Matrix) and not isinstance(form.A.matrix, np.ndarray)
+    return form.x0.size > DIRECT_SIZE and (matrix_free or has(form.f, "_matrix_free"))
+
+
 def _cheapest(form: Form) -> General:
     """The method whose iteration needs no costly inner solve."""
     if form.plain and has(form.f, "gradient") and has(form.g, "prox"):
         return methods.QuasiNewton() if has(form.f, "lipschitz") else methods.ProximalGradient()
     if form.g is None:  # With a quadratic f, the inner solve is linear.
         return methods.AugmentedLagrangian() if has(form.f, "quadratic") else methods.RelaxedPPA()
+    if form.c is None and _solves_dearly(form) and has(form.g, "prox"):
+        if has(form.f, "maximiser") and has(form.f, "strong_convexity"):
+            return methods.DualProximalGradient()
+        if has(form.f, "prox") and not has(form.f, "_matrix_free"):
+            return methods.LinearisedADMM()
+        if has(form.f, "gradient") and has(form.f, "lipschitz"):
+            return methods.PrimalDual()
     blocks = (form.f, form.A), (form.g, form.B)
     direct = all(isinstance(A, Scaled) or has(f, "gradient") for f, A in blocks)
     return methods.ADMM() if direct else methods.LinearisedADMM()

@@ -17,6 +17,7 @@ from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions.losses import ResidualBound
 from sparsecode.model.certificate import certify
 from sparsecode.model.model import Model
+from sparsecode.operators.matrices import MatrixFree
 
 Begin = Callable[[Model, Start | None], Run]
 
@@ -35,10 +36,14 @@ def to_one_length(lengths: Array) -> Array:
     return np.where(lengths > 0, ratios(np.median(lengths[lengths > 0]), lengths), 1.0)
 
 
-def even_atoms(model: Model) -> Change | None:
-    if not model.operator.solves_exactly and model.operator.tight:
+def even_atoms(model: Model, likely: Array | None = None) -> Change | None:
+    """An atom that is shorter than all the `likely` ones is not worth lengthening beyond them."""
+    operator = model.operator
+    if isinstance(operator, MatrixFree) and (operator.solves_exactly or operator.tight):
         return None  # Scaling would cost it its cheap solve.
     lengths = np.sqrt(model.operator.atom_lengths**2 + getattr(model.regulariser, "l2", 0.0))
+    if likely is not None and likely.any():
+        lengths = np.maximum(lengths, lengths[likely].min())
     if not is_uneven(lengths):
         return None
     t = to_one_length(lengths)

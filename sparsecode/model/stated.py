@@ -18,7 +18,8 @@ from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import Options
 from sparsecode.core.threads import quiet_blas
 from sparsecode.functions import Function, Separable, Zero
-from sparsecode.functions.protocol import check_fit, checked
+from sparsecode.functions.norms import Norm
+from sparsecode.functions.protocol import check_fit, checked, has, offers
 from sparsecode.methods.choice import choose
 from sparsecode.methods.form import ForConstraints, Form, General, Method
 from sparsecode.model.auto import form_run
@@ -84,7 +85,7 @@ def begin_form(form: Form, method: str | Method, start: Start, dtype: np.dtype[A
         form = replace(form, y0=start.dual, rho0=start.rho)
     rows = _even_rows(form)
     certifier = StatedCertifier(form, dtype, 1.0 if rows is None else rows)
-    form = replace(form, certifier=certifier, constrained=True)
+    form = replace(form, certifier=certifier, constrained=not _always_feasible(form))
     if rows is None or method != "auto":
         return form_run(form, method)
     even = replace(
@@ -97,6 +98,12 @@ def begin_form(form: Form, method: str | Method, start: Start, dtype: np.dtype[A
         certifier=lambda x, z, duals: certifier(x, z, [rows * y for y in duals]),
     )
     return form_run(even, method)
+
+
+def _always_feasible(form: Form) -> bool:
+    """Then no certificate need be spent on finding out. It is so if g is finite everywhere."""
+    is_norm = isinstance(form.g, Norm) and offers(form.g, "conjugate")
+    return form.c is None and (is_norm or has(form.g, "lipschitz"))
 
 
 def _even_rows(form: Form) -> Array | None:

@@ -1,17 +1,31 @@
 """Parallel MRI: each coil sees the image through its own sensitivity map."""
 
+from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
+import scipy.fft
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
+from sparsecode.core.fft import workers_for
+from sparsecode.core.jit import kernel
 from sparsecode.core.threads import parallel_map, split
 from sparsecode.operators.structured import Structured, read_mask
 from sparsecode.operators.transforms import Fourier
 
 _WORK_PER_PIXEL = 200  # Multiply-adds that take as long as a coil's FFT.
+
+
+def _in_place(transform: Callable[..., Array], array: Array) -> Array:
+    return transform(array, norm="ortho", overwrite_x=True, workers=workers_for(array))
+
+
+@kernel
+def _add_weighted(sensitivity: Array, image: Array, total: Array) -> None:
+    for i in range(len(total)):
+        total[i] += np.conj(sensitivity[i]) * image[i]
 
 
 class Coils(Structured):
@@ -46,24 +60,29 @@ class Coils(Structured):
 
     def _matvec(self, x: Array) -> Array:
         image = checks.floats(x).reshape(self._maps.shape[1:])
-        dtype = np.result_type(image, np.complex64)
-        out = np.empty((len(self._maps), self._fourier.shape[0]), dtype)
+        dtype, kept = np.result_type(image, np.complex64), self._fourier._kept
+        out = np.empty((len(self._maps), len(kept)), dtype)
 
         def work(coils: range) -> None:
+            seen = np.empty(image.shape, dtype)
             for c in coils:
-                out[c] = self._fourier._matvec(np.multiply(self._maps[c], image, dtype=dtype))
+                np.multiply(self._maps[c], image, out=seen, dtype=dtype)
+                _in_place(scipy.fft.fftn, seen).take(kept, out=out[c], mode="clip")
 
         parallel_map(work, self._tasks())
-        return out.ravel()
+        return self._fourier._turned(out, back=False).ravel()
 
     def _rmatvec(self, y: Array) -> Array:
-        rows = checks.floats(y).reshape(len(self._maps), -1)
+        rows = self._fourier._turned(checks.floats(y).reshape(len(self._maps), -1), back=True)
+        shape, dtype = self._maps.shape[1:], np.result_type(rows, np.complex64)
 
-        def back(c: int) -> Array:
-            image = self._fourier._rmatvec(rows[c])
-            return np.multiply(image, self._maps[c].ravel().conj(), out=image)
+        def work(coils: range) -> Array:
+            total, kspace = np.zeros(self.shape[1], dtype), np.empty(self.shape[1], dtype)
+            for c in coils:
+                kspace.fill(0)
+                kspace[self._fourier._kept] = rows[c]
+                image = _in_place(scipy.fft.ifftn, kspace.reshape(shape))
+                _add_weighted(self._maps[c].ravel(), image.ravel(), total)
+            return total
 
-        def add(total: Array, image: Array) -> Array:
-            return np.add(total, image, out=total)
-
-        return reduce(add, parallel_map(lambda coils: reduce(add, map(back, coils)), self._tasks()))
+        return reduce(np.add, parallel_map(work, self._tasks()))

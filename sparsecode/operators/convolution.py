@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from sparsecode.core import checks, fft
 from sparsecode.core.arrays import Array, double
-from sparsecode.operators.structured import Circulant, Structured, in_precision_of
+from sparsecode.operators.structured import Structured, in_precision_of
 
 
 def response_of(kernel: Array, shape: tuple[int, ...]) -> Array:
@@ -56,7 +56,7 @@ class Convolution(Structured):
         return self._filtered(y, self._response.conj())
 
     def _solve_gram(self, y: Array, shift: float) -> Array:
-        return self._filtered(y, 1 / (self._circulant().power + shift))
+        return self._filtered(y, 1 / (self._power() + shift))
 
-    def _circulant(self) -> Circulant:
-        return Circulant(self._response.real**2 + self._response.imag**2, exact=True)
+    def _power(self) -> Array:
+        return self._response.real**2 + self._response.imag**2

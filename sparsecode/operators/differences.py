@@ -8,10 +8,10 @@ import scipy.fft
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, plain
+from sparsecode.core.fft import workers_for
 from sparsecode.core.jit import Kernel, kernel
 from sparsecode.core.threads import parallel_map, split
 from sparsecode.operators.structured import Structured, in_precision_of
-from sparsecode.operators.transforms import workers_for
 
 
 @kernel

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, Transform, norm
-from sparsecode.core.linalg import conjugated, product, spectral_norm
+from sparsecode.core.linalg import EXACT, conjugated, product, spectral_norm
 from sparsecode.operators.protocol import LinearMap, Operator, Synthesis
 from sparsecode.operators.structured import Structured
 
@@ -97,9 +97,12 @@ class Matrix(LinearMap):
 
     @cached_property
     def norm(self) -> float:  # type: ignore[override]
+        return self.estimated_norm(EXACT)
+
+    def estimated_norm(self, tol: float) -> float:
         if (stated := getattr(self.matrix, "spectral_norm", None)) and not callable(stated):
             return checks.positive(stated, f"{self.name}'s spectral_norm")
-        return spectral_norm(self.forward, self.adjoint, self.shape, self.dtype)
+        return spectral_norm(self.forward, self.adjoint, self.shape, self.dtype, tol)
 
 
 class MatrixFree(Synthesis):
@@ -117,9 +120,8 @@ class MatrixFree(Synthesis):
     def adjoint(self, r: Array) -> Array:
         return _rows(self.operator.adjoint(r.T), r)
 
-    @cached_property
-    def norm(self) -> float:  # type: ignore[override]
-        return self.operator.norm
+    def _estimated_norm(self, tol: float) -> float:
+        return self.operator.estimated_norm(tol)
 
     def columns(self, atoms: Array) -> Array:
         if scipy.sparse.issparse(self.operator.matrix):

@@ -1,14 +1,15 @@
 """What a linear operator must offer, and what the solvers derive from that."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from sparsecode.core.arrays import Array, double, epsilon, inner, is_uneven, norm, ratios, row_dots
-from sparsecode.core.linalg import conjugate_gradients, spectral_norm
+from sparsecode.core.linalg import EXACT, ROUGH, conjugate_gradients, spectral_norm
 from sparsecode.operators import least_squares
 from sparsecode.operators.least_squares import Fit
 
@@ -127,11 +128,21 @@ class Synthesis(LinearMap):
 
     @cached_property
     def norm(self) -> float:  # type: ignore[override]
+        return self._estimated_norm(EXACT)
+
+    def with_rough_norm(self) -> Self:
+        """A copy whose `norm` may be a little too large, for far fewer products."""
+        rough = copy.copy(self)
+        rough.norm = vars(self).get("norm") or self._estimated_norm(ROUGH)
+        return rough
+
+    def _estimated_norm(self, tol: float) -> float:
         return spectral_norm(
             lambda x: self.forward(x.reshape(1, *self.code_shape)).ravel(),
             lambda r: self.adjoint(r.reshape(1, -1)).ravel(),
             (self.n_samples, math.prod(self.code_shape)),
             self.dtype,
+            tol,
         )
 
     def gram_norm(self, dtype: np.dtype[Any]) -> float:

@@ -9,20 +9,14 @@ from sparsecode.core import checks
 from sparsecode.core.arrays import Array
 
 
-class Circulant(NamedTuple):
-    """A bound on AᴴA that the Fourier transform diagonalises."""
-
-    power: Array  # Its eigenvalues, in the shape of the image.
-    exact: bool  # Whether it is AᴴA itself.
-
-
 class Structured(LinearOperator):
     """A `LinearOperator` whose products with others keep what is known about it."""
 
     spectral_norm: float | None = 1.0  # An upper bound.
     _orthonormal_rows = False
 
-    def _circulant(self) -> Circulant | None:
+    def _power(self) -> Array | None:
+        """The eigenvalues of AᴴA, in the shape of the signal, if the FFT diagonalises it."""
         return None
 
     def _solve_gram(self, y: Array, shift: float) -> Array:
@@ -93,12 +87,28 @@ class _Product(Structured):
     def _solve_gram(self, y: Array, shift: float) -> Array:
         return self.args[0]._solve_gram(y, shift)
 
-    def _circulant(self) -> Circulant | None:
-        outer, inner = self.args
-        bound = inner._circulant() if isinstance(inner, Structured) else None
-        if bound is None or outer.spectral_norm is None:
-            return None
-        return Circulant(outer.spectral_norm**2 * bound.power, bound.exact and _is_unitary(outer))
+
+class Factors(NamedTuple):
+    """A = outer · inner, where `outer` has a cheap solve and the FFT diagonalises innerᴴ · inner.
+
+    None stands for the identity.
+    """
+
+    outer: Any
+    inner: Structured | None
+    power: Array | None  # The eigenvalues of innerᴴ · inner.
+    orthonormal: bool  # Whether the rows of `outer` are.
+
+
+def factorise(A: Any, shape: tuple[int, ...]) -> Factors | None:
+    """For an operator on arrays of this shape."""
+    outer, inner = A.args if isinstance(A, _Product) else (None, A)
+    power = inner._power() if isinstance(inner, Structured) else None
+    if power is None or power.shape != shape:
+        outer, inner, power = A, None, None
+    if outer is not None and not hasattr(outer, "solve_gram"):
+        return None
+    return Factors(outer, inner, power, getattr(outer, "_orthonormal_rows", outer is None))
 
 
 def read_mask(mask: Any) -> Array:

@@ -7,17 +7,12 @@ from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
+from sparsecode.core.fft import workers_for
 from sparsecode.core.linalg import product
-from sparsecode.core.threads import get_num_threads
-from sparsecode.operators.structured import Circulant, Structured, in_precision_of, read_mask
+from sparsecode.operators.structured import Structured, in_precision_of, read_mask
 from sparsecode.operators.wavelets import Wavelet as Wavelet  # Released pickles look for it here.
 
-_SHARED = 1 << 15  # A smaller transform does not repay waking a thread.
 _HADAMARD_ORDER = 32  # The transform is a few products with matrices this small, which BLAS likes.
-
-
-def workers_for(array: Array) -> int:
-    return get_num_threads() if array.size >= _SHARED else 1
 
 
 class Restriction(Structured):
@@ -77,19 +72,22 @@ class Fourier(Restriction):
     def _invert(self, full: Array) -> Array:
         return scipy.fft.ifftn(full, norm="ortho", overwrite_x=True, workers=workers_for(full))
 
+    def _turned(self, y: Array, back: bool) -> Array:
+        if self._phases is None:
+            return y
+        phases = in_precision_of(self._phases, y)
+        return y * (phases.conj() if back else phases)
+
     def _matvec(self, x: Array) -> Array:
-        y = super()._matvec(x)
-        return y if self._phases is None else y * in_precision_of(self._phases, y)
+        return self._turned(super()._matvec(x), back=False)
 
     def _rmatvec(self, y: Array) -> Array:
-        y = checks.floats(y).ravel()
-        y = y if self._phases is None else y * in_precision_of(self._phases, y).conj()
-        return super()._rmatvec(y)
+        return super()._rmatvec(self._turned(checks.floats(y).ravel(), back=True))
 
-    def _circulant(self) -> Circulant:
+    def _power(self) -> Array:
         power = np.zeros(self._grid)
         power.flat[self._kept] = 1
-        return Circulant(power, exact=True)
+        return power
 
 
 class DCT(Restriction):

@@ -15,6 +15,7 @@ import pywt
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
 from sparsecode.core.jit import kernel, piece
+from sparsecode.core.simd import lanes, load, splat, store
 from sparsecode.core.threads import parallel_map, split
 from sparsecode.operators.structured import Structured
 
@@ -31,24 +32,30 @@ def _copy(source: Array, start: int, target: Array, to: int, count: int) -> None
 @piece
 def _mix(taps: Array, lines: Array, width: int, size: int, out: Array) -> None:
     """out[band, i] = Σ taps[band, part, k] · lines[part, i + k · width], for i < size."""
-    out[:, :size] = 0
-    for k in range(taps.shape[2]):
-        first, second = lines[0, k * width :], lines[1, k * width :]
-        a, b, c, d = taps[0, 0, k], taps[0, 1, k], taps[1, 0, k], taps[1, 1, k]
-        for i in range(size):
-            out[0, i] += a * first[i] + b * second[i]
-            out[1, i] += c * first[i] + d * second[i]
+    for i in range(0, size, lanes(out)):
+        low = high = splat(out, 0)
+        for part in range(2):
+            for k in range(taps.shape[2]):
+                values = load(lines, part * lines.shape[1] + i + k * width)
+                low += splat(out, taps[0, part, k]) * values
+                high += splat(out, taps[1, part, k]) * values
+        store(out, i, low)
+        store(out, out.shape[1] + i, high)
 
 
 @piece
 def _move(x: Array, at: int, stride: int, line: Array, count: int, width: int, out: bool) -> None:
     """Copy `count` runs of `width` values, `stride` apart in x, into or `out` of `line`."""
-    for k in range(count if width == 1 else 0):
-        if out:
-            x[np.uintp(at + k * stride)] = line[k]
-        else:
-            line[k] = x[np.uintp(at + k * stride)]
-    for k in range(count if width > 1 else 0):
+    if width <= 2:  # Along the last axis. A run this short is not worth a loop of its own.
+        for j in range(width):
+            for k in range(count):
+                there, here = np.uintp(at + k * stride + j), np.uintp(k * width + j)
+                if out:
+                    x[there] = line[here]
+                else:
+                    line[here] = x[there]
+        return
+    for k in range(count):
         if out:
             _copy(line, k * width, x, at + k * stride, width)
         else:
@@ -63,7 +70,7 @@ def _level(lo: int, hi: int, x: Array, taps: Array, inverse: bool) -> None:
     """
     _, n, inner = x.shape
     half, reach, flat, strips = n // 2, taps.shape[2] // 2, x.ravel(), -(-inner // _COLUMNS)
-    lines = np.empty((2, (half + 2 * reach) * min(inner, _COLUMNS)), x.dtype)
+    lines = np.zeros((2, (half + 2 * reach) * min(inner, _COLUMNS) + lanes(x)), x.dtype)
     mixed, spare = np.empty_like(lines), np.empty(_COLUMNS, x.dtype)
     samples, bands = (inner, 2 * inner, n - 1), ((n - half) * inner, inner, half)
     (apart, stride, odd), (new_apart, new_stride, new_odd) = (
@@ -100,7 +107,7 @@ def _polyphase(name: str, inverse: bool, dtype: np.dtype) -> Array:
 def _along(corner: Array, axis: int, taps: Array, inverse: bool) -> None:
     lines = corner.view(taps.dtype).reshape(math.prod(corner.shape[:axis]), corner.shape[axis], -1)
     strips = len(lines) * -(-lines.shape[2] // _COLUMNS)
-    tasks = split(strips, (30 + 2 * taps.size) * lines.size / strips)
+    tasks = split(strips, taps.size * lines.size / strips)
     parallel_map(lambda part: _level(part.start, part.stop, lines, taps, inverse), tasks)
 
 

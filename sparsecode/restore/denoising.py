@@ -36,8 +36,8 @@ def _choose_filter(canvas: Canvas, method: str, best: bool, dictionary: Any) -> 
     each = _BYTES_PER_VALUE * channels
     if method != "patches" and best:
         raise ValueError("quality='best' needs method='patches'")
-    if canvas.ndim == 3 and (method != "patches" or dictionary is not None):
-        raise ValueError("a volume needs method='patches', and takes no dictionary")
+    if canvas.ndim == 3 and (method == "conv" or dictionary is not None):
+        raise ValueError("a volume needs method='patches' or 'tv', and takes no dictionary")
     if method == "patches":
         # Learned atoms give a grey picture a slightly better start than cosines, in more time.
         learned = dictionary is not None or (best and canvas.ndim == 2 and channels == 1)
@@ -51,13 +51,13 @@ def _choose_filter(canvas: Canvas, method: str, best: bool, dictionary: Any) -> 
     return by_variation, each
 
 
-def _given_level(sigma: Any, channels: int) -> NoiseModel:
+def _given_level(sigma: Any, channels: int, parts: int) -> NoiseModel:
     if np.ndim(sigma) == 0:
-        return white_noise([checks.at_least(sigma, "sigma")] * channels)
+        return white_noise([checks.at_least(sigma, "sigma")] * (channels * parts))
     if np.shape(sigma) != (channels,):
         wanted = f"one number, or one for each of the {channels} channels"
         raise ValueError(f"sigma must be {wanted}, got shape {np.shape(sigma)}")
-    return white_noise(checks.weights(sigma, "sigma"))
+    return white_noise(np.tile(checks.weights(sigma, "sigma"), parts))
 
 
 def _checked(count: int, model: Any) -> NoiseModel:
@@ -69,16 +69,16 @@ def _checked(count: int, model: Any) -> NoiseModel:
     return model
 
 
-def _choose_model(canvas: Canvas, sigma: Any, noise: Any) -> Any:
+def choose_model(canvas: Canvas, name: str, sigma: Any, noise: Any) -> Any:
     """A `NoiseModel`, or a task that yields one."""
     named = noise if isinstance(noise, str) and noise in KINDS else None
     if sigma is None:
         if named:
-            return fit_canvas(canvas, "noisy", named)
+            return fit_canvas(canvas, name, named)
         return call(partial(_checked, canvas.pixels.shape[-1]), noise)
     if named not in ("auto", "white"):
         raise ValueError("sigma means white noise of that level; give either sigma or noise")
-    return call(_given_level, sigma, canvas.pixels.shape[-1])
+    return call(_given_level, sigma, canvas.pixels.shape[-1] // canvas.parts, canvas.parts)
 
 
 def denoise(
@@ -103,11 +103,11 @@ def denoise(
     Parameters
     ----------
     noisy : array_like or Dask array
-        Of any real dtype and range. NaN and masked values are missing, and stay so. Three axes
-        besides that of the channels are a volume, or a stack of frames.
+        Of any dtype and range, complex included. NaN and masked values are missing, and stay so.
+        Three axes besides that of the channels are a volume, or a stack of frames.
     sigma : float or sequence of float, optional
         Take the noise for white, with this standard deviation in the input's units. A sequence
-        has one for each channel.
+        has one for each channel. For complex data it is that of each of the two parts.
     noise : {"auto", "white", "poisson", "correlated"} or NoiseModel
         The kind of noise to measure, or what `fit_noise` found in another frame.
     despike : bool
@@ -153,5 +153,5 @@ def denoise(
         chosen, method == "patches", canvas.locator("noisy"), despike, keep_still=sigma is None
     )
     tiling = Tiling.plan(canvas.pixels, bytes_each, _MARGINS[canvas.ndim], _ALIGNMENT, memory)
-    model = _choose_model(canvas, sigma, noise)
+    model = choose_model(canvas, "noisy", sigma, noise)
     return canvas.restore(tiling.map(work, canvas.pixels, shared=[model], progress=progress))

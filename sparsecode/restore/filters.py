@@ -17,7 +17,7 @@ from sparsecode.restore.noise.channels import components
 from sparsecode.restore.noise.covariance import Covariance
 from sparsecode.restore.patchwise import pursue_patches
 from sparsecode.tv.one_d import TV1D
-from sparsecode.tv.two_d import TV2D
+from sparsecode.tv.two_d import TV2D, TV3D
 
 
 class _Patches(NamedTuple):
@@ -81,6 +81,8 @@ _COMPARED = 3  # Components on which patches are compared. Further ones hold mos
 _HALVINGS = 2
 _COARSE_LEVEL = 1.3  # A smaller image gets a single pass, which therefore has to be firm.
 _HANDOVER = 3.0  # The blur, in pixels, that parts the coarse image's band from the fine one's.
+# The λ of total variation, in deviations of the noise. More neighbours each need to pull less.
+_SIGNAL_LAM, _IMAGE_LAM, _VOLUME_LAM = 2.5, 0.75, 0.6
 
 
 def _patches_for(shape: tuple[int, ...]) -> _Patches:
@@ -183,6 +185,16 @@ def by_patches(
     return _with_coarse_band(noisy, clean, noise, site.part(0.15))
 
 
+def by_one_pass(noisy: Array, other: Array, number: int, origin: tuple[int, ...]) -> Array:
+    """For white noise, with an `other` estimate as half of the pilot. Each number has its form."""
+    patches, noise = _patches_for(noisy.shape), Covariance.white(noisy.shape[3])
+    site = Site(origin).shifted(number)
+    pilot = (_pilot(None, noisy, noise, site) + other) / 2
+    guide = (pilot + patches.grain * (noisy - pilot))[..., :_COMPARED]
+    grouping, level = (patches.joint, _JOINT_LEVEL) if number % 2 else (patches.mixing, 1.0)
+    return wiener(noisy, pilot, guide, noise, level, _fitted(grouping, noisy.shape), site)
+
+
 def by_filters(filters: Array, noisy: Array, noise: Covariance, site: Site) -> Array:
     """Mirrored borders keep the circular convolution from wrapping one edge into the other."""
     (image,), filters = noisy, _in_components(filters, noisy.shape[3])
@@ -201,9 +213,10 @@ def by_filters(filters: Array, noisy: Array, noise: Covariance, site: Site) -> A
 
 
 def by_variation(noisy: Array, noise: Covariance, site: Site) -> Array:
-    (image,) = noisy
+    depth, height, _, channels = noisy.shape
     with site.progress.creeping() as callback:
-        if len(image) == 1:
-            return TV1D(2.5, axis=1).solve(image).x[None]
-        problem = TV2D(0.75 * image.shape[2] ** 0.5, channel_axis=-1)
-        return problem.solve(image, tol=1e-3, callback=callback).x[None]
+        if depth == height == 1:
+            return TV1D(_SIGNAL_LAM, axis=2).solve(noisy).x
+        kind, lam = (TV2D, _IMAGE_LAM) if depth == 1 else (TV3D, _VOLUME_LAM)
+        problem = kind(lam * channels**0.5, channel_axis=-1)
+        return problem.solve(noisy, tol=1e-3, callback=callback).x

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,11 +20,11 @@ from sparsecode.tiles.canvas import Canvas, Locator
 
 
 def read_noisy(image: Any, name: str, channel_axis: int | None) -> Canvas:
-    """The canvas of an array that may be a volume, and may be masked."""
+    """The canvas of an array that may be a volume, masked, or complex."""
     if not isinstance(image, np.ma.MaskedArray):
-        return Canvas.read(image, name, channel_axis, volumes=True)
-    canvas = Canvas.read(image.data, name, channel_axis, volumes=True)
-    return Canvas(canvas.arrange(image), canvas.ndim, canvas.channel_axis)
+        return Canvas.read(image, name, channel_axis, volumes=True, complex_ok=True)
+    canvas = Canvas.read(image.data, name, channel_axis, volumes=True, complex_ok=True)
+    return replace(canvas, pixels=canvas.arrange(image))
 
 
 def known_values(window: Array, locator: Locator, origin: tuple[int, ...]) -> Array:
@@ -64,7 +65,7 @@ def fit_noise(
     Parameters
     ----------
     image : array_like or Dask array
-        Of any real dtype and range.
+        Of any dtype and range. Complex data count as real channels followed by imaginary ones.
     channel_axis : int, optional
         The axis of colour.
     kind : {"auto", "white", "poisson", "correlated"}

@@ -67,7 +67,7 @@ class WindowDenoiser:
             calm = without_spikes(plane, 1.0)
             stays[..., c] = ~(np.abs(calm) < _DOUBLE_RANGE)
             spikes[..., c] = (calm != plane) & ~stays[..., c]
-            plane[...] = _filled(calm, stays[..., c])
+            plane[...] = filled(calm, stays[..., c])
         noise = equaliser.covariance() if self.uses_spectrum else Covariance.white(even.shape[3])
         clean = equaliser.outward(self._filtered(even, noise, site))
         if equaliser.counts_photons:
@@ -112,7 +112,7 @@ def _has_noise(plane: Array, sigma: float) -> bool:
     return bool(np.fmin.reduce(sizes, None) < _DOUBLE_RANGE * sigma and not overflows)
 
 
-def _filled(plane: Array, missing: Array) -> Array:
+def filled(plane: Array, missing: Array) -> Array:
     """With a local mean in each gap, for the filter to pass over."""
     if not missing.any():
         return plane

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsecode.core.arrays import Array
+from sparsecode.core.arrays import Array, double, ratios
 from sparsecode.core.jit import kernel, piece
 from sparsecode.functions.taut_string import Pair, Weights, entry
 
@@ -54,30 +54,31 @@ def line_gap(
 def image_gap(
     lo: int, hi: int, y: Array, known: Weights, model: Variation, box: Pair, x: Array, u: Array
 ) -> Pair:
-    """The objective and the gap of rows lo … hi − 1 of images (B, C, H, W), counted over B and H.
-
-    u is (2, B, C, H, W), down then across, and is zero where there is no difference.
-    """
-    (lam, isotropic, absolute), (_, channels, height, width) = model, y.shape
+    """The objective and the gap of some rows, with everything laid out as in `_image_kernels`."""
+    (lam, isotropic, absolute), (_, channels, depth, height, width) = model, y.shape
     sizes, d, across = np.empty(width), np.empty(width), np.zeros(width)
     objective = gap = 0.0
     for row in range(lo, hi):
-        b, i = divmod(row, height)
+        b, k, i = row // (depth * height), row // height % depth, row % height
         for j in range(width):
             sizes[j] = 0.0
         for c in range(channels):
-            here, below, data = x[b, c, i], x[b, c, min(i + 1, height - 1)], y[b, c, i]
-            down_u, across_u = u[0, b, c, i], u[1, b, c, i]
-            spread(u[0, b, c, i - 1], down_u, across_u, d)
+            here, below, data = x[b, c, k, i], x[b, c, k, min(i + 1, height - 1)], y[b, c, k, i]
+            down_u, across_u = u[-2, b, c, k, i], u[-1, b, c, k, i]
+            spread(u, b, c, k, i, d)
             for j in range(width - 1):
                 across[j] = np.float64(here[j + 1]) - here[j]
             for j in range(width):
                 down = np.float64(below[j]) - here[j]
                 sizes[j] += down**2 + across[j] ** 2 if isotropic else abs(down) + abs(across[j])
-                weight = 1.0 if known is None else known[b, c, i, j]
+                weight = 1.0 if known is None else known[b, c, k, i, j]
                 value, share = _sample(here[j], data[j], weight, d[j], box, absolute)
                 objective += value
                 gap += share - down_u[j] * down - across_u[j] * across[j]
+            for j in range(width if k + 1 < depth else 0):
+                deep = np.float64(x[b, c, k + 1, i, j]) - here[j]
+                sizes[j] += deep**2 if isotropic else abs(deep)
+                gap -= u[0, b, c, k, i, j] * deep
         for j in range(width):
             cost = lam * (np.sqrt(sizes[j]) if isotropic else sizes[j])
             objective, gap = objective + cost, gap + cost
@@ -85,8 +86,25 @@ def image_gap(
 
 
 @piece
-def spread(above: Array, down: Array, across: Array, out: Array) -> None:
-    """One row of Dᵀu. For the first row, `above` is the last row of u, which is zero."""
+def spread(u: Array, b: int, c: int, k: int, i: int, out: Array) -> None:
+    """One row of Dᵀu. The index −1, before a first row or slice, finds zeros."""
+    above, down, across = u[-2, b, c, k, i - 1], u[-2, b, c, k, i], u[-1, b, c, k, i]
     out[0] = above[0] - down[0] - across[0]
     for j in range(len(out) - 1):
         out[j + 1] = above[j + 1] - down[j + 1] + across[j] - across[j + 1]
+    behind, deep = u[0, b, c, k - 1, i], u[0, b, c, k, i]
+    for j in range(len(out) if len(u) == 3 else 0):
+        out[j] += behind[j] - deep[j]
+
+
+def complex_misfit(
+    y: Array, known: Array | None, absolute: bool, x: Array, d: Array
+) -> tuple[float, float]:
+    """For complex samples, the sums of what `_sample` gives. A disc takes the place of the box."""
+    weights, error = np.broadcast_to(1.0 if known is None else known, y.shape), double(x) - y
+    diameter, linear = 2 * np.abs(y - y.mean()).max(), absolute | (weights == 0)
+    values = weights * (np.abs(error) if absolute else 0.5 * np.abs(error) ** 2)
+    excess = np.maximum(np.abs(d) - weights, 0)
+    kinked = values + (d.conj() * error).real + excess * diameter
+    curved = ratios(0.5 * np.abs(weights * error + d) ** 2, weights)
+    return float(values.sum()), float(np.where(linear, kinked, curved).sum())

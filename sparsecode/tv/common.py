@@ -1,4 +1,4 @@
-"""What 1-D and 2-D total variation share."""
+"""What total variation shares in any number of dimensions."""
 
 import math
 from abc import abstractmethod
@@ -18,15 +18,17 @@ DUAL_MAX_ITER = 100_000  # An iteration of the dual method is one cheap pass.
 
 
 def read_samples(values: Array, observed: Any) -> tuple[Array, Array | None, tuple[float, float]]:
-    """The checked signal, its weights, and the range of its observed samples."""
+    """The checked signal, its weights, and the range of its observed samples' parts."""
     known = None
     if observed is not None:
         values, known = checks.samples(values, observed)
     seen = values if known is None else values[known > 0]
-    box = float(seen.min()), float(seen.max())
+    parts = np.stack([seen.real, seen.imag]) if seen.dtype.kind == "c" else seen
+    box = float(parts.min()), float(parts.max())
     if not 1e-100 < max(-box[0], box[1]) < 1e100:
         checks.finite(values, "signal")
-    return (values if known is None else np.where(known > 0, values, box[0])), known, box
+    filling = seen.flat[0] if seen.dtype.kind == "c" else box[0]
+    return (values if known is None else np.where(known > 0, values, filling)), known, box
 
 
 def spread_of(y: Array, known: Array | None) -> float:

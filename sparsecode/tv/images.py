@@ -1,4 +1,4 @@
-"""The 2-D total-variation model, and its two kinds of run."""
+"""The total-variation model of pictures and volumes, and its two kinds of run."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,44 +6,45 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import scipy.fft
 
-from sparsecode.core.arrays import Array, aligned_zeros, double, epsilon, ratio, ratios
+from sparsecode.core.arrays import Array, aligned_zeros, double, epsilon, inner, ratio, ratios
 from sparsecode.core.jit import Kernel
 from sparsecode.core.stepper import Certificate, Report, Run, Start
 from sparsecode.core.stopping import StoppingRule
-from sparsecode.core.threads import get_num_threads, parallel_map, split
+from sparsecode.core.threads import parallel_map, split
 from sparsecode.functions import Zero
 from sparsecode.functions.shrinkage import group_norms, shrink_groups
 from sparsecode.methods import ADMM, DualProximalGradient
 from sparsecode.methods.admm_blocks import Blocks, ExactBlock
 from sparsecode.methods.admm_driver import AdmmStepper
 from sparsecode.methods.form import Form
+from sparsecode.operators.differences import curvatures, differences, differences_adjoint, smoothed
 from sparsecode.operators.protocol import LinearMap
 from sparsecode.tv import _image_kernels as kernels
-from sparsecode.tv._gap import Variation, image_gap
+from sparsecode.tv._gap import Variation, complex_misfit, image_gap
 from sparsecode.tv.common import ADMM_STOPPING, DualStepper, natural_rho, spread_of
 
-
-def differences(x: Array) -> Array:
-    out = np.zeros((2, *x.shape))
-    np.subtract(x[..., 1:, :], x[..., :-1, :], out=out[0, ..., :-1, :])
-    np.subtract(x[..., 1:], x[..., :-1], out=out[1, ..., :-1])
-    return out
+DualStep = kernels.DualStep
 
 
-def differences_adjoint(u: Array) -> Array:
-    out = -u[0] - u[1]
-    out[..., 1:, :] += u[0, ..., :-1, :]
-    out[..., 1:] += u[1, ..., :-1]
-    return out
+def by_rows(kernel: Kernel, y: Array, *arguments: Any) -> list[Any]:
+    """Run kernel(lo, hi, y, *arguments) over all rows of the images y, on the thread pool."""
+    count, channels, depth, height, width = y.shape
+    tasks = split(count * depth * height, 20 * channels * width)
+    return parallel_map(lambda part: kernel(part.start, part.stop, y, *arguments), tasks)
+
+
+def projected_step(y: Array, step: DualStep, u: Array, before: Array, new: Array) -> Array:
+    """One step of the dual method, in units of λ; see `_image_kernels.dual_step`."""
+    return np.sum(by_rows(kernels.dual_step, y, step, u, before, new), axis=0)
 
 
 @dataclass(frozen=True)
 class Images:
-    """Images (B, C, H, W) with the terms of the model."""
+    """Images (B, C, D, H, W) with the terms of the model. The kernels take only real ones."""
 
     y: Array
+    ndim: int
     observed: Array | None
     box: tuple[float, float]
     lam: float
@@ -60,63 +61,68 @@ class Images:
         """The axes of the dual variable that one norm spans."""
         return (0, 2) if self.isotropic else ()
 
-    def each(self, kernel: Kernel, *arguments: Any) -> list[Any]:
-        count, channels, height, width = self.y.shape
-        tasks = split(count * height, 60 * channels * width)
-        return parallel_map(lambda part: kernel(part.start, part.stop, *arguments), tasks)
+    def rounded(self, x: Array) -> Array:
+        """As the result will hold it, which for real images is within the box."""
+        return (x if np.iscomplexobj(x) else x.clip(*self.box)).astype(self.y.dtype, order="C")
 
     def certify(self, x: Array, u: Array) -> Certificate:
         """For an x in the box and a u that is feasible but for rounding."""
+        if np.iscomplexobj(x):
+            steps = differences(double(x), self.ndim)
+            cost = self.lam * float(group_norms(steps, self.groups).sum())
+            d = differences_adjoint(u)
+            misfit, gap = complex_misfit(self.y, self.observed, self.absolute, x, d)
+            return Certificate(x, u, misfit + cost, misfit - gap + inner(u, steps))
         model = Variation(self.lam, self.isotropic, self.absolute)
-        sums = self.each(image_gap, self.y, self.observed, model, self.box, x, u)
+        sums = by_rows(image_gap, self.y, self.observed, model, self.box, x, u)
         objective, gap = np.sum(sums, axis=0)
         return Certificate(x, u, float(objective), float(objective - gap))
 
     def feasible(self, u: Array) -> Array:
         u = double(u) - shrink_groups(double(u), self.lam, self.groups)
-        u[0, ..., -1, :] = u[1, ..., -1] = 0
+        for axis in range(-self.ndim, 0):
+            np.moveaxis(u[axis], axis, 0)[-1] = 0
         return u
 
     @cached_property
     def _curvature(self) -> Array:
-        down, across = (2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in self.y.shape[2:])
-        return down[:, None] + across
+        return curvatures(self.y.shape[-self.ndim :])
 
     def smooth(self, target: Array, shift: float) -> Array:
         """(DᵀD + shift · I)⁻¹ target, which the cosine transform diagonalises."""
-        options = {"axes": (2, 3), "workers": get_num_threads(), "overwrite_x": True}
-        spectrum = scipy.fft.dctn(target, **options)
-        spectrum /= np.where(self._curvature + shift > 0, self._curvature + shift, np.inf)
-        return scipy.fft.idctn(spectrum, **options)
+        return smoothed(target, self._curvature + shift)
 
     def known_solution(self) -> Certificate | None:
         """The input, if too little pulls on it; a constant, if λ is large enough to flatten it."""
         if not self.lam or self.box[0] == self.box[1]:
-            return self.certify(self.y.copy(), np.zeros((2, *self.y.shape)))
-        if self.absolute and self.observed is None and self.lam <= 0.25:
+            return self.certify(
+                self.y.copy(), np.zeros((self.ndim, *self.y.shape), double(self.y).dtype)
+            )
+        if self.absolute and self.observed is None and self.lam <= 0.5 / self.ndim:
             # With such a λ, |Dᵀu| ≤ 1 for every feasible u.
-            steps = differences(double(self.y))
+            steps = differences(double(self.y), self.ndim)
             u = self.lam * ratios(steps, group_norms(steps, self.groups))
             return self.certify(self.y.copy(), u)
         reach = 1 if self.absolute else self.box[1] - self.box[0]
-        if self.lam < 0.1 * reach * min(self.y.shape[2:]) ** 0.5:
+        no_median = self.absolute and np.iscomplexobj(self.y)
+        if no_median or self.lam < 0.1 * reach * min(self.y.shape[-self.ndim :]) ** 0.5:
             return None
         level, pull = self._flat_fit()
-        u = differences(self.smooth(pull, 0.0))
+        u = differences(self.smooth(pull, 0.0), self.ndim)
         if group_norms(u, self.groups).max() > self.lam:
             return None
-        return self.certify(np.broadcast_to(level, self.y.shape).astype(self.y.dtype, order="C"), u)
+        return self.certify(self.rounded(np.broadcast_to(level, self.y.shape)), u)
 
     def _flat_fit(self) -> tuple[Array, Array]:
         """Each channel's best constant, and a subgradient of the misfit there that sums to zero."""
         observed = np.ones(self.y.shape) if self.observed is None else double(self.observed)
-        total = partial(np.sum, axis=(2, 3), keepdims=True)
+        total = partial(np.sum, axis=(2, 3, 4), keepdims=True)
         if not self.absolute:
-            mean = ratios(total(observed * self.y), total(observed)).clip(*self.box)
+            mean = ratios(total(observed * self.y), total(observed))
             return mean, observed * (self.y - mean)
         weights = np.broadcast_to(observed, self.y.shape) + (total(observed) == 0)
         median = np.quantile(
-            self.y, 0.5, (2, 3), method="inverted_cdf", keepdims=True, weights=weights
+            self.y, 0.5, (2, 3, 4), method="inverted_cdf", keepdims=True, weights=weights
         )
         pull, tied = observed * np.sign(self.y - median), observed * (self.y == median)
         return median, pull - tied * ratios(total(pull), total(tied))
@@ -124,7 +130,7 @@ class Images:
 
 class DualImages(DualStepper):
     def __init__(self, method: DualProximalGradient, images: Images, u: Array | None) -> None:
-        super().__init__(method, slope=8)
+        super().__init__(method, slope=4 * images.ndim)
         self.images, self.first = images, u
 
     def prepare(self, rule: StoppingRule) -> None:
@@ -138,22 +144,22 @@ class DualImages(DualStepper):
         dtype = np.float32 if coarse else np.float64
         self.rounding, self.y = epsilon(dtype), aligned_zeros(images.y.shape, dtype)
         np.multiply(np.subtract(images.y, low, dtype=float), 1 / images.lam, out=self.y)
-        shape = 2, *self.y.shape
+        shape = images.ndim, *self.y.shape
         self.u, self.before, self.spare = (aligned_zeros(shape, dtype) for _ in range(3))
         if self.first is not None:
             self.u[...] = self.before[...] = self.first / images.lam
 
     def advance(self, factor: float) -> tuple[Report, bool]:
-        step = kernels.DualStep(factor, self.length, self.images.isotropic)
-        sums = self.images.each(kernels.dual_step, self.y, step, self.u, self.before, self.spare)
+        step = DualStep(factor, self.length, self.images.isotropic)
+        sums = projected_step(self.y, step, self.u, self.before, self.spare)
         self.u, self.before, self.spare = self.spare, self.u, self.before
-        return self.report(sums)
+        return self.report([sums])
 
     def evaluate(self) -> Certificate:
         images = self.images
         u = np.multiply(self.u, images.lam * (1 - 2 * self.rounding), dtype=float)
         x = np.empty_like(images.y)
-        images.each(kernels.primal, images.y, images.box, u, x)
+        by_rows(kernels.primal, images.y, images.box, u, x)
         return images.certify(x, u)
 
 
@@ -165,16 +171,21 @@ class _Splitting(LinearMap):
     """
 
     def __init__(self, images: Images) -> None:
-        self.images, self.level = images, images.box[0]
+        self.images, self.level = (
+            images,
+            images.y.mean() if np.iscomplexobj(images.y) else images.box[0],
+        )
         self.y = double(images.y) - self.level
         self.beta = 0.0 if images.simple else 1.0
-        self.norm = (8 + self.beta**2) ** 0.5
+        self.norm = (4 * images.ndim + self.beta**2) ** 0.5
 
     def forward(self, x: Array) -> Array:
-        return np.concatenate([differences(x), [self.beta * x]]) if self.beta else differences(x)
+        steps = differences(x, self.images.ndim)
+        return np.concatenate([steps, [self.beta * x]]) if self.beta else steps
 
     def adjoint(self, u: Array) -> Array:
-        return differences_adjoint(u) + self.beta * u[2] if self.beta else differences_adjoint(u)
+        spread = differences_adjoint(u[: self.images.ndim])
+        return spread + self.beta * u[-1] if self.beta else spread
 
     def update(self, rho: float, x: Array, ax: Array, target: Array) -> tuple[Array, Array, float]:
         if self.beta:
@@ -185,17 +196,18 @@ class _Splitting(LinearMap):
 
     def prox(self, v: Array, step: float) -> Array:
         images = self.images
-        z = shrink_groups(v[:2], step * images.lam, images.groups)
+        z = shrink_groups(v[: images.ndim], step * images.lam, images.groups)
         if not self.beta:
             return z
-        error = v[2] / self.beta - self.y
+        error = v[-1] / self.beta - self.y
         pull = step / self.beta**2 * (1.0 if images.observed is None else images.observed)
-        error = error - np.clip(error, -pull, pull) if images.absolute else error / (1 + pull)
+        error = shrink_groups(error, pull, ()) if images.absolute else error / (1 + pull)
         return np.concatenate([z, [self.beta * (self.y + error)]])
 
     def certify(self, x: Array, _: Array | None, duals: Sequence[Array]) -> Certificate:
-        x = (x + self.level).clip(*self.images.box).astype(self.images.y.dtype, order="C")
-        return self.images.certify(x, self.images.feasible(duals[0][:2]))
+        images = self.images
+        u = images.feasible(duals[0][: images.ndim])
+        return images.certify(images.rounded(x + self.level), u)
 
 
 def admm_run(method: ADMM, images: Images, start: Start) -> Run:

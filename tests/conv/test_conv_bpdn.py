@@ -182,7 +182,7 @@ def test_scipy_gives_the_same_answer_when_pyfftw_cannot_be_imported():
         ("filters", {"filters": np.ones((3, 3, 0))}),
         ("signal", {"signal": np.ones(8)}),
         ("signal", {"signal": np.full((8, 8), np.nan)}),
-        ("signal", {"signal": np.ones((8, 8), complex)}),
+        ("nonneg", {"signal": np.ones((8, 8), complex), "nonneg": True}),
         ("signal", {"signal": "camera.png"}),
         ("lam", {"lam": -1}),
         ("lam", {"lam": None}),

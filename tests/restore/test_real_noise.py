@@ -262,7 +262,7 @@ def test_errors_point_into_the_users_array(shape, axis, at, rng):
         ({"sigma": [1, 2]}, "each of the 1 channels"),
         ({"sigma": [-1]}, "negative"),
         ({"despike": "yes"}, "despike"),
-        ({"method": "tv"}, "a volume needs"),
+        ({"method": "conv"}, "a volume needs"),
     ],
 )
 def test_bad_settings_are_named(options, message):
