@@ -10,6 +10,7 @@ nav:
   - index.md
   - restoration.md
   - noise.md
+  - inpainting.md
   - inverse-problems.md
   - compressed-sensing.md
   - dictionaries.md

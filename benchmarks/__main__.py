@@ -19,10 +19,8 @@ NAMES = [
     "restoration",
     "scale",
 ]
-WITH_DATA = [
-    "real_noise",
-    "inverse",
-]  # These need public test sets, which the project may not hold.
+# These need public test sets, which the project may not hold.
+WITH_DATA = ["real_noise", "inverse", "gaps"]
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 
 
@@ -55,9 +53,9 @@ if __name__ == "__main__":
     if unknown := set(names) - {*NAMES, *WITH_DATA}:
         parser.error(f"unknown benchmark {', '.join(unknown)}")
     if not arguments.data and set(names) & set(WITH_DATA):
-        parser.error(f"{' and '.join(WITH_DATA)} need --data")
+        parser.error(f"{', '.join(WITH_DATA)} need --data")
     if not arguments.data and not arguments.names:
-        print(f"Without --data, the tables {' and '.join(WITH_DATA)} stay as they are.")
+        print(f"Without --data, the tables {', '.join(WITH_DATA)} stay as they are.")
     for name in names:
         start, end, text = f"<!-- {name} -->", f"<!-- /{name} -->", table(name, arguments.data)
         before, rest = PAGE.read_text(encoding="utf-8").split(start)

@@ -1,12 +1,11 @@
-"""Denoising beside BM3D and non-local means; inpainting beside the biharmonic filling."""
+"""Denoising beside BM3D and non-local means."""
 
 from functools import partial
 
 import bm3d
 import numpy as np
 import skimage
-from PIL import Image, ImageDraw, ImageFont
-from skimage.restoration import denoise_nl_means, estimate_sigma, inpaint_biharmonic
+from skimage.restoration import denoise_nl_means, estimate_sigma
 
 import sparsecode as sc
 from benchmarks import workloads
@@ -51,16 +50,6 @@ def non_local_means(image, sigma):
     )
 
 
-def text_and_scratches(shape):
-    canvas = Image.new("1", shape[::-1])
-    pen, font = ImageDraw.Draw(canvas), ImageFont.load_default(22)
-    for top in range(10, shape[0], 45):
-        pen.text((5, top), "sparse coding fills in what is missing " * 2, 1, font)
-    for ends in np.random.default_rng(0).random((8, 2, 2)) * shape[::-1]:
-        pen.line(ends.ravel().tolist(), 1, 3)
-    return np.array(canvas) > 0
-
-
 def rows():
     photos, others = ([workloads.photo(name) for name in names] for names in (PHOTOS, OTHERS))
     for label, images in [("`photos`", photos), ("four other images", others)]:
@@ -87,19 +76,4 @@ def rows():
             "non-local means",
             score(partial(non_local_means, sigma=sigma), cases),
             "ahead on each",
-        )
-    for label, images, mask, target in [
-        ("`photos`, half the pixels missing", photos, None, "≥ 1.2 dB at ≥ 0.2×"),
-        ("four other images, half missing", others, None, ""),
-        ("all eight, text and scratches", photos + others, text_and_scratches, "≥ 0 dB"),
-    ]:
-        masks = [
-            mask(image.shape) if mask else np.random.default_rng(0).random(image.shape) < 0.5
-            for image in images
-        ]
-        cases = [
-            (image, image * ~missing, missing) for image, missing in zip(images, masks, strict=True)
-        ]
-        yield row(
-            label, score(sc.inpaint, cases), "biharmonic", score(inpaint_biharmonic, cases), target
         )

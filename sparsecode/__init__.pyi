@@ -38,6 +38,7 @@ from .model.stated import TwoBlock as TwoBlock
 from .patches.matrices import assemble_patches as assemble_patches
 from .patches.matrices import extract_patches as extract_patches
 from .restore.deblurring import deblur as deblur
+from .restore.declipping import declip as declip
 from .restore.denoising import denoise as denoise
 from .restore.inpainting import inpaint as inpaint
 from .restore.noise.model import NoiseModel as NoiseModel

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import skimage.data
 from imageio.v3 import imwrite
+from scipy.io import wavfile
 
 import sparsecode as sc
 from sparsecode.cli import run
@@ -33,6 +34,7 @@ def make_inputs():
         imwrite(name, photo)
     imwrite("mask.png", np.eye(64, dtype=bool))
     Path("log.csv").write_text("time,voltage\n0,1.5\n1,1.25\n2,\n3,4.5\n")
+    wavfile.write("loud.wav", 8000, np.int16((4e4 * np.sin(np.arange(900) / 7)).clip(-3e4, 3e4)))
     np.save("A.npy", A := rng.standard_normal((10, 20)))
     np.save("b.npy", A[:, 3])
     np.save("maps.npy", maps := np.stack([np.ones((64, 64)), np.tri(64)]))

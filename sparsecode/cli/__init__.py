@@ -11,13 +11,14 @@ import click
 from sparsecode import __version__
 from sparsecode.cli.coding import encode, learn
 from sparsecode.cli.deblur import deblur
+from sparsecode.cli.declip import declip
 from sparsecode.cli.denoise import denoise
 from sparsecode.cli.recover import recover
 from sparsecode.cli.restore import inpaint, tv
 
 
 @click.group(
-    commands=[denoise, deblur, inpaint, encode, learn, recover, tv],
+    commands=[denoise, deblur, inpaint, declip, encode, learn, recover, tv],
     context_settings={"help_option_names": ["-h", "--help"]},
     invoke_without_command=True,
 )

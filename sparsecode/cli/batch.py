@@ -29,6 +29,7 @@ def restore_files(
     work: "Callable[[Media, int], Array]",
     prepare: "Callable[[Media], Media]" = lambda media: media,
     volume: bool = False,
+    finish: "Callable[[Media, str, list[Array]], list[Array]] | None" = None,
 ) -> None:
     """Apply `work` to each item of each input. Outputs are checked before any work is done."""
     from sparsecode.cli.media import Media, pair_up
@@ -49,7 +50,7 @@ def restore_files(
         for index in range(len(media.items)):
             with about(f"{source}, page {index + 1}" if paged else source):
                 items.append(work(media, index))
-        media.write(target, items)
+        media.write(target, finish(media, target, items) if finish else items)
         if figure is not None:
             pair = [media.items[0], items[0]]
             pair = [each[len(each) // 2].squeeze() for each in pair] if volume else pair

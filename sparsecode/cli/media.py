@@ -9,7 +9,7 @@ import click
 import numpy as np
 
 from sparsecode.cli.options import Common
-from sparsecode.core.arrays import Array, cast, ratios
+from sparsecode.core.arrays import Array, cast
 from sparsecode.io.files import FileError, check_writable
 from sparsecode.io.picture_writing import losses, write_picture
 from sparsecode.io.pictures import Picture, is_picture, read_picture
@@ -143,40 +143,3 @@ def pair_up(paths: Sequence[str], suffix: str | None = None) -> list[tuple[str, 
         Path(source).stat()
         check_writable(output)
     return pairs
-
-
-def read_mask(path: str, media: Media, common: Common, invert: bool) -> Array:
-    """True where a sample is missing: where the mask is white, non-zero, or transparent.
-
-    A mask whose transparency varies is read by its alpha channel alone.
-    """
-    mask = Media.read(path, replace(common, columns=None))
-    values, alpha = np.array(mask.items, np.float64), getattr(mask.source, "alpha", None)
-    if alpha is not None and alpha.min() < alpha.max():
-        values = float(alpha.max()) - alpha[..., 0]
-    elif mask.channel_axis is not None:
-        values = values.max(-1)
-    shape = media.items[0].shape[: 1 + media.is_image]
-    if values.shape[1:] != shape or len(values) not in (1, len(media.items)):
-        raise FileError(path, f"has shape {values.shape[1:]}, but {media.path} has {shape}")
-    levels = ratios(values, values.max())
-    if not np.isfinite(values).all() or (_is_grey(levels) and not _is_labels(values)):
-        raise FileError(path, "is not a mask: it must be black and white, or 0 and 1")
-    marked = values > 0 if _is_labels(values) else levels > 0.5
-    missing = np.broadcast_to(marked != invert, (len(media.items), *shape))
-    if missing.all():
-        raise FileError(path, "marks every sample as missing; white means missing, see --invert")
-    if not missing.any():
-        warnings.warn(f"{path}: marks no sample as missing", stacklevel=2)
-    return missing
-
-
-def _is_labels(values: Array) -> bool:
-    """Whether regions are numbered 1, 2, … on a ground of 0."""
-    return values.min() == 0 and values.max() <= 16 and not (values % 1).any()
-
-
-def _is_grey(levels: Array) -> bool:
-    """Whether there are more shades than soft edges or JPEG would explain."""
-    middle, faint = (np.mean(abs(levels - 0.5) < reach) for reach in (0.25, 0.45))
-    return bool(middle > 0.2 or faint > 0.5)

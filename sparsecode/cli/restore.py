@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("paths", nargs=-1, required=True, metavar="IN... MASK OUT")
 @click.option("--invert", is_flag=True, help="The mask marks what is known instead.")
+@click.option("--texture", is_flag=True, help="Carry texture through large holes; invents detail.")
 @batch.dictionary_option
 @batch.figure_option
 @cluster_options
@@ -26,41 +27,60 @@ def inpaint(
     common: Common,
     paths: Sequence[str],
     invert: bool,
+    texture: bool,
     dictionary: str | None,
     figure: str | None,
     cluster: Cluster,
 ) -> None:
-    """Fill in what MASK marks: where it is white, non-zero or transparent.
+    """Fill in what MASK marks: where it is white or non-zero.
 
+    A mask may also be strokes on a transparent layer, or a picture with transparent holes.
     Empty cells and NaN are always filled; give - as MASK to fill only those.
 
     \b
     Examples:
       sparsecode inpaint scratched.png mask.png mended.png
+      sparsecode inpaint photo.png object.png without.png --texture
       sparsecode inpaint log.csv - filled.csv
     """
     import numpy as np
 
     import sparsecode as sc
-    from sparsecode.cli.media import read_mask
+    from sparsecode.cli.masks import Mask
+    from sparsecode.restore.gaps.holes import has_large_hole
 
     if len(paths) < 3:
         raise click.UsageError("give an input, a mask and an output")
-    *sources, mask, target = paths
+    *sources, name, target = paths
     options = {"dictionary": batch.load_dictionary(dictionary, common), "progress": common.progress}
+    mask, said = None, set()
+    if name != "-":
+        own = Path(name).exists() and any(
+            Path(each).exists() and Path(name).samefile(each) for each in sources
+        )
+        mask = Mask.read(name, common, invert, own)
 
     def work(media: "Media", index: int) -> "Array":
         item = media.items[index]
         missing = np.isnan(item)
-        if mask != "-":
-            marked = read_mask(mask, media, common, invert)[index]
+        if mask is not None:
+            marked = mask.over(media)[index]
             missing |= marked if media.channel_axis is None else marked[..., None]
-        return cluster.run(sc.inpaint, [item, missing], media, **options)
+        gaps = missing if media.channel_axis is None else np.asarray(missing.any(-1))
+        if media.is_image and not texture and "hole" not in said and has_large_hole(gaps):
+            said.add("hole")
+            common.say(f"{media.path}: a large hole comes out smooth; --texture invents its detail")
+        return cluster.run(sc.inpaint, [item, missing], media, texture=texture, **options)
 
     def prepare(media: "Media") -> "Media":
         """An image that is its own mask has its transparent holes closed."""
-        own = Path(mask).resolve() == Path(media.path).resolve()
-        return media.opaque(read_mask(mask, media, common, invert)) if own else media
+        if mask is None:
+            return media
+        pages = mask.over(media)
+        if "share" not in said:
+            said.add("share")
+            mask.describe(common)
+        return media.opaque(pages) if mask.is_file(media.path) else media
 
     batch.restore_files(common, [*sources, target], figure, work, prepare)
 

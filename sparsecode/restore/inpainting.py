@@ -1,118 +1,49 @@
-"""Filling in missing samples by sparse coding."""
+"""Filling in missing samples."""
 
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from skimage.restoration import inpaint_biharmonic
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, cast, inner
+from sparsecode.core.arrays import Array, cast
 from sparsecode.core.lazy import call, is_lazy
+from sparsecode.core.memory import tile_budget
+from sparsecode.core.progress import Progress, progress_bar
 from sparsecode.core.threads import quiet_blas
 from sparsecode.dictionaries.stored import DictionaryLike
-from sparsecode.restore.groups import Grouping, wiener
-from sparsecode.restore.noise.covariance import Covariance
-from sparsecode.restore.patchwise import by_channel, fill_patches, patch_atoms
+from sparsecode.restore.gaps.candidates import Fillings, Settings, blend_for
+from sparsecode.restore.gaps.guides import ALIGNMENT, guide_for, guided_map
+from sparsecode.restore.gaps.holes import with_texture
+from sparsecode.restore.gaps.regions import damaged_regions
+from sparsecode.restore.gaps.smooth import in_any_channel
+from sparsecode.restore.patchwise import patch_atoms
 from sparsecode.restore.sampling import Contrast, sample_spans
 from sparsecode.tiles.canvas import Canvas, Locator
-from sparsecode.tiles.tiling import Tile, Tiling
+from sparsecode.tiles.tiling import Tile, Tiling, Window
 
-_LAM = 0.03  # For values in [0, 1]. More smooths the filling; less lets it follow noise.
-_TRUST = 0.1  # The weight of the smooth guess, beside 1 for a known sample.
-_LEVELS = np.geomspace(0.08, 0.02, 6)  # The noise that each group pass assumes in the filling.
-_OVERSHOOT = 1.8  # Each pass goes this much further, which stands in for more passes.
-_RIM = 6  # Nearly a patch.
-_MARGINS = {1: 2400, 2: 48}  # For a signal and an image: how far the passes reach together.
-_ALIGNMENT = 24  # A multiple of every stride, so that the tiles share their grids of patches.
-_WHITE = Covariance.white(1)
-
-
-def _smooth_fill(values: Array, missing: Array) -> Array:
-    """The biharmonic interpolant, which bridges gaps wider than a patch."""
-    out = values.copy()
-    for c in range(values.shape[2]):
-        plane, gaps = out[..., c].squeeze(), missing[..., c].squeeze()
-        if gaps.any() and not gaps.all():
-            plane[...] = inpaint_biharmonic(plane.astype(np.float64), gaps.copy())
-    return out
-
-
-def _fill(atoms: Array, values: Array, missing: Array) -> tuple[Array, Array]:
-    """The smooth filling, and what sparse coding adds to it."""
-    smooth, (height, width) = _smooth_fill(values, missing), values.shape[:2]
-    # A mirrored rim gives the pixels at the border as many patches as the others.
-    top = _RIM * (height > 1)
-    rim = (top, top), (_RIM, _RIM), (0, 0)
-    image, missing = np.pad(smooth, rim, "symmetric"), np.pad(missing, rim, "symmetric")
-    shared = bool((missing == missing[..., :1]).all())
-    known = np.where(missing, _TRUST, 1).astype(values.dtype)
-    fill = partial(fill_patches, atoms=atoms, lam=_LAM)
-    coded = by_channel(fill, image, atoms, known, rotate=shared)
-    image = np.where(missing, coded, image)
-    for number, level in enumerate(_LEVELS):
-        if len(image) == 1:
-            grouping = Grouping((1, 1, 64), 64, 8, (1, 1, 1024))
-        else:
-            side = 7 if image.shape[2] == 1 else 6
-            grouping = Grouping((1, side, side), 60, (6, 4, 6)[number % 3], (1, 31, 32))
-        # The solve is on the shorter side of the matrix of patches.
-        wide = math.prod(grouping.extent) * image.shape[2] > grouping.size
-        grouping, guess = grouping._replace(mix_patches=wide), image[None]
-        smoothed = wiener(guess, guess, guess, _WHITE, level, grouping, only=missing[None])[0]
-        overshoot = np.float32(_OVERSHOOT if number < len(_LEVELS) - 1 else 1)
-        image += missing * overshoot * (smoothed - image)
-    return smooth, image[top : top + height, _RIM : _RIM + width] - smooth
+_IMAGE_MARGIN = 48  # How far the passes over the patches reach together.
+_SIGNAL_MARGINS = 2400, 48_000  # Likewise; and what a predictor wants, if the budget allows.
+_MARGIN_PER_GAP = 5  # A predictor needs its gap, and a few times that around it.
+# Passes over the patches, and from what share of missing pixels on the larger number pays.
+_PASSES, _DENSE = (6, 14), 0.25
+_SAMPLED_REGIONS = 4
+_SCANNED_AT_ONCE = 1 << 20  # Pixels.
+_NEAR_CLIPPING = 0.05  # Of the known range. A clipping level lies this close beyond it.
+_KNOWN = "the known part of image"
 
 
 @dataclass(frozen=True)
 class _Tuning:
     contrast: Contrast
-    share: float  # How much of what sparse coding adds to keep.
-
-
-def _calibrate(atoms: Array, *windows: Array) -> _Tuning:
-    """From windows of the image, and then the same windows of the mask."""
-    half = len(windows) // 2
-    values, missing = np.array(windows[:half]), np.array(windows[half:]) != 0
-    missing |= ~np.isfinite(values)  # The tile that holds such a value reports where it is.
-    seen = values[~missing].astype(np.float64)
-    contrast = Contrast.of(checks.finite(seen, "the known part of image") if seen.size else seen)
-    rng, agreement, size = np.random.default_rng(0), 0.0, 0.0
-    gaps = np.flatnonzero(missing.any(-1))
-    for gap in rng.choice(gaps, 4) if len(gaps) else []:
-        number, *centre = np.unravel_index(gap, missing.shape[:3])
-        side = max(80 if values.shape[1] > 1 else 2000, 2 * max(atoms.shape[:2]))
-        last = np.maximum(np.subtract(values.shape[1:3], side), 0)
-        starts = np.clip(np.subtract(centre, side // 2), 0, last)
-        crop: Any = (number, *(slice(start, start + side) for start in starts))
-        prepared = _prepared(values[crop], missing[crop], contrast)
-        right, spent = _rehearse(atoms, prepared, missing[crop], rng)
-        agreement, size = agreement + right, size + spent
-    return _Tuning(contrast, float(np.clip(agreement / size, 0, 1)) if size else 1.0)
-
-
-def _rehearse(
-    atoms: Array, values: Array, missing: Array, rng: np.random.Generator
-) -> tuple[float, float]:
-    """Hide known samples under a shifted mask, to see how far coding beats the smooth filling.
-
-    On a blurred image it does not. The ratio of the two sums is the best share of it to keep.
-    """
-    shift = [rng.integers(n // 4, n // 2 + 1) for n in missing.shape[:2]]
-    hidden = np.roll(missing, shift, (0, 1)) & ~missing
-    if missing.mean() > 0.25:
-        hidden &= rng.random((*missing.shape[:2], 1)) < 0.25
-    if not hidden.any():
-        return 0.0, 0.0
-    with quiet_blas():
-        smooth, detail = _fill(atoms, np.where(hidden, 0.5, values), missing | hidden)
-    return inner(detail[hidden], (values - smooth)[hidden]), inner(detail[hidden], detail[hidden])
+    settings: Settings
+    blend: dict[str, float]
 
 
 def _prepared(window: Array, missing: Array, contrast: Contrast) -> Array:
@@ -120,29 +51,83 @@ def _prepared(window: Array, missing: Array, contrast: Contrast) -> Array:
     return contrast.inward(np.where(missing, grey, window), np.float32)
 
 
+def _calibrate(atoms: Array | None, longest: int, *windows: Array) -> _Tuning:
+    """From windows of the image, and then the same windows of the mask."""
+    half = len(windows) // 2
+    # The tile that holds a value which is not finite reports where it is.
+    masks = [
+        (mask != 0) | ~np.isfinite(each)
+        for each, mask in zip(windows, windows[half:], strict=False)
+    ]
+    pairs = list(zip(windows, masks, strict=False))
+    seen = [
+        np.concatenate([each[..., c][~mask[..., c]] for each, mask in pairs]).astype(float)
+        for c in range(windows[0].shape[2])
+    ]
+    everything = np.concatenate(seen)
+    contrast = Contrast.of(checks.finite(everything, _KNOWN) if everything.size else everything)
+    means = contrast.inward(
+        np.array([each.mean() if each.size else 0 for each in seen]), np.float32
+    )
+    is_dense = np.median([mask.mean() for mask in masks]) > _DENSE
+    settings = Settings(atoms, _PASSES[bool(is_dense)], means, longest)
+    with quiet_blas():
+        blend = blend_for([(_prepared(*pair, contrast), pair[1]) for pair in pairs], settings)
+    return _Tuning(contrast, settings, blend)
+
+
+def _check_known(window: Array, missing: Array, locator: Locator, origin: tuple[int, ...]) -> None:
+    if window.dtype.kind == "f" and not checks.peak(window) < 1e100:
+        locator.refuse(window, ~(missing | np.isfinite(window)), origin, "must be finite")
+        if (known := window[~missing]).size:
+            checks.finite(checks.floats(known), _KNOWN)
+
+
+def _warn_if_clipped(hidden: Array, low: float, high: float) -> None:
+    beyond = np.maximum(hidden - high, low - hidden)
+    if len(hidden) > 2 and np.all((beyond > 0) & (beyond <= _NEAR_CLIPPING * (high - low))):
+        message = "the missing samples look clipped, and inpaint keeps to the known range"
+        warnings.warn(f"{message}; to restore their peaks, use declip", stacklevel=2)
+
+
 def _inpaint_window(
-    atoms: Array, locator: Locator, tile: Tile, window: Array, mask: Array, tuning: _Tuning
+    locator: Locator,
+    corner: tuple[int, ...],
+    tile: Tile,
+    guide: Array | None,
+    window: Array,
+    mask: Array,
+    tuning: _Tuning,
 ) -> Array:
-    missing = _as_flags(mask)
-    locator.refuse(window, ~(missing | np.isfinite(window)), tile.origin, "must be finite")
-    known = window[~missing]
-    if known.size:
-        checks.finite(checks.floats(known), "the known part of image")
-    if not missing.any():
+    """`corner` is where the region that the tiles cover lies in the image."""
+    missing, contrast = _as_flags(mask), tuning.contrast
+    origin = tuple(np.add(corner, tile.origin).tolist())
+    _check_known(window, missing, locator, origin)
+    if not missing[tile.inner].any():
         tile.progress.advance()
         return window
+    guide = None if guide is None else contrast.inward(guide, float)
+    fillings = Fillings(
+        _prepared(window, missing, contrast), missing, tuning.settings, guide, origin
+    )
     with quiet_blas():
-        smooth, detail = _fill(atoms, _prepared(window, missing, tuning.contrast), missing)
+        blended = sum(weight * fillings(name) for name, weight in tuning.blend.items())
     tile.progress.advance()
-    filled = tuning.contrast.outward(smooth + tuning.share * detail)
-    filled = filled.clip(known.min(), known.max()) if known.size else filled
+    known = window[~missing].astype(float)
+    low, high = known.min(initial=contrast.least), known.max(initial=contrast.greatest)
+    if len(window) == 1:
+        _warn_if_clipped(window[missing].astype(float), low, high)
+    filled = contrast.outward(np.asarray(blended)).clip(low, high)
     return np.where(missing, cast(filled, window.dtype), window)
 
 
 def _as_flags(mask: Array) -> Array:
-    if (mask.dtype != bool and len(np.unique(mask[mask != 0])) > 1) or np.isnan(mask).any():
+    if mask.dtype == bool:
+        return np.ascontiguousarray(mask)
+    flags = np.ascontiguousarray(mask != 0)
+    if flags.any() and not (mask[flags] == mask[flags][0]).all():
         raise ValueError("missing must hold only True and False, or 0 and one other value")
-    return mask != 0
+    return flags
 
 
 def _refuse_full(everything: Any, tuning: _Tuning) -> _Tuning:
@@ -151,28 +136,77 @@ def _refuse_full(everything: Any, tuning: _Tuning) -> _Tuning:
     return tuning
 
 
+def _read_mask(missing: Any, image: Any, canvas: Canvas) -> Any:
+    """As (H, W, C), or (H, W, 1) if the channels share it."""
+    mask, sides = missing if is_lazy(missing) else np.asarray(missing), canvas.pixels.shape[:2]
+    if mask.dtype.kind not in "biuf":
+        raise TypeError(f"missing must hold True and False, got dtype {mask.dtype}")
+    if mask.shape == np.shape(image):
+        return canvas.arrange(mask)
+    if mask.shape == sides[2 - canvas.ndim :]:
+        return mask.reshape(*sides, 1)
+    raise ValueError(f"missing must have the image's shape {np.shape(image)}, got {mask.shape}")
+
+
+def _area(box: Window) -> int:
+    return math.prod(at.stop - at.start for at in box)
+
+
+def _spans_to_sample(shape: tuple[int, ...], regions: list[Window]) -> list[Window]:
+    """Windows over the whole image; and, since those may miss it, over the worst of the damage."""
+    spans = sample_spans(shape)
+    for region in sorted(regions, key=_area)[-_SAMPLED_REGIONS:] if len(spans) > 1 else []:
+        inside = sample_spans(tuple(at.stop - at.start for at in region))
+        if _area(region) < math.prod(shape):
+            spans += [
+                tuple(
+                    slice(at.start + by.start, at.stop + by.start)
+                    for at, by in zip(span, region, strict=True)
+                )
+                for span in inside
+            ]
+    return spans
+
+
 def inpaint(
     image: ArrayLike,
     missing: ArrayLike,
     *,
+    texture: bool = False,
     channel_axis: int | None = None,
     dictionary: DictionaryLike | None = None,
     memory: int | str | None = None,
     progress: bool = False,
 ) -> Array:
-    """Fill in scattered pixels, scratches, text and small holes, or the gaps in a signal.
+    """Fill in scattered pixels, scratches, text and holes, or the gaps in a signal.
 
-    Each patch with a gap is coded from its known samples, and groups of similar patches then
-    refine the filling. Known samples come back unchanged, and what the others hold has no effect.
+    Several fillings are tried on known samples, and the best are blended: a smooth one, groups of
+    similar patches and, for a signal, linear predictors. Known samples come back unchanged, and
+    what the others hold has no effect.
 
     Parameters
     ----------
     image : array_like or Dask array
-        Of any real dtype and range. The result has the same shape, dtype and range.
+        Of any real dtype and range.
     missing : array_like or Dask array
         True where a sample is unknown. It has the image's shape, with or without the channels.
-    channel_axis, dictionary, memory, progress
+    texture : bool
+        Carry edges and texture through large holes, with the image's own patches. That invents
+        detail. By default such holes come out smooth.
+    channel_axis, memory, progress
         As for `denoise`.
+    dictionary : str, path, Learned or array_like, optional
+        Patch atoms. Each patch is then first coded from its known samples.
+
+    Returns
+    -------
+    ndarray or Dask array
+        With the image's shape and dtype, and within the range of its known values.
+
+    Warns
+    -----
+    UserWarning
+        If the missing samples of a signal are clipped ones, for which there is `declip`.
 
     Examples
     --------
@@ -182,21 +216,37 @@ def inpaint(
     True
     """
     canvas = Canvas.read(image, "image", channel_axis)
-    pixels = canvas.pixels
-    mask: Any = missing if is_lazy(missing) else np.asarray(missing)
-    if mask.dtype.kind not in "biuf":
-        raise TypeError(f"missing must hold True and False, got dtype {mask.dtype}")
-    if mask.shape == np.shape(image):
-        mask = canvas.arrange(mask)
-    elif mask.shape == pixels.shape[2 - canvas.ndim : 2]:
-        mask = np.broadcast_to(mask.reshape(*pixels.shape[:2], 1), pixels.shape)
+    pixels, flags = canvas.pixels, _read_mask(missing, image, canvas)
+    if checks.flag(texture, "texture") and canvas.ndim == 1:
+        raise ValueError("texture needs an image, and this is a signal")
+    atoms = None if dictionary is None else patch_atoms(dictionary, canvas)
+    bytes_each, margin = 700 + 100 * pixels.shape[2], _IMAGE_MARGIN
+    if len(pixels) == 1:
+        affordable = tile_budget(memory) / bytes_each / 4 // ALIGNMENT * ALIGNMENT
+        margin = int(np.clip(affordable, *_SIGNAL_MARGINS))
+    lazy, locator = is_lazy(pixels) or is_lazy(flags), canvas.locator(_KNOWN)
+    flags = flags if lazy else _as_flags(flags)
+    mask = np.broadcast_to(flags, pixels.shape)
+    whole = tuple(slice(0, n) for n in pixels.shape[:2])
+    regions = [whole] if lazy else damaged_regions(in_any_channel(flags), margin)
+    spans = _spans_to_sample(pixels.shape[:2], regions)
+    windows = [each[span] for each in (pixels, mask) for span in spans]
+    tuning = call(partial(_calibrate, atoms, margin // _MARGIN_PER_GAP), *windows)
+    tuning = call(_refuse_full, flags.all(), tuning)
+
+    def filled(region: Window, bar: Progress) -> Any:
+        part, gaps = pixels[region], mask[region]
+        tiling = Tiling.plan(part, bytes_each, margin, ALIGNMENT, memory)
+        work = partial(_inpaint_window, locator, tuple(at.start for at in region))
+        return guided_map(work, tiling, guide_for(part, gaps, memory), part, gaps, tuning, bar)
+
+    if lazy:
+        out = filled(whole, Progress())
     else:
-        raise ValueError(f"missing must have the image's shape {np.shape(image)}, got {mask.shape}")
-    atoms = patch_atoms(dictionary, canvas)
-    windows = [each[span] for each in (pixels, mask) for span in sample_spans(pixels.shape[:-1])]
-    tuning = call(partial(_calibrate, atoms), *windows)
-    tuning = call(_refuse_full, mask.all(), tuning)
-    bytes_each = 700 + 100 * pixels.shape[2]
-    tiling = Tiling.plan(pixels, bytes_each, _MARGINS[canvas.ndim], _ALIGNMENT, memory)
-    work = partial(_inpaint_window, atoms, canvas.locator("the known part of image"))
-    return canvas.restore(tiling.map(work, pixels, mask, shared=[tuning], progress=progress))
+        out, rows = pixels.copy(), max(_SCANNED_AT_ONCE // pixels.shape[1], 1)
+        for top in range(0, len(out), rows):
+            _check_known(out[top : top + rows], mask[top : top + rows], locator, (top, 0))
+        with progress_bar(progress, 1, "%") as bar:
+            for region in regions:
+                out[region] = filled(region, bar.part(_area(region) / sum(map(_area, regions))))
+    return canvas.restore(with_texture(out, mask, regions) if texture else out)

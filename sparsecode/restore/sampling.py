@@ -19,14 +19,17 @@ class Contrast(NamedTuple):
 
     low: float
     spread: float
+    least: float = math.inf
+    greatest: float = -math.inf
 
     @classmethod
     def of(cls, values: Array) -> "Contrast":
-        values = values.ravel()[:: values.size // 100_000 + 1].astype(np.float64)
         if not values.size:
             return cls(0.0, 1.0)
-        low, high = np.quantile(values, [0.001, 0.999])
-        return cls(float(low), float(high - low or np.ptp(values) or abs(low) or 1))
+        least, greatest = float(values.min()), float(values.max())
+        some = values.ravel()[:: values.size // 100_000 + 1].astype(np.float64)
+        low, high = np.quantile(some, [0.001, 0.999])
+        return cls(float(low), float(high - low or np.ptp(some) or abs(low) or 1), least, greatest)
 
     def inward(self, values: Array, dtype: Any) -> Array:
         return ((values.astype(np.float64) - self.low) / self.spread).astype(dtype, order="C")

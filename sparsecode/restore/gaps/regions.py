@@ -1,0 +1,27 @@
+"""Where an image is damaged, so that time follows the damaged area and not the image's."""
+
+import numpy as np
+import scipy.ndimage
+
+from sparsecode.core.arrays import Array
+from sparsecode.tiles.tiling import Window
+
+
+def damaged_regions(missing: Array, margin: int) -> list[Window]:
+    """Boxes that hold all of missing (H, W), each with at least `margin` known pixels around."""
+    blocks = missing
+    for axis in range(2):
+        blocks = np.logical_or.reduceat(blocks, np.arange(0, blocks.shape[axis], margin), axis)
+    blocks = scipy.ndimage.maximum_filter(blocks, 3)
+    while True:  # Boxes that overlap join.
+        boxes, before = scipy.ndimage.find_objects(scipy.ndimage.label(blocks)[0]), blocks.sum()
+        for box in boxes:
+            blocks[box] = True
+        if blocks.sum() == before:
+            return [
+                tuple(
+                    slice(at.start * margin, min(at.stop * margin, n))
+                    for at, n in zip(box, missing.shape, strict=True)
+                )
+                for box in boxes
+            ]
