@@ -24,8 +24,8 @@ _MIRRORED = (
 )
 _WHITE = Covariance.white(1)
 
-_NEAR = (1, 31, 32)
-_GREY = Grouping((1, 8, 8), 36, 7, _NEAR, mix_patches=True), Grouping((1, 6, 6), 36, 5, _NEAR)
+_NEAR = (1, 19, 32)
+_GREY = Grouping((1, 8, 8), 36, 7, _NEAR, mix_patches=True), Grouping((1, 6, 6), 32, 6, _NEAR)
 _COLOUR = [Grouping((1, side, side), 40, side - 1, _NEAR, mix_patches=True) for side in (7, 6)]
 _SIGNAL = [Grouping((1, 1, 64), 64, 8, (1, 1, 1024))]
 
