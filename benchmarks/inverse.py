@@ -10,14 +10,14 @@ import scipy.ndimage
 import scipy.signal
 import sigpy.mri
 from numpy.linalg import norm
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from skimage.restoration import wiener
 from skimage.transform import downscale_local_mean
 from sporco.admm.tvl2 import TVL2Deconv
 
 import sparsecode as sc
 from benchmarks import workloads
-from benchmarks.measure import Row, duration, growth, megabytes, race, timed
+from benchmarks.measure import Counted, Row, duration, growth, megabytes, race, timed
+from benchmarks.restoration import psnr
 from sparsecode.operators import DCT, Coils, Convolution, Fourier, Wavelet
 
 PEERS = ["sigpy", "sporco", "scikit-image"]
@@ -25,10 +25,6 @@ NOISE = 0.01
 BELL = np.outer(*[scipy.signal.windows.gaussian(11, 1.5)] * 2)
 BELL /= BELL.sum()
 SIGPY = {"wavelet": sigpy.mri.app.L1WaveletRecon, "tv": sigpy.mri.app.TotalVariationRecon}
-
-
-def psnr(x, truth):
-    return -10 * np.log10(np.mean(np.abs(x - truth) ** 2))
 
 
 def noisy(values, seed=0):
@@ -129,20 +125,6 @@ def tv_deblurring(image, dtype, lam=1e-3):
         f"both {excess:.0e} above the optimum",
     )
     return race(work, ours, "SPORCO", theirs, 10, accuracy, True)
-
-
-class Counted(LinearOperator):
-    def __init__(self, A):
-        self.A, self.count = aslinearoperator(A), 0
-        super().__init__(self.A.dtype, self.A.shape)
-
-    def _matvec(self, x):
-        self.count += 1
-        return self.A.matvec(x)
-
-    def _rmatvec(self, y):
-        self.count += 1
-        return self.A.rmatvec(y)
 
 
 def operator_problems(image):

@@ -7,6 +7,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
 
 class Row(NamedTuple):
     work: str
@@ -15,6 +17,22 @@ class Row(NamedTuple):
     figure: str
     target: str
     accuracy: str = ""
+
+
+class Counted(LinearOperator):
+    """An operator that counts its products."""
+
+    def __init__(self, A):
+        self.A, self.count = aslinearoperator(A), 0
+        super().__init__(self.A.dtype, self.A.shape)
+
+    def _matvec(self, x):
+        self.count += 1
+        return self.A.matvec(x)
+
+    def _rmatvec(self, y):
+        self.count += 1
+        return self.A.rmatvec(y)
 
 
 def timed(function, *, repeats=9, budget=12.0):

@@ -17,7 +17,7 @@ OTHERS = ["immunohistochemistry", "moon", "text", "page"]  # The filter was not 
 
 
 def psnr(found, clean):
-    return -10 * np.log10(np.mean((found - clean) ** 2))
+    return -10 * np.log10(np.mean(np.abs(found - clean) ** 2))
 
 
 def score(function, cases):

@@ -12,7 +12,7 @@ from sparsecode.conv.auto import conv_run
 from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.conv.sparse import as_dense, as_sparse
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array
+from sparsecode.core.arrays import Array, complex_if
 from sparsecode.core.loop import iterate
 from sparsecode.core.memory import require_memory
 from sparsecode.core.problem import Begun
@@ -118,7 +118,10 @@ class ConvBPDN(CodingProblem):
 
     def reconstruct(self, x: ArrayLike) -> Array:
         """Return Σ d_m ∗ x_m, in the shape of the signal."""
-        codes, ndim = self._of_common_kind(checks.array(x, "x", complex_ok=True)), len(self._extent)
+        codes, ndim = (
+            complex_if(checks.array(x, "x", complex_ok=True), self._filters.dtype),
+            len(self._extent),
+        )
         grid = codes.shape[-ndim - 1 : -1]
         if len(grid) < ndim or codes.shape[-1] != self._filters.shape[-1]:
             wanted = f"{ndim} axes of positions and then one of {self._filters.shape[-1]} filters"
@@ -151,7 +154,7 @@ class ConvBPDN(CodingProblem):
         return conv_run(model, codes, start, self._method)
 
     def _read(self, signal: Any, observed: Any) -> Data:
-        values = self._of_common_kind(checks.numeric(signal, "signal", complex_ok=True))
+        values = complex_if(checks.numeric(signal, "signal", complex_ok=True), self._filters.dtype)
         if self._channel_axis is not None:
             axis = checks.axis(self._channel_axis, "channel_axis", values.ndim)
             observed = checks.over_channels(observed, values.shape, axis)
@@ -169,11 +172,6 @@ class ConvBPDN(CodingProblem):
         signals = View(values.shape, batch, lambda s: self._from_user(s).reshape(rows), outward)
         weights = None if weights is None else signals.inward(weights)
         return Data(operator, arranged.reshape(rows), weights, codes, signals)
-
-    def _of_common_kind(self, array: Array) -> Array:
-        """Complex, if the filters are."""
-        is_complex = self._filters.dtype.kind == "c"
-        return array.astype(np.result_type(array, np.complex64)) if is_complex else array
 
     def _operator_for(self, shape: tuple[int, ...], dtype: np.dtype[Any], name: str) -> FilterBank:
         if any(size > n for size, n in zip(self._extent, shape, strict=True)):

@@ -9,7 +9,7 @@ import numpy as np
 from sparsecode.conv.sherman_morrison import ShermanMorrison, spectra_of
 from sparsecode.conv.stencil import Stencil, Stencilled, whole_vectors
 from sparsecode.core import fft
-from sparsecode.core.arrays import Array, double, inner, ratios, row_dots
+from sparsecode.core.arrays import Array, complex_if, double, inner, ratios, row_dots
 from sparsecode.operators.least_squares import Fit
 
 _FFT_COST = 45  # The time of the FFT form for each coefficient and log₂(size), in multiply-adds.
@@ -78,7 +78,7 @@ class FilterBank(Stencilled):
     def forward(self, x: Array) -> Array:
         if stencil := self.stencil(len(x), x.dtype):
             return stencil.forward(x)
-        responses = self._prepared(_responses, self._of_own_kind(x).dtype)
+        responses = self._prepared(_responses, complex_if(x, self.dtype).dtype)
         return self._restore(np.einsum("cm...,bm...->bc...", responses, self._transform(x)))
 
     def forward_double(self, x: Array) -> Array:
@@ -88,7 +88,7 @@ class FilterBank(Stencilled):
     def adjoint(self, r: Array) -> Array:
         if stencil := self.stencil(len(r), r.dtype):
             return stencil.adjoint(r)
-        responses = self._prepared(_responses, self._of_own_kind(r).dtype)
+        responses = self._prepared(_responses, complex_if(r, self.dtype).dtype)
         spectra = np.einsum("cm...,bc...->bm...", responses, self._transform(r).conj())
         return self._restore(np.conj(spectra, out=spectra)).reshape(len(r), *self.code_shape)
 
@@ -106,16 +106,10 @@ class FilterBank(Stencilled):
     def gram_norm(self, dtype: np.dtype[Any]) -> float:
         return float(self._prepared(ShermanMorrison, dtype).power.max())
 
-    def _of_own_kind(self, array: Array) -> Array:
-        is_complex = self.dtype.kind == "c"
-        return (
-            array.astype(np.result_type(array, np.complex64), copy=False) if is_complex else array
-        )
-
     def _transform(self, flat: Array) -> Array:
         """(B, positions · n) to spectra (B, n, *frequencies)."""
         planes = np.moveaxis(flat.reshape(len(flat), *self.shape, -1), -1, 1)
-        planes = self._of_own_kind(planes)
+        planes = complex_if(planes, self.dtype)
         spectra = fft.forward(planes.reshape(-1, *self.shape), len(self.shape))
         return spectra.reshape(len(flat), -1, *spectra.shape[1:])
 

@@ -11,6 +11,7 @@ Array = np.ndarray[Any, Any]
 Transform = Callable[[Array], Array]
 
 _CACHE_LINE = 64
+_SINGLE_RANGE = 1e7  # Within this factor of 1, products of four sizes still fit in float32.
 _UNEVEN = 30  # Up to this ratio of lengths, scaling them does first-order methods little good.
 
 
@@ -30,6 +31,17 @@ def plain(array: Array, dtype: DTypeLike | None = None) -> Array:
 def double(array: Array) -> Array:
     """The array in float64 or complex128, copied only if need be."""
     return array.astype(np.result_type(array, np.float64), copy=False)
+
+
+def complex_if(array: Array, other: np.dtype[Any]) -> Array:
+    """The array in its own precision, made complex if the `other` dtype is."""
+    is_complex = other.kind == "c"
+    return array.astype(np.result_type(array, np.complex64), copy=False) if is_complex else array
+
+
+def fits_single(*sizes: float) -> bool:
+    """Whether float32 has the range to work with quantities of these sizes."""
+    return all(1 / _SINGLE_RANGE < size < _SINGLE_RANGE for size in sizes)
 
 
 def epsilon(dtype: Any) -> float:

@@ -13,7 +13,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array
+from sparsecode.core.arrays import Array, complex_if
 from sparsecode.core.lazy import is_lazy
 from sparsecode.core.memory import require_memory
 from sparsecode.core.stepper import Run, Start
@@ -58,8 +58,7 @@ def read_columns(
         raise ValueError(
             f"{name} must have shape {shapes} to match the dictionary, got {array.shape}{hint}"
         )
-    is_complex = dictionary.dtype.kind == "c"
-    return array.astype(np.result_type(array, np.complex64)) if is_complex else array
+    return complex_if(array, dictionary.dtype)
 
 
 def as_rows(columns: Array) -> Array:

@@ -20,9 +20,8 @@ from sparsecode.operators.structured import in_precision_of
 
 _UNSEEN = 1e-12  # Of A's usual gain: a weaker response to a constant image is rounding error.
 _MOST_TRIMS, _TRIMMABLE = 25, 40  # So many trims gain no more than this factor of the gap.
-_TRIM_STEPS = (
-    40  # Of a prox by iteration. They settle the fine scales; least squares does the rest.
-)
+# Of a prox by iteration. They settle the fine scales; least squares does the rest.
+_TRIM_STEPS = 40
 _AIM = 0.95  # Of the wanted gap, which leaves room for the rounding of single precision.
 
 

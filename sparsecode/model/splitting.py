@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, epsilon, norm
+from sparsecode.core.arrays import Array, double, epsilon, fits_single, norm
 from sparsecode.core.checks import peak
 from sparsecode.core.jit import kernel
 from sparsecode.core.linalg import conjugate_gradients
@@ -24,7 +24,6 @@ from sparsecode.model.model import Model
 from sparsecode.model.sweep import PlainSweep, Sums, Sweep, on_reals, square_sums
 
 _STOPPING = StoppingRule(tol=1e-3, max_iter=10_000)
-_SINGLE_RANGE = 1e7  # Within this factor of 1, products of four sizes still fit in float32.
 _LEAST_SCALE = 1e-3  # Of the curvature: stands in for a regulariser that exerts no pull.
 # The penalty on the residual's block: this share of the curvature of a sum of squares. For another
 # loss it is ρ over a share of the mean of DDᴴ. Far larger shares fit the residual too slowly, and
@@ -70,8 +69,7 @@ def _squared_distance(a: Array, b: Array) -> float:
 
 
 def _working_dtype(model: Model, precision: type | None) -> np.dtype:
-    sizes = peak(model.signal), math.sqrt(model.operator.energy)
-    fits = all(1 / _SINGLE_RANGE < size < _SINGLE_RANGE for size in sizes)
+    fits = fits_single(peak(model.signal), math.sqrt(model.operator.energy))
     real = (precision or model.signal.real.dtype) if fits else np.float64
     return np.result_type(real, np.complex64 if model.signal.dtype.kind == "c" else np.float32)
 

@@ -8,7 +8,7 @@ import scipy.fft
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks, fft
-from sparsecode.core.arrays import Array, double
+from sparsecode.core.arrays import Array, complex_if, double
 from sparsecode.operators.structured import Structured, in_precision_of
 
 
@@ -44,8 +44,7 @@ class Convolution(Structured):
         super().__init__(values.dtype, (math.prod(self._grid),) * 2)
 
     def _filtered(self, x: Array, gains: Array) -> Array:
-        x = checks.floats(x).reshape(self._grid)
-        x = x.astype(np.result_type(x, np.complex64), copy=False) if self.dtype.kind == "c" else x
+        x = complex_if(checks.floats(x).reshape(self._grid), self.dtype)
         used = gains[..., : fft.spectrum_shape(x.shape, x.dtype)[-1]]
         return fft.multiplied(x, in_precision_of(used, x)).ravel()
 

@@ -20,7 +20,7 @@ from sparsecode.inverse.measurements import Measurements
 from sparsecode.inverse.priors import VariationPrior
 from sparsecode.operators import Convolution
 from sparsecode.operators.matrices import Matrix
-from sparsecode.restore.denoising import choose_model
+from sparsecode.restore.denoising import MARGINS, choose_model
 from sparsecode.restore.noise.model import NoiseModel
 from sparsecode.restore.noise_fitting import known_values, read_noisy
 from sparsecode.restore.plug_and_play import LAM_PER_VARIANCE, Patches, PlugAndPlay, levels_for
@@ -29,8 +29,6 @@ from sparsecode.tiles.canvas import Locator
 from sparsecode.tiles.tiling import Tile, Tiling
 from sparsecode.tv.planes import Planes
 
-# For a signal, an image and a volume: how far a tile looks past its edge, beside the PSF's length.
-_MARGINS = {1: 1200, 2: 48, 3: 12}
 _BYTES_PER_VALUE = 250
 _CANCELLING = 1e-6  # Of the sum of a PSF's magnitudes: a smaller sum is zero but for rounding.
 _FILL, _LEAST_FILL = 1e12, 1e19  # A marker is this many times the data, and at least that large.
@@ -136,7 +134,9 @@ class _WindowDeblurrer:
         if not len(varying):
             tile.progress.advance()
             return out
-        contrasts = np.where(contrasts > 0, contrasts, _contrasts(window))[varying]
+        if not contrasts[varying].all():  # The sample missed all that varies.
+            contrasts = np.where(contrasts > 0, contrasts, _contrasts(window))
+        contrasts = contrasts[varying]
         least = np.maximum(_LEAST_NOISE * contrasts, _ROUNDING_NOISE * (window.dtype.kind != "f"))
         sigmas = np.maximum(np.take(noise.sigma, varying), least)
         centres, along = np.nanmean(flat[varying], 1), (-1, *[1] * self.psf.ndim)
@@ -199,7 +199,7 @@ def deblur(
     canvas = whole.squeezed()
     kernel = checked_psf(psf, whole.pixels.shape[-whole.ndim - 1 : -1])
     work = _WindowDeblurrer(kernel.squeeze(canvas.dropped), canvas.locator("image"))
-    pixels, margin = canvas.pixels, _MARGINS[canvas.ndim] + max(work.psf.shape)
+    pixels, margin = canvas.pixels, MARGINS[canvas.ndim] + max(work.psf.shape)
     tiling = Tiling.plan(pixels, _BYTES_PER_VALUE * pixels.shape[-1], margin, 1, memory)
     stride = math.ceil((math.prod(pixels.shape[:-1]) / _SAMPLE) ** (1 / canvas.ndim))
     sample = pixels[(slice(None, None, stride),) * (pixels.ndim - 1)]

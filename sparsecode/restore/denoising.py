@@ -25,7 +25,7 @@ from sparsecode.tiles.tiling import Tiling
 
 # For a signal, an image and a volume: how far a tile looks past its edge. It is about where the
 # passes, one after another, stop feeling the difference.
-_MARGINS = {1: 1200, 2: 48, 3: 12}
+MARGINS = {1: 1200, 2: 48, 3: 12}
 _ALIGNMENT = 4  # Tiles start where the pixels of the quarter-size image do.
 _BYTES_PER_VALUE = 100
 
@@ -152,6 +152,6 @@ def denoise(
     work = WindowDenoiser(
         chosen, method == "patches", canvas.locator("noisy"), despike, keep_still=sigma is None
     )
-    tiling = Tiling.plan(canvas.pixels, bytes_each, _MARGINS[canvas.ndim], _ALIGNMENT, memory)
+    tiling = Tiling.plan(canvas.pixels, bytes_each, MARGINS[canvas.ndim], _ALIGNMENT, memory)
     model = choose_model(canvas, "noisy", sigma, noise)
     return canvas.restore(tiling.map(work, canvas.pixels, shared=[model], progress=progress))

@@ -21,7 +21,7 @@ from sparsecode.dictionaries.stored import DictionaryLike
 from sparsecode.restore.gaps.candidates import Fillings, Settings, blend_for
 from sparsecode.restore.gaps.guides import ALIGNMENT, guide_for, guided_map
 from sparsecode.restore.gaps.holes import with_texture
-from sparsecode.restore.gaps.regions import damaged_regions
+from sparsecode.restore.gaps.regions import damaged_regions, moved
 from sparsecode.restore.gaps.smooth import in_any_channel
 from sparsecode.restore.patchwise import patch_atoms
 from sparsecode.restore.sampling import Contrast, sample_spans
@@ -158,13 +158,7 @@ def _spans_to_sample(shape: tuple[int, ...], regions: list[Window]) -> list[Wind
     for region in sorted(regions, key=_area)[-_SAMPLED_REGIONS:] if len(spans) > 1 else []:
         inside = sample_spans(tuple(at.stop - at.start for at in region))
         if _area(region) < math.prod(shape):
-            spans += [
-                tuple(
-                    slice(at.start + by.start, at.stop + by.start)
-                    for at, by in zip(span, region, strict=True)
-                )
-                for span in inside
-            ]
+            spans += [moved(span, region) for span in inside]
     return spans
 
 

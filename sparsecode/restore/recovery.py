@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array
+from sparsecode.core.arrays import Array, complex_if, fits_single
 from sparsecode.core.linalg import ROUGH
 from sparsecode.core.loop import Callback, iterate
 from sparsecode.core.memory import require_memory
@@ -34,7 +34,6 @@ from sparsecode.restore.plug_and_play import LAM_PER_VARIANCE, OwnDenoiser, Patc
 from sparsecode.tiles.canvas import MOST_COLOURS
 from sparsecode.tv.planes import Planes
 
-_SINGLE_RANGE = 1e7  # Within this factor of 1, products of four sizes still fit in float32.
 _IMAGE_COPIES, _DATA_COPIES = 60, 20  # That a run holds, counting double precision as two.
 _LEGIBLE = 256  # Samples from which the noise of a blurred image can be measured.
 # A denoiser is slow to fill in wide features that were not measured. So it starts from a solution
@@ -83,18 +82,14 @@ def _read_data(A: Any, b: Any, observed: Any, shape: tuple[int, ...], real: bool
         raise ValueError("observed must be True or False; to weigh measurements, scale A and b")
     needed = values.itemsize * (_IMAGE_COPIES * columns + _DATA_COPIES * rows)
     require_memory(needed, "recover one slice at a time, or call sc.deblur, which works in tiles")
-    if operator.dtype.kind == "c":
-        values = values.astype(np.result_type(values, np.complex64))
-    given, used = (
-        (values.real if real else values).dtype,
-        None if known is None else known.ravel() > 0,
-    )
+    values = complex_if(values, operator.dtype)
+    given = (values.real if real else values).dtype
+    used = None if known is None else known.ravel() > 0
     data = Measurements(operator, values.ravel(), shape, given, given, used)
     if not data.gain:
         raise ValueError("A must not be zero")
     operator.norm = operator.estimated_norm(ROUGH)
-    sizes = checks.peak(values) or 1.0, data.gain
-    return data if all(1 / _SINGLE_RANGE < n < _SINGLE_RANGE for n in sizes) else data.in_double()
+    return data if fits_single(checks.peak(values) or 1.0, data.gain) else data.in_double()
 
 
 def _choose(data: Measurements, prior: Prior, sigma: float | None) -> weight.Choice:

@@ -4,9 +4,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import skimage.data
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import sparsecode as sc
+from benchmarks.measure import Counted
 from sparsecode.functions import L1, LeastSquares, SquaredDistance
 from sparsecode.methods import PrimalDual
 from sparsecode.operators import Coils, Convolution, Gradient, Wavelet
@@ -14,20 +14,6 @@ from tests.reference import gaussian, minimum, planted
 
 IMAGE = skimage.data.camera()[100:228:2, 200:328:2] / 255
 BELL = np.outer(*[np.hanning(7) / 3] * 2)
-
-
-class Counted(LinearOperator):
-    def __init__(self, A):
-        self.A, self.count = aslinearoperator(A), 0
-        super().__init__(self.A.dtype, self.A.shape)
-
-    def _matvec(self, x):
-        self.count += 1
-        return self.A.matvec(x)
-
-    def _rmatvec(self, y):
-        self.count += 1
-        return self.A.rmatvec(y)
 
 
 def lasso(name, rng):

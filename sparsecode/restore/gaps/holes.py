@@ -8,6 +8,7 @@ import numpy as np
 from sparsecode.core.arrays import Array, cast
 from sparsecode.core.lazy import is_lazy
 from sparsecode.core.threads import quiet_blas
+from sparsecode.restore.gaps.regions import moved
 from sparsecode.restore.gaps.smooth import deeper_than
 from sparsecode.restore.gaps.texture import CONTEXTS, DEPTH, large_holes, textured
 from sparsecode.restore.sampling import Contrast
@@ -27,20 +28,12 @@ def _paint(filled: Array, mask: Array, region: Window, out: Array) -> None:
     """Put into `out` the texture for each large hole of a region."""
     labels, boxes = large_holes((mask[region] != 0).any(-1))
     for number, local in boxes:
-        box = tuple(
-            slice(at.start + by.start, at.stop + by.start)
-            for at, by in zip(local, region, strict=True)
-        )
+        box = moved(local, region)
         size = max(at.stop - at.start for at in box)
         crop = _around(box, int(np.clip(size, *CONTEXTS)), filled.shape)
         image, missing = filled[crop], mask[crop] != 0
         hole = np.zeros(image.shape[:2], bool)
-        hole[
-            tuple(
-                slice(at.start - by.start, at.stop - by.start)
-                for at, by in zip(box, crop, strict=True)
-            )
-        ] = labels[local] == number
+        hole[moved(box, crop, -1)] = labels[local] == number
         contrast = Contrast.of(image[~missing])
         with quiet_blas():
             unknown = hole | (large_holes(missing.any(-1))[0] > 0)

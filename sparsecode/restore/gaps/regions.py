@@ -7,6 +7,12 @@ from sparsecode.core.arrays import Array
 from sparsecode.tiles.tiling import Window
 
 
+def moved(window: Window, by: Window, sign: int = 1) -> Window:
+    """From the coordinates of the box `by` to the image's, or with a sign of −1 back."""
+    pairs = zip(window, by, strict=True)
+    return tuple(slice(at.start + sign * to.start, at.stop + sign * to.start) for at, to in pairs)
+
+
 def damaged_regions(missing: Array, margin: int) -> list[Window]:
     """Boxes that hold all of missing (H, W), each with at least `margin` known pixels around."""
     blocks = missing
