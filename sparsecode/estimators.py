@@ -25,7 +25,8 @@ from sparsecode.dictionaries.dct import dct_dictionary
 from sparsecode.dictionaries.stored import Dictionary, DictionaryLike, as_dictionary, shaped_atoms
 from sparsecode.features.non_zeros import NonZeros
 from sparsecode.learn.jobs import Job, Settings, filter_job, matrix_job
-from sparsecode.learn.trainer import State, train
+from sparsecode.learn.trainer import Plan, State, train
+from sparsecode.methods import ActiveSet, Direct
 from sparsecode.model.zero import warn_of_zero_codes
 
 try:
@@ -50,6 +51,7 @@ _EXPLICIT = 2048  # Up to this many shifted filters, the exact dense solver is t
 
 class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     dictionary_: Dictionary
+    lam: Any
     lam_: float
 
     def __sklearn_tags__(self) -> Any:
@@ -73,6 +75,13 @@ class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         self.dictionary_ = as_dictionary(dictionary)
         learned = _LAM if self.dictionary_.lam is None else self.dictionary_.lam
         self.lam_ = learned if lam is None else checks.at_least(lam, "lam")
+        self._lam_setting = self.lam
+
+    def _present_lam(self) -> float:
+        """`lam_`, unless `set_params` has given a number since."""
+        changed = self.lam != getattr(self, "_lam_setting", self.lam_)
+        is_number = self.lam is not None and self.lam != "auto"
+        return checks.at_least(self.lam, "lam") if changed and is_number else self.lam_
 
     def _learn(self, job: Job, rounds: int | None = None) -> None:
         """Do the job from its start; or so many `rounds` more of it, remembering earlier data."""
@@ -80,14 +89,37 @@ class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         if rounds is not None:
             if hasattr(self, "_state"):
                 state = State(**self._state)
+                _check_same_atoms(state, plan)
             elif hasattr(self, "dictionary_"):
                 raise ValueError("this estimator holds no statistics to go on from; fit it again")
-            plan = replace(plan, batch_size=0, lam=getattr(self, "lam_", plan.lam))
+            # An automatic λ comes from the first batch, or the statistics would not add up.
+            settled = state and self.lam == getattr(self, "_lam_setting", self.lam) == "auto"
+            plan = replace(plan, batch_size=0, lam=self.lam_ if settled else plan.lam)
             total = rounds + (len(state.history) if state else 0)
         state = train(plan, job.batches, total, None, None, False, state)
         self._adopt(job.present(state.atoms), plan.lam)
         self._state: dict[str, Any] = vars(state)
         self.history_, self.n_iter_ = state.records(), len(state.history)
+
+
+def _check_same_atoms(state: State, plan: Plan) -> None:
+    *extent, _, count = state.atoms.shape
+    if (*extent, count) != (*plan.extent, plan.n_atoms):
+        what = f"{count} filters of {tuple(extent)}" if plan.convolutional else f"{count} atoms"
+        raise ValueError(
+            f"partial_fit has learned {what}, and cannot change their number or size; call fit"
+        )
+
+
+def _codes(problem: MMVBPDN, rows: Array, n_atoms: int, max_iter: int | None) -> Array:
+    """Each row's codes, as they would be if it were alone."""
+    if np.isnan(rows).all():
+        return np.zeros((len(rows), n_atoms), rows.dtype)
+    result = problem.solve(rows.T, observed=_observed(rows.T), max_iter=max_iter)
+    if len(rows) == 1 or isinstance(result.method, ActiveSet | Direct):
+        return result.x.T
+    # Any other method stops on the sum over the rows, in which a quiet one hardly counts.
+    return np.vstack([_codes(problem, half, n_atoms, max_iter) for half in np.array_split(rows, 2)])
 
 
 def _observed(X: Array) -> Array | None:
@@ -127,11 +159,11 @@ class _Coder(_Transformer):
         >>> coder.transform([[3, np.nan]]).tolist()
         [[2.0, 0.0]]
         """
-        signals = self._read(X, reset=False).T
-        problem = MMVBPDN(self.dictionary_, self.lam_, nonneg=self.nonneg)
-        codes = problem.solve(signals, observed=_observed(signals), max_iter=self.max_iter).x.T
-        if not codes.any():
-            warn_of_zero_codes(self.lam_, problem.lam_max(signals, observed=_observed(signals)))
+        rows, lam = self._read(X, reset=False), self._present_lam()
+        problem = MMVBPDN(self.dictionary_, lam, nonneg=self.nonneg)
+        codes = _codes(problem, rows, self._n_features_out, self.max_iter)
+        if not codes.any() and not np.isnan(rows).all():
+            warn_of_zero_codes(lam, problem.lam_max(rows.T, observed=_observed(rows.T)))
         return codes
 
     def inverse_transform(self, X: ArrayLike) -> Array:
@@ -494,19 +526,26 @@ class ConvFeatures(_Transformer):
         return self._fit(images, math.ceil(len(images) / _IMAGES_PER_ROUND))
 
     def _fit(self, images: Array, rounds: int | None) -> Self:
-        sides, pool, ndim = images.shape[1:3], self._pool(images), self._ndim
+        sides, ndim = images.shape[1:3], self._ndim
+        self._pool(images)
         checks.choice(self.pooling, "pooling", ("max", "mean"))
         if self.filters is None:
             self._learn(self._job(images), rounds)
         else:
             self._adopt(self.filters, self._lam(images))
             self.n_iter_ = self.n_iter
+            self.__dict__.pop("_state", None)
         bank = shaped_atoms(self.dictionary_, ndim, images.shape[3])
         self._bank = bank[None] if ndim == 1 else bank
         if bank.shape[-2] != images.shape[3] or any(np.greater(self._bank.shape[:2], sides)):
             raise ValueError(f"filters of {bank.shape} do not fit images of {images.shape[1:]}")
-        self._n_features_out = math.prod(-(-n // pool) for n in sides) * bank.shape[-1]
         return self
+
+    @property
+    def _n_features_out(self) -> int:
+        image = self._images(np.empty((1, self.n_features_in_)))
+        cells = math.prod(-(-n // self._pool(image)) for n in image.shape[1:3])
+        return cells * self._bank.shape[-1]
 
     def transform(self, X: ArrayLike) -> Array:
         """Code the rows of X, and pool their codes.
@@ -528,27 +567,27 @@ class ConvFeatures(_Transformer):
         (8, 4)
         """
         images = self._images(self._read(X, reset=False))
-        features = self._features(images)
-        if not features.any():
-            problem = ConvBPDN(self._bank, self.lam_, channel_axis=-1)
-            warn_of_zero_codes(self.lam_, problem.lam_max(images, observed=_observed(images)))
+        features = self._features(images, lam := self._present_lam())
+        if not features.any() and not np.isnan(images).all():
+            problem = ConvBPDN(self._bank, lam, channel_axis=-1)
+            warn_of_zero_codes(lam, problem.lam_max(images, observed=_observed(images)))
         return features
 
-    def _features(self, images: Array) -> Array:
+    def _features(self, images: Array, lam: float) -> Array:
         operator, pool = FilterBank(self._bank, images.shape[1:3]), self._pool(images)
+        checks.choice(self.pooling, "pooling", ("max", "mean"))
 
         def pooled(codes: NonZeros) -> Array:
             return codes.pooled((pool, pool), self.pooling == "mean").ravel()
 
         if math.prod(operator.code_shape) <= _EXPLICIT:
             matrix = operator.adjoint(np.eye(operator.n_samples)).reshape(operator.n_samples, -1)
-            columns = images.reshape(len(images), -1).T
-            dense = MMVBPDN(matrix, self.lam_)
-            codes = dense.solve(columns, observed=_observed(columns), max_iter=self.max_iter).x.T
+            rows = images.reshape(len(images), -1)
+            codes = _codes(MMVBPDN(matrix, lam), rows, matrix.shape[1], self.max_iter)
             maps = codes.reshape(len(images), *operator.shape, -1)
             return np.array([pooled(NonZeros.of_dense(x)) for x in maps])
         # One solve for each sample, or its features would depend on the others in the batch.
-        problem = ConvBPDN(self._bank, self.lam_, channel_axis=-1)
+        problem = ConvBPDN(self._bank, lam, channel_axis=-1)
         solve = partial(solve_sparsely, problem, options=Options(max_iter=self.max_iter))
 
         def features(image: Array) -> Array:

@@ -124,3 +124,39 @@ def test_automatic_sizes_beat_raw_pixels_on_the_digits():
     scores = [cross_val_score(RidgeClassifier(), each, y).mean() for each in (X, features)]
 
     assert scores[1] > scores[0] + 0.02
+
+
+def test_a_new_lam_takes_effect_in_transform_and_in_partial_fit(rng):
+    X = rng.normal(size=(40, 8))
+    learner = DictionaryLearner(4, lam=0.1).partial_fit(X).set_params(lam=0.7)
+    expected = sc.MMVBPDN(learner.dictionary_, 0.7).solve(X.T).x.T
+
+    assert_allclose(learner.transform(X), expected)
+    assert learner.partial_fit(X).lam_ == 0.7
+    with pytest.raises(ValueError, match="learned 4 atoms, and cannot change"):
+        learner.set_params(n_atoms=6).partial_fit(X)
+    assert learner.fit(X).components_.shape == (6, 8)
+
+
+def test_an_automatic_lam_stays_and_a_new_pool_renames_the_features(rng):
+    X = rng.normal(size=(8, 16))
+    features = ConvFeatures(n_filters=2, lam="auto").partial_fit(X)
+
+    assert features.partial_fit(3 * X).lam_ == pytest.approx(np.sqrt(np.mean(X**2)))
+    assert len(features.set_params(pool=8).get_feature_names_out()) == 4
+    assert features.transform(X).shape == (8, 4)
+    with pytest.raises(ValueError, match="cannot change their number or size"):
+        features.set_params(filter_size=3).partial_fit(X)
+
+
+@pytest.mark.parametrize("kind", [SparseCoder, DictionaryLearner, ConvFeatures])
+@pytest.mark.filterwarnings("ignore:.*makes every code zero")
+def test_a_rows_code_does_not_depend_on_the_rows_beside_it(kind, rng):
+    X = rng.normal(size=(12, 10))
+    estimator = kind(lam=0.05).fit(X)
+    X[0], X[1], X[2, :5] = np.nan, 1e6 * X[1], np.nan
+    together = estimator.transform(X)
+
+    assert together[1:].any(1).all()
+    for row, codes in zip(X, together, strict=True):
+        assert_allclose(estimator.transform([row])[0], codes, rtol=1e-6, atol=1e-9)

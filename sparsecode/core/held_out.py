@@ -89,6 +89,19 @@ def _has_turned(errors: Array) -> bool:
     return bool(len(errors) - errors.argmin() > _PATIENCE and errors[-1] > rise * errors.min())
 
 
+def _check_choice(grid: Array, errors: Array, best: int) -> None:
+    cause = "the fit rules out a hidden sample; with counts, give Poisson a background"
+    if errors[best] == np.inf:
+        raise ValueError(f"the held-out error is infinite for every λ: {cause}")
+    larger = np.flatnonzero(grid > grid[best])
+    if len(larger) and errors[larger[grid[larger].argmin()]] == np.inf:
+        message = f"the held-out error is infinite just above λ = {grid[best]:.3g}"
+        warnings.warn(f"{message}, so that λ may be too small: {cause}", stacklevel=3)
+    elif len(grid) > 1 and grid[best] == grid.min() > 0:
+        message = f"the error still falls at the smallest λ tried, {grid[best]:.3g}"
+        warnings.warn(f"{message}; the signal may have next to no noise", stacklevel=3)
+
+
 def choose_lam(
     problem: PenalisedProblem,
     signal: ArrayLike,
@@ -130,6 +143,11 @@ def choose_lam(
     -------
     LamChoice
 
+    Raises
+    ------
+    ValueError
+        If every λ has an infinite error, as `functions.Poisson` can without a background.
+
     Examples
     --------
     >>> import numpy as np, sparsecode as sc
@@ -151,15 +169,13 @@ def choose_lam(
     with progress_bar(progress, len(grid), "λ") as bar:
         for index in np.argsort(-grid):
             misfit = partial(_Fold.misfit, lam=float(grid[index]), options=rough)
-            errors[index] = 2 * sum(parallel_map(misfit, folds)) / hidden
+            errors[index] = np.fmin(2 * sum(parallel_map(misfit, folds)) / hidden, np.inf)
             best = int(errors.argmin())
             bar.advance()
             if lams is None and not problem._is_direct and _has_turned(errors[: index + 1]):
                 grid, errors = grid[: index + 1], errors[: index + 1]
                 break
-    if len(grid) > 1 and grid[best] == grid.min() > 0:
-        message = f"the error still falls at the smallest λ tried, {grid[best]:.3g}"
-        warnings.warn(f"{message}; the signal may have next to no noise", stacklevel=2)
+    _check_choice(grid, errors, best)
     final: dict[str, Any] = options
     result = problem._with_lam(float(grid[best])).solve(values, observed=observed, **final)
     return LamChoice(float(grid[best]), grid, errors, result)

@@ -30,7 +30,7 @@ from sparsecode.core.stopping import (
 
 _PATIENCE = 50  # Iterations at the level of rounding, without a new best residual, that end a run.
 _ROUNDINGS = 300  # A relative residual of this many epsilons is at the level of rounding.
-_AUDIT_PERIOD = 100  # Iterations between tests for infeasibility, which cost a certificate each.
+_AUDIT_PERIOD = 100  # Iterations between the tests that cost a certificate each.
 _CONFIRMING_WAIT = 0.1  # The share of the iterations so far, between two tries to confirm a run.
 _PROMISED_MISS = 1e-6  # Of the constraints, for a run that has fallen short of a stricter aim.
 _SURE = 1e-4  # With no finite gap to confirm them, the residuals must fall this much further.
@@ -114,7 +114,7 @@ class _Judge:
 
     def __call__(self, report: Report, state: Iteration, last: bool) -> Status | None:
         rule, stepper = self.rule, self.stepper
-        stuck = report.final or self._is_stuck(report, state.n_iter)
+        stuck = report.final or self._is_stuck(report, state)
         small = all(measure.is_within(self.target, rule.abs_tol) for measure in report.measures)
         hopeful = small or (rule.tol is None and not stepper.measures_gap)
         due = hopeful and state.n_iter >= self.next_certificate
@@ -151,20 +151,24 @@ class _Judge:
         if self.by_default and fell_short and proven.gap is not None:
             promise = replace(self.rule, tol=None, gap_tol=PROMISED_GAP)
             self.target = max(self.target, _ROUNDINGS * epsilon(proven.x.dtype), _PROMISED_MISS)
-            if self._meets(promise, proven):
+            if self._meets(promise, proven.at_the_end()):
                 self.rule, status = promise, Status.CONVERGED
             elif proven.gap == math.inf and self.small and proven.violation <= self.target:
                 self.rule, status = replace(self.rule, gap_tol=None), Status.CONVERGED
         return status
 
-    def _is_stuck(self, report: Report, n_iter: int) -> bool:
+    def _is_stuck(self, report: Report, state: Iteration) -> bool:
+        n_iter, rounding = state.n_iter, _ROUNDINGS * self.stepper.rounding
         if any(not math.isfinite(measure.value) for measure in report.measures):
             raise FloatingPointError(f"the iteration diverged at step {n_iter}")
         error = max(measure.relative for measure in report.measures)
         if error < 0.9 * self.best:
             self.best, self.best_at = error, n_iter
         waited = n_iter - self.best_at > max(_PATIENCE, n_iter // 4)
-        return waited and self.best < _ROUNDINGS * self.stepper.rounding and self.target > 0
+        if waited and self.by_default and n_iter % _AUDIT_PERIOD == 0 and self.best >= rounding:
+            # At an exact fit, a residual can be relative to what is itself only rounding.
+            return state.gap is not None and state._certificate.at_the_end().error < rounding
+        return waited and self.best < rounding and self.target > 0
 
 
 def iterate(

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from sparsecode.core.arrays import Array, epsilon, ratio
 from sparsecode.core.result import Result
 from sparsecode.core.stopping import StoppingRule
 
+_VAGUE = 0.99  # A larger gap says next to nothing.
 _CLOSE = 1e-6  # A gap at which the exact methods stop in float32.
 
 
@@ -54,7 +55,8 @@ class Certificate:
     bound: float | None  # The dual objective: no feasible point does better.
     violation: float = 0.0  # By how much x misses the constraints, relatively.
     infeasible: bool = False
-    negligible: float = 0.0  # An objective this small is zero but for rounding.
+    negligible: float = 0.0  # An objective this small is zero but for the rounding of x.
+    lost: float = 0.0  # One this small can be what is left of a method's own rounding errors.
 
     @property
     def gap(self) -> float | None:
@@ -71,6 +73,20 @@ class Certificate:
     def error(self) -> float:
         """A number by which to compare points."""
         return self.violation if self.gap is None else self.open_gap
+
+    def improves_on(self, other: "Certificate", factor: float = 1.0) -> bool:
+        """Whether its error is below this share of the other's.
+
+        While the bound is near zero, the gap stays near 1, and only the objective shows progress.
+        """
+        if all(_VAGUE < each.error <= 1 and not each.violation for each in (self, other)):
+            return self.objective < factor * other.objective
+        return self.error < factor * other.error
+
+    def at_the_end(self) -> "Certificate":
+        """For a method that can do no better. A positive bound shows that no fit is exact."""
+        may_be_exact = self.bound is not None and self.bound <= 0
+        return replace(self, negligible=max(self.negligible, self.lost)) if may_be_exact else self
 
     @property
     def open_gap(self) -> float:
@@ -127,7 +143,7 @@ class Stepper(ABC):
 
     def is_good_enough(self) -> bool:
         """Whether the current point is so close that another method is not worth starting."""
-        proven = self.certify()
+        proven = self.certify().at_the_end()
         return proven.gap is not None and proven.error <= _CLOSE
 
     def prepare(self, rule: StoppingRule) -> None:  # noqa: B027

@@ -102,13 +102,18 @@ class Rounds(Stepper):
         self.open = np.flatnonzero(self.still_open(slice(None)))
         known = summarise(self.model, self.x, self.scores)
         record = {"objective": known.objective, "gap": known.gap or 0.0}
-        error = Measure(max(known.open_gap, known.violation))
+        # Each signal must close its own gap, or a loud one would decide how well the rest is coded.
+        worst = self.errors(self.open).max(initial=0)
+        error = Measure(max(known.open_gap, known.violation, min(worst, 1.0)))
         return Report(record, (error,), final=not len(self.open) or known.infeasible)
 
+    def errors(self, which: slice | Array) -> Array:
+        _, objective, bound, violation, _ = (part[which] for part in self.scores)
+        return np.maximum(ratios(objective - bound, objective), violation)
+
     def still_open(self, which: slice) -> Array:
-        _, objective, bound, violation, infeasible = (part[which] for part in self.scores)
-        errors = np.maximum(ratios(objective - bound, objective), violation)
-        return (errors > self.target) & (self.failures[which] < 2) & ~infeasible
+        hopeful = (self.failures[which] < 2) & ~self.scores.infeasible[which]
+        return (self.errors(which) > self.target) & hopeful
 
     def certify(self) -> Certificate:
         self.lent = True

@@ -10,7 +10,7 @@ from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import Options, StoppingRule, is_default
 from sparsecode.dense.active_set import BatchRounds, Rounds, unsupported
 from sparsecode.dense.admm import Finished, dense_admm
-from sparsecode.dense.free_atoms import orthonormal_free_atoms
+from sparsecode.dense.free_atoms import orthonormal_free_atoms, without_offset
 from sparsecode.dense.group_descent import GroupRounds, group_obstacle
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.dense.products import likely_atoms, product_method
@@ -48,6 +48,13 @@ _DUAL_SLACK = 20.0
 
 def dense_run(
     model: Model, codes: View, start: Start | None, method: str | Method, options: Options
+) -> Run:
+    change = without_offset(model, _largest_support(model))
+    return changed(model, start, change, partial(_run, codes, method, options))
+
+
+def _run(
+    codes: View, method: str | Method, options: Options, model: Model, start: Start | None
 ) -> Run:
     obstacle = unsupported(model)
     if isinstance(method, ActiveSet):

@@ -1,7 +1,8 @@
-"""Replacing nearly parallel unpenalised atoms by an orthonormal basis of what they span.
+"""Changes of variables for unpenalised atoms, which keep them from costing the others their digits.
 
-An intercept beside a column of dates is such a pair. Every method works on products of atoms, which
-would square their condition.
+Nearly parallel ones, such as an intercept beside a column of dates, are replaced by an orthonormal
+basis: every method works on products of atoms, which would square their condition. And an offset
+that they explain is taken out of the signal.
 """
 
 from dataclasses import replace
@@ -9,24 +10,55 @@ from functools import partial
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, epsilon
+from sparsecode.core.arrays import Array, double, epsilon, norm
 from sparsecode.core.linalg import conjugated, scaled_svd
 from sparsecode.dense.matrix import DenseMatrix
+from sparsecode.functions.losses import ResidualBound
 from sparsecode.model.model import Model
 from sparsecode.model.scaling import Change
 from sparsecode.operators.protocol import Synthesis
 
 _WELL_CONDITIONED = 100  # Atoms with a smaller condition can stay as they are.
+_DWARFED = 0.01  # Of the signal. A smaller rest has lost two digits to the offset.
 _LOST = 100  # A direction within this many epsilons needs codes too large for the data's precision.
+
+
+def _free_atoms(model: Model) -> Array:
+    """Those whose codes may be anything at no cost."""
+    shrinkage = model.regulariser.shrinkage
+    if not shrinkage or shrinkage.l1.free is None or shrinkage.l1.nonneg or shrinkage.l2:
+        return np.zeros(0, int)
+    return np.flatnonzero(shrinkage.l1.free.all(0))
+
+
+def without_offset(model: Model, most: int) -> Change | None:
+    """The change of variables, if up to `most` such atoms explain nearly all of the signals.
+
+    Not under an equality, which the rounding of the offset would make impossible to meet.
+    """
+    free = _free_atoms(model)
+    is_equality = model.loss.sigma is not None and not model.loss.sigma.all()
+    if is_equality or not 0 < len(free) <= min(most, model.operator.n_samples // 2):
+        return None
+    signal, chosen = double(model.signal), np.zeros(model.code_shape, bool)
+    chosen[:, free] = True
+    seen = None if model.observed is None else model.observed > 0
+    origin = model.operator.fit(chosen, seen, signal).x
+    origin = double(origin.astype(model.signal.dtype))  # The result can then hold it.
+    rest = (signal - model.operator.forward(origin)) * (True if seen is None else seen)
+    if norm(rest) >= _DWARFED * norm(signal):
+        return None
+    rest, loss = rest.astype(model.signal.dtype), model.loss
+    if loss.sigma is not None:
+        loss = ResidualBound(model.squares, loss.sigma, rest)
+    centred = replace(model, signal=rest, loss=loss)
+    return Change(centred, lambda x: x - origin, lambda x: x + origin)
 
 
 def orthonormal_free_atoms(model: Model, most: int) -> Change | None:
     """The change of variables, if there are up to `most` such atoms and they need it."""
-    if not model.regulariser.shrinkage:
-        return None
-    (l1, l2, _), operator = model.shrinkage, model.operator
-    free = np.zeros(0, int) if l1.free is None else np.flatnonzero(l1.free.all(0))
-    if l1.nonneg or l2 or not 1 < len(free) <= most:
+    free, operator = _free_atoms(model), model.operator
+    if not 1 < len(free) <= most:
         return None
     atoms = double(operator.columns(free)).T
     basis, values, right = scaled_svd(atoms)

@@ -61,15 +61,21 @@ class GroupNorm(Term):
         return self.value(np.ones((1, shape[-1]))) / (2 * size * shape[-1])
 
 
+def _depths(parents: Array) -> Array:
+    """Each round doubles how far up a node looks, so that a long chain takes few rounds."""
+    depths, ancestors = (parents >= 0).astype(np.intp), parents
+    for _ in range(len(parents).bit_length()):
+        climbing = ancestors >= 0
+        depths = depths + np.where(climbing, depths[ancestors], 0)
+        ancestors = np.where(climbing, ancestors[ancestors], -1)
+    if len(looped := ancestors[ancestors >= 0]):
+        raise ValueError(f"parents has a cycle: node {looped.min()} is its own ancestor")
+    return depths
+
+
 def _forest(group_of: Array, parents: Array, weights: Array, l1: float) -> Forest:
     """From groups in any order, where −1 is no parent. Those without a weight are dissolved."""
-    depths, ancestors = np.zeros(len(parents), int), parents
-    while (ancestors >= 0).any():
-        if len(looped := np.flatnonzero(ancestors == np.arange(len(parents)))):
-            raise ValueError(f"parents has a cycle: node {looped[0]} is its own ancestor")
-        depths += ancestors >= 0
-        ancestors = np.where(ancestors >= 0, parents[ancestors], -1)
-    order = np.argsort(-depths, kind="stable")
+    order = np.argsort(-_depths(parents), kind="stable")
     kept = order[weights[order] > 0]
     renamed = np.full(len(parents) + 1, len(kept), np.uintp)
     renamed[kept] = np.arange(len(kept))

@@ -1,12 +1,16 @@
 """The sum of squares of a residual e, and a bound on it. `WeightedL1` is a loss too."""
 
+from functools import cached_property
+
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, ratios, row_dots
+from sparsecode.core.arrays import Array, double, epsilon, ratios, row_dots
 from sparsecode.functions.shrinkage import solve_secular
 from sparsecode.functions.term import Ray, Term
 
-_LEAST_SIGMA = 1e-4  # Of the signal. A miss is measured against no smaller a bound than this.
+_LEAST_SIGMA = 1e-4  # Of the signal's spread. A miss is measured against no smaller a bound.
+# So many epsilons of the signal come from rounding x, and are no miss; but never this share of σ.
+_ROUNDINGS, _MOST_FORGIVEN = 8, 1e-3
 
 
 class Squares(Term):
@@ -72,10 +76,20 @@ class ResidualBound(Term):
         return np.zeros(len(x))
 
     def violations(self, x: Array) -> Array:
-        sigma, size = self.sigma, self.squares.lengths(double(self.signal))
-        rounding = 8 * np.finfo(self.signal.dtype).eps * size
-        excess = np.maximum(self.squares.lengths(x) - sigma - rounding, 0)
-        return ratios(excess, np.where(sigma > 0, np.maximum(sigma, _LEAST_SIGMA * size), size))
+        scale, forgiven = self._yardsticks
+        return ratios(np.maximum(self.squares.lengths(x) - self.sigma - forgiven, 0), scale)
+
+    @cached_property
+    def _yardsticks(self) -> tuple[Array, Array]:
+        """What a miss is relative to, and how much of it is rounding. An offset widens neither."""
+        signal, weights = double(self.signal), self.squares.weights
+        total = signal.shape[1] if weights is None else weights.sum(1, keepdims=True, dtype=float)
+        mean = ratios(self.squares.subgradient(signal).sum(1, keepdims=True), total)
+        size, spread = self.squares.lengths(signal), self.squares.lengths(signal - mean)
+        rounding = _ROUNDINGS * epsilon(self.signal.dtype) * size
+        spread = np.where(spread > rounding, spread, size)  # A constant is all that there is.
+        scale = np.where(self.sigma > 0, np.maximum(self.sigma, _LEAST_SIGMA * spread), spread)
+        return scale, np.minimum(rounding, _MOST_FORGIVEN * scale)
 
     def prox(self, v: Array, step: float) -> Array:
         weights = self.squares.weights

@@ -15,14 +15,13 @@ from sparsecode.inverse.priors import Prior
 from sparsecode.inverse.splitting import FourierSplitting
 from sparsecode.methods import ADMM, ProximalGradient
 from sparsecode.methods.admm_driver import AdmmStepper
-from sparsecode.methods.direct import direct_run
+from sparsecode.methods.direct import EXACT_GAP, direct_run
 from sparsecode.methods.form import Method
 from sparsecode.penalties import Auto, Fixed
 
 _ADMM_STOPPING = StoppingRule(tol=2e-3, max_iter=10_000)
 _FISTA_STOPPING = StoppingRule(gap_tol=PROMISED_GAP, max_iter=10_000)
 _ADMM = ADMM(penalty=Auto(xi=0.2))  # A larger ξ leaves x itself, which is the answer, behind z.
-_EXACT = 1e-6  # A gap that is only rounding, in single precision too.
 _FEWEST_STEPS = 5  # Before them, small residuals only mean that a warm start has not yet moved.
 
 
@@ -55,7 +54,7 @@ def begin(
 ) -> tuple[Run, Callable[[], State]]:
     """The run, and a function that tells where it has got to."""
     certifier = Certifier(data, prior, lam)
-    if (flat := certifier.flat_solution()) and flat.open_gap <= _EXACT:
+    if (flat := certifier.flat_solution()) and flat.open_gap <= EXACT_GAP:
         return direct_run(flat), lambda: State.at(flat.x, prior)
     if method == "auto":
         method = _cheapest(data)

@@ -5,6 +5,7 @@ slack s is zero or, under x ≥ 0, at most zero. A method offers θ and u. Least
 meet the equation, and then both are scaled down until the longest group fits.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,12 +14,11 @@ import numpy as np
 from sparsecode.core.arrays import Array, double, inner, norm, ratio
 from sparsecode.core.stepper import Certificate
 from sparsecode.functions.term import Ray
-from sparsecode.inverse.measurements import Measurements
+from sparsecode.inverse.measurements import UNSEEN, Measurements
 from sparsecode.inverse.priors import Prior, Prox
 from sparsecode.model.certificate import best_bound, rounding_share
 from sparsecode.operators.structured import in_precision_of
 
-_UNSEEN = 1e-12  # Of A's usual gain: a weaker response to a constant image is rounding error.
 _MOST_TRIMS, _TRIMMABLE = 25, 40  # So many trims gain no more than this factor of the gap.
 # Of a prox by iteration. They settle the fine scales; least squares does the rest.
 _TRIM_STEPS = 40
@@ -43,7 +43,7 @@ class _Free(NamedTuple):
 class Certifier:
     def __init__(self, data: Measurements, prior: Prior, lam: float) -> None:
         self.data, self.prior, self.lam, self.b = data, prior, float(lam), double(data.b)
-        self.trims = 0
+        self.trims, self.size = 0, norm(self.b)
 
     @cached_property
     def _free(self) -> _Free | None:
@@ -51,7 +51,7 @@ class Certifier:
             return None
         responses = [self.data.forward(image) for image in images]
         values, vectors = np.linalg.eigh([[inner(a, b) for b in responses] for a in responses])
-        seen = values > _UNSEEN**2 * self.data.gain * inner(images[0], images[0])
+        seen = values > UNSEEN**2 * self.data.gain * inner(images[0], images[0])
         inverse = vectors[:, seen] / values[seen] @ vectors[:, seen].T
         return _Free(images, responses, [self.data.adjoint(each) for each in responses], inverse)
 
@@ -75,7 +75,9 @@ class Certifier:
         """The best multiple of a point that meets the equation, and its dual objective."""
         theta, longest = double(dual.theta), float(self.prior.lengths(dual.u).max())
         ray = Ray(quadratic=inner(theta, theta), limit=ratio(self.lam, longest))
-        found = best_bound(np.array([inner(theta, self.b)]), [ray])
+        # With a large offset in b, the rounding of this product is no longer small.
+        doubt = rounding_share(theta.dtype) * norm(theta) * self.size
+        found = best_bound(np.array([inner(theta, self.b) - doubt]), [ray])
         assert found is not None
         return float(found.t[0]), float(found.value[0])
 
@@ -118,7 +120,9 @@ class Certifier:
         if norm(double(prior.feasible(c))) ** 2 > self.lam**2 * prior.norm_squared * x.size:
             return None
         x = x.astype(data.dtype)
-        return self(x, prior.analyse(0 * x), None, None, 0)
+        # Only such an image can bring the objective down to zero, which no relative gap can show.
+        negligible = 0.5 * (rounding_share(data.result_dtype) * self.size) ** 2
+        return replace(self(x, prior.analyse(0 * x), None, None, 0), negligible=negligible)
 
     def __call__(
         self, x: Array, u: Array, theta: Array | None, gap: float | None, budget: float
@@ -133,13 +137,14 @@ class Certifier:
             t, value = self._bound(dual)
             return value, t * dual.theta, dual
 
-        bound, theta, dual = settled(residual if theta is None else theta, u)
+        if theta is None:  # Rounding x for the result would spoil it.
+            theta = residual if x.dtype == data.result_dtype else self.b - data.forward(double(x))
+        bound, theta, dual = settled(theta, u)
         most = min(int(budget - self.trims), _MOST_TRIMS)
         if gap and most > 1 and 1 < ratio(objective - bound, gap * objective) < _TRIMMABLE:
             dual = self._trimmed(dual, x, objective, gap, most)
             if objective - self._bound(dual)[1] < 0.5 * (objective - bound + gap * objective):
                 trimmed = settled(dual.theta, dual.u)
                 bound, theta = max((bound, theta), trimmed[:2], key=lambda each: each[0])
-        negligible = 0.5 * (rounding_share(data.result_dtype) * norm(self.b)) ** 2
         theta = in_precision_of(theta, data.rounded(x[:1]))
-        return Certificate(x, theta, objective, bound, negligible=negligible)
+        return Certificate(x, theta, objective, bound)

@@ -1,17 +1,23 @@
 """The data of an inverse problem, and what the solvers need to know of its operator."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from sparsecode.core import fft
-from sparsecode.core.arrays import Array, double, norm, ratio
+from sparsecode.core import checks, fft
+from sparsecode.core.arrays import Array, double, fits_single, norm, ratio
 from sparsecode.core.linalg import conjugate_gradients
 from sparsecode.operators.convolution import Convolution
 from sparsecode.operators.matrices import Matrix
 from sparsecode.operators.structured import Factors, factorise, in_precision_of
+
+# Of A's usual gain. A weaker response is taken for the rounding of A's entries, which may have been
+# in single precision: so it is for a kernel that was meant to sum to zero.
+UNSEEN = 1e-6
+_FEW_DIGITS = 0.01  # A part of the data that is smaller than this keeps under five in float32.
 
 
 @dataclass(frozen=True)
@@ -45,10 +51,24 @@ class Measurements:
 
     @cached_property
     def gain(self) -> float:
-        """The mean squared length of A's columns, by one random product."""
+        """The mean squared length of A's columns, by one random product.
+
+        An A of low rank can annul that one. But the squared lengths add up to at least ‖A‖².
+        """
         signs = np.random.default_rng(0).choice([-1.0, 1.0], self.shape)
         signs = signs.astype(np.result_type(self.dtype, float))
-        return float(np.linalg.norm(self.forward(signs))) ** 2 / signs.size
+        return max(float(np.linalg.norm(self.forward(signs))), self.A.norm) ** 2 / signs.size
+
+    def suits_single(self) -> bool:
+        """Whether float32 has the range for these data, and digits to spare beside a constant."""
+        if not fits_single(checks.peak(self.b) or 1.0, self.gain):
+            return False
+        b, response = double(self.b), self.forward(np.ones(self.shape, double(self.b).real.dtype))
+        seen = norm(response) / math.sqrt(self.gain * math.prod(self.shape))
+        if seen < UNSEEN:
+            return True
+        rest = b - np.vdot(response, b) / norm(response) ** 2 * response
+        return min(seen, ratio(norm(rest), norm(b))) > _FEW_DIGITS
 
     @property
     def count(self) -> int:
@@ -83,6 +103,7 @@ class Measurements:
             return found if self.b.dtype == self.dtype else None
         if self.dtype.kind != "c":  # A real image ties each frequency to its opposite.
             power = (power + np.roll(np.flip(power), 1, range(power.ndim))) / 2
+        power = np.where(power > UNSEEN**2 * power.mean(), power, 0)
         power = power[..., : fft.spectrum_shape(self.shape, self.dtype)[-1]]
         return found._replace(power=in_precision_of(power, self.b))
 

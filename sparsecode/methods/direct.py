@@ -8,7 +8,7 @@ from sparsecode.core.stepper import Certificate, Measure, Report, Run, Stepper
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.methods.form import Method
 
-_ROUNDING = 1e-6  # A direct answer is exact but for rounding, which this covers in float32 too.
+EXACT_GAP = 1e-6  # A direct answer is exact but for rounding, which this covers in float32 too.
 
 
 @dataclass(frozen=True)
@@ -37,5 +37,5 @@ class _Known(Stepper):
 
 
 def direct_run(answer: Certificate) -> Run:
-    tol, gap_tol = (_ROUNDING, None) if answer.gap is None else (None, _ROUNDING)
+    tol, gap_tol = (EXACT_GAP, None) if answer.gap is None else (None, EXACT_GAP)
     return Run(Direct(), _Known(answer), StoppingRule(tol=tol, gap_tol=gap_tol, max_iter=1))

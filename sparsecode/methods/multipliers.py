@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, norm
@@ -103,6 +104,7 @@ class AugmentedLagrangian(ForConstraints):
 
     rho: float | None = None
     inner_tol: float = 1e-3
+    _splits_any_loss: ClassVar = True  # Or each inner step could be a linear solve of its own.
 
     def __post_init__(self) -> None:
         checks.optional_positive(self, "rho")

@@ -180,7 +180,7 @@ class _Stepper(FormStepper):
             block.centre = block.w if growth > 1 else block.centre
             block.step = min(growth * block.step, max(longest, block.step))
         self.inner_steps, self.idle = 0, self.idle + (_WHILE_GROWING if growing else 1)
-        if before is None or now.error < 0.9 * before.error or before.gap is None:
+        if before is None or now.improves_on(before, 0.9) or before.gap is None:
             self.best, self.idle = now, 0
         self.residual = self._move_to(self.y)
 
@@ -189,7 +189,9 @@ class _Stepper(FormStepper):
         x, *z = (block.shaped(block.w) for block in self.blocks)
         y = self.y.view(self.like.dtype).reshape(self.like.shape)
         now = self.form.certify(x, z[0] if z else None, [y])
-        return now if self.best is None or min(now.error, 1) <= self.best.error else self.best
+        # A gap above 1 proves nothing, so it is no reason to go back.
+        wandered = self.best and self.best.error <= 1 and self.best.improves_on(now)
+        return self.best if self.best and wandered else now
 
 
 def _damped_solve(root: Array, damping: float, residual: Array) -> Array:

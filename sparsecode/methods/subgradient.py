@@ -147,6 +147,9 @@ class SubgradientStepper(Stepper):
             if len(self.window) > self.k // 2 + 1:
                 weight, x = self.window.popleft()
                 self.total, self.weight = self.total - weight * x, self.weight - weight
+                if weight > self.weight:  # What is left of the sums may be mostly rounding.
+                    self.total = sum(share * point for share, point in self.window)
+                    self.weight = sum(share for share, _ in self.window)
 
     def certify(self) -> Certificate:
         return self.known

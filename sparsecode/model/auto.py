@@ -65,9 +65,9 @@ def _then_newton(first: Run, form: Callable[[], Form]) -> Run:
         stopping = StoppingRule(tol=newton.stopping.tol, max_iter=first.stopping.max_iter)
 
         def back(stalled: bool) -> Run | None:
-            error = newton.stepper.certify().error if stalled else 0
-            worse = error > PROMISED_GAP and error >= first.stepper.certify().error
-            return first if worse else None
+            if not stalled or (reached := newton.stepper.certify()).error <= PROMISED_GAP:
+                return None
+            return None if reached.improves_on(first.stepper.certify()) else first
 
         return newton._replace(stopping=stopping, successor=back, turn=_TURN)
 
@@ -85,7 +85,8 @@ def form_run(form: Form, method: str | Method) -> Run:
 
 def _from_zero(form: Form) -> Form:
     """A start that is far away may be why the first method failed."""
-    return replace(form, x0=0 * form.x0, z0=None, y0=None, stiffness=form.natural_stiffness)
+    z0 = None if form.z0 is None else 0 * form.z0
+    return replace(form, x0=0 * form.x0, z0=z0, y0=None, stiffness=form.natural_stiffness)
 
 
 def _unsquared(form: Form) -> Form:

@@ -8,9 +8,10 @@ precision.
 
 from functools import reduce
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from sparsecode.core.arrays import Array, double, epsilon, ratios, row_dots
 from sparsecode.core.stepper import Certificate
@@ -22,7 +23,10 @@ _FAINT = 1e-5  # A cosine this small between the residual and every atom suggest
 _BLOCKED = 1e-6  # A conjugate with a tolerance of its own may allow this much where it means 0.
 # Codes this many times larger than the signal would lose it in their own rounding.
 _ABSURD, _ABSURD_IN_SINGLE = 1e9, 1e5
-_NEGLIGIBLE = 1e-6  # Of the loss at x = 0: no larger objective passes for zero, even in float32.
+# Epsilons: the rounding of the data, of x, and of the sums in a product. An offset can
+# put noise not far above this, so a fit that misses by more must close its gap like any other.
+_EXACT_FIT = 4
+LOST_SHARE = 1000 * epsilon(np.float64)  # Of the data: what a whole run's rounding may miss.
 _HINT = 100  # A cheap test by the atoms' mean length goes first, and must err on the safe side.
 
 
@@ -69,26 +73,32 @@ def certify(model: Model, x: Array, theta: Array | None = None) -> Certificate:
 
 def rounding_share(dtype: np.dtype) -> float:
     """The share of the data that a fit may miss and still count as exact."""
-    return max(1000 * epsilon(dtype), 1e-11)
+    return _EXACT_FIT * epsilon(dtype)
 
 
-def _negligible_loss(model: Model) -> float:
-    signal = double(model.signal)
-    none, rounding, whole = (
-        model.loss.value(share * signal) for share in (0, rounding_share(model.signal.dtype), 1)
-    )
-    return min(rounding - none, _NEGLIGIBLE * (whole - none))
+def _losses_of_rounding(model: Model) -> list[float]:
+    signal, shares = double(model.signal), (0, rounding_share(model.signal.dtype), LOST_SHARE)
+    none, *losses = (model.loss.value(share * signal) for share in shares)
+    return [loss - none for loss in losses]
+
+
+def _is_free(model: Model, x: Any) -> bool:
+    """Beside a large offset, even a real penalty can be smaller than the loss of rounding."""
+    codes = x.toarray().reshape(model.code_shape) if scipy.sparse.issparse(x) else x
+    return not model.regulariser.value(codes)
 
 
 def summarise(model: Model, x: Array, scores: Scores) -> Certificate:
     objective, bound = float(scores.objective.sum()), float(scores.bound.sum())
-    dtype, negligible = model.signal.dtype, 0.0
+    dtype, negligible = model.signal.dtype, []
     if bound < 0.5 * objective:  # The optimum may be zero, which no relative gap can show.
-        negligible = _negligible_loss(model)
+        negligible = _losses_of_rounding(model)
+        if objective <= max(negligible) and not _is_free(model, x):
+            negligible = []
     dual, violation = scores.dual.astype(dtype, copy=False), float(scores.violation.max())
     infeasible = bool(scores.infeasible.any())
     proven = None if np.isnan(bound) and np.isfinite(objective) else bound
-    return Certificate(x, dual, objective, proven, violation, infeasible, negligible)
+    return Certificate(x, dual, objective, proven, violation, infeasible, *negligible)
 
 
 def score(

@@ -1,5 +1,6 @@
 """Showing that no point meets the constraints of a form."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,10 @@ import numpy as np
 from sparsecode.core.arrays import Array, inner, norm
 from sparsecode.functions.adapter import NO_STEP
 from sparsecode.functions.protocol import has
+from sparsecode.functions.separable import join
 from sparsecode.methods.form import Form
 from sparsecode.methods.subproblem import descend
+from sparsecode.operators.protocol import LinearMap
 
 _ABSURD = 1e10  # A solution this many times larger than the data would lose them in its rounding.
 _STAGNANT = 0.9  # A violation that keeps this share from one certificate to the next is suspect.
@@ -28,21 +31,42 @@ class FeasibilityTest:
         if self.stagnant < self.due:
             return False
         self.due *= 3  # So the tests cost no more than a fixed share of the run.
-        return _is_empty(self.form.stacked(), _ITERATIONS * self.stagnant)
+        return _is_empty(self.form, _ITERATIONS * self.stagnant)
+
+
+class _Balanced(LinearMap):
+    """[A B] on x and z in units that give both matrices a norm of at most 1.
+
+    In the user's units, a large z could make any x look absurd.
+    """
+
+    def __init__(self, form: Form) -> None:
+        blocks = [(form.A, form.x0)] + ([] if form.g is None else [(form.B, form.first_z)])
+        # Powers of two scale without rounding, so a bound that the prox meets stays met.
+        units = [np.full(at.shape, 2.0 ** -math.frexp(each.norm)[1]) for each, at in blocks]
+        self.whole, self.norm = form.stacked(), len(blocks) ** 0.5
+        self.units = units[0] if form.g is None else join(*units)
+
+    def forward(self, w: Array) -> Array:
+        return self.whole.A.forward(self.units * w)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.units * self.whole.A.adjoint(y)
 
 
 def _is_empty(form: Form, max_iter: int) -> bool:
     """For f(w) under Kw = c: whether the least residual r separates c from all that K can reach."""
-    f, K = form.f, form.A
+    K = _Balanced(form)
+    form, f = K.whole, K.whole.f
 
     def project(w: Array, _: Any = None) -> Array:
-        return np.asarray(f.prox(w, NO_STEP)) if has(f, "prox") else w
+        return np.asarray(f.prox(K.units * w, NO_STEP)) / K.units if has(f, "prox") else w
 
     def residual(w: Array) -> Array:
         return K.forward(w) - form.offset
 
     w = descend(lambda w: K.adjoint(residual(w)), project, K.norm**2, 0 * form.x0, 1e-14, max_iter)
-    r, size = residual(w), norm(w) + norm(form.offset + 0 * form.ax0) / (K.norm or 1.0)
+    r, size = residual(w), norm(w) + norm(form.offset + 0 * form.ax0) / K.norm
     if norm(r) <= _ROUNDING * size * K.norm:
         return False
     # `far` minimises ⟨r, Kv − c⟩ + ‖v − w‖² / (2 · reach) over the domain. The first term is zero

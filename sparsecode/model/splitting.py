@@ -122,7 +122,7 @@ class SquaresSplitting(Splitting):
         self.r, self.dz, self.dv, self.e = (np.zeros_like(self.signal) for _ in range(4))
         if self.start is not None:
             x = self.start.x.astype(self.dtype, copy=False)
-            self.r[...] = self._first_dual(self.start) / rho
+            self.r[...] = double(self._first_dual(self.start)) / rho
         self.sweep = self.tuning.sweep(replace(self.model, operator=self.operator), x, self.r, rho)
         if x is not None:
             self.dv[...] = self.operator.forward(x) + self.operator.normal(self.r)

@@ -17,7 +17,7 @@ from sparsecode.functions.protocol import offers
 from sparsecode.functions.separable import join
 from sparsecode.functions.term import Ray
 from sparsecode.methods.form import FLOOR, Form
-from sparsecode.model.certificate import best_bound, is_blocked, rounding_share
+from sparsecode.model.certificate import LOST_SHARE, best_bound, is_blocked, rounding_share
 from sparsecode.model.feasibility import FeasibilityTest
 from sparsecode.model.projection import project
 from sparsecode.operators.protocol import LinearMap, Synthesis
@@ -42,22 +42,28 @@ class StatedCertifier:
     def __call__(self, x: Array, z: Array | None, duals: Sequence[Array]) -> Certificate:
         form, x, z = self.form, self._rounded(x), None if z is None else self._rounded(z)
         objective, violation = self._evaluate(x, z)
-        dual, negligible = self._best_dual(x, duals), 0.0
+        dual, negligible = self._best_dual(x, duals), []
         if dual is not None and dual.value < 0.5 * objective:  # The optimum may be zero.
             if norm(x) <= _VANISHED * norm(form.x0) and self._zero_is_free:
                 x, z, objective, violation = 0 * x, None if z is None else 0 * z, 0.0, 0.0
-            negligible = abs(self._after_rounding(x, z) - objective)
+            shares = rounding_share(self.dtype), LOST_SHARE
+            negligible = [self._negligible(x, z, share) for share in shares]
             dual = max(dual, self._at_zero(x), key=lambda each: each.value)
         point = x.copy() if form.c is None or z is None else join(x, z)
         guess = duals[0].copy() if duals else None
         y, bound = (guess, None) if dual is None else (dual.y, dual.value)
         infeasible = self.feasibility.fails(violation)
-        return Certificate(point, y, objective, bound, violation, infeasible, negligible)
+        return Certificate(point, y, objective, bound, violation, infeasible, *negligible)
 
-    def _after_rounding(self, x: Array, z: Array | None) -> float:
-        """The objective at a point that differs from this one only by rounding."""
-        grown = 1 + rounding_share(self.dtype)
-        return self._evaluate(grown * x, None if z is None else grown * z)[0]
+    def _negligible(self, x: Array, z: Array | None, share: float) -> float:
+        """What a change of this share does to the objective, if that is more than each term is.
+
+        Beside a large offset, the rounding of one term could otherwise hide the whole of the other.
+        """
+        values = self._scores(x, z)[0]
+        grown = (1 + share) * x, None if z is None else (1 + share) * z
+        changes = np.abs(self._scores(*grown)[0] - values)
+        return float(changes.sum()) if (np.abs(values) <= changes).all() else 0.0
 
     def _rounded(self, x: Array) -> Any:
         """As the result will hold it."""
@@ -66,6 +72,11 @@ class StatedCertifier:
 
     def _evaluate(self, x: Array, z: Array | None) -> tuple[float, float]:
         """The objective, and the largest relative miss of a constraint."""
+        values, misses = self._scores(x, z)
+        return float(values.sum()), float(misses.max())
+
+    def _scores(self, x: Array, z: Array | None) -> Array:
+        """A row of each term's value, and one of its miss."""
         form, rows, ax = self.form, self.rows, self.form.A.forward(x)
         # Where Ax tends to zero, it cannot be the scale of its own error.
         least = FLOOR * form.A.norm * float(np.min(rows)) * norm(x)
@@ -81,8 +92,7 @@ class StatedCertifier:
             size = max(target, LEAST_BOUND * size) if target else size + least
             missed = ratio(norm(rows * form.residual(ax, z)), size)
             scores.append((np.zeros(1), np.array([missed])))
-        values, misses = np.hstack(scores)
-        return float(values.sum()), float(misses.max())
+        return np.hstack(scores)
 
     @cached_property
     def _zero_is_free(self) -> bool:

@@ -120,16 +120,16 @@ class Synthesis(LinearMap):
 
     @cached_property
     def _probe(self) -> tuple[Array, Array]:
-        """Random signs r, and Dᴴr."""
-        r = np.random.default_rng(0).choice([-1.0, 1.0], (2, self.n_samples))
+        """Random signals r, and Dᴴr. Mere signs could cancel exactly, as between equal rows."""
+        r = np.random.default_rng(0).standard_normal((2, self.n_samples))
         r = r.astype(np.result_type(r, self.dtype))
         return r, self.adjoint(r)
 
     @cached_property
     def energy(self) -> float:
         """The mean squared norm of the atoms."""
-        _, c = self._probe
-        return inner(c, c) / c.size
+        r, c = self._probe
+        return inner(c, c) / inner(r, r) / self.redundancy
 
     @cached_property
     def redundancy(self) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, complex_if, fits_single
+from sparsecode.core.arrays import Array, complex_if
 from sparsecode.core.blas import quiet_blas
 from sparsecode.core.linalg import ROUGH
 from sparsecode.core.loop import Callback, iterate
@@ -93,10 +93,10 @@ def _read_data(A: Any, b: Any, observed: Any, shape: tuple[int, ...], real: bool
     given = (values.real if real else values).dtype
     used = None if known is None else known.ravel() > 0
     data = Measurements(operator, values.ravel(), shape, given, given, used)
-    if not data.gain:
-        raise ValueError("A must not be zero")
     operator.norm = operator.estimated_norm(ROUGH)
-    return data if fits_single(checks.peak(values) or 1.0, data.gain) else data.in_double()
+    if not operator.norm:
+        raise ValueError("A must not be zero")
+    return data if data.suits_single() else data.in_double()
 
 
 def _choose(data: Measurements, prior: Prior, sigma: float | None) -> weight.Choice:

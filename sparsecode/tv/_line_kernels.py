@@ -28,6 +28,19 @@ def dual_of(
         u[i] = min(max(total, -radius), radius)
 
 
+@exact_kernel
+def running_sums(
+    y: Array, known: Weights, lam: float, weights: Weights, x: Array, u: Array
+) -> None:
+    """u as `dual_of` has it, but blind to the jumps, one of which may be rounding's own."""
+    for b in range(len(y)):
+        seen, costs, total = _row(known, b), _row(weights, b), 0.0
+        for i in range(u.shape[1]):
+            radius = lam * entry(costs, i)
+            total += entry(seen, i) * (x[b, i] - y[b, i])
+            u[b, i] = total = min(max(total, -radius), radius)
+
+
 def _row(values: Weights, b: int) -> Weights:
     """One signal's row, or None. Exists in compiled code only."""
 

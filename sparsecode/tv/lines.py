@@ -15,6 +15,7 @@ from sparsecode.functions.shrinkage import shrink_groups
 from sparsecode.methods import ADMM, DualProximalGradient
 from sparsecode.methods.admm_blocks import Blocks, ExactBlock
 from sparsecode.methods.admm_driver import AdmmStepper
+from sparsecode.methods.direct import EXACT_GAP
 from sparsecode.methods.form import Form
 from sparsecode.operators.protocol import LinearMap
 from sparsecode.tv import _line_kernels as kernels
@@ -69,6 +70,19 @@ class Lines:
         return x
 
     def solve_exactly(self) -> Certificate:
+        answer = self._taut_string()
+        if answer.error <= EXACT_GAP:
+            return answer
+        # The dual point came from x. Rounding spoils that where it makes a jump of its own, or
+        # where the levels have few digits beside an offset. So take it from a more precise x.
+        low, high = self.box
+        precise = replace(self, y=double(self.y) - low, box=(0.0, high - low))
+        x, u = precise._taut_string().x, self.empty_dual()
+        precise.each(kernels.running_sums, (), x, u)
+        again = self.evaluate((x + low).astype(self.y.dtype), u)
+        return min(answer, again, key=lambda each: each.error)
+
+    def _taut_string(self) -> Certificate:
         if self.known is None and self.weights is None and self.y.size == self.y.shape[1] > LONG:
             return solve_in_segments(self.y[0], self.lam, self.box)
         return self.certify(kernels.solve_exactly, np.empty_like(self.y), self.empty_dual())
@@ -76,8 +90,9 @@ class Lines:
     def flat_fit(self) -> tuple[Array, Array]:
         """Each signal's best constant, and the u that goes with it."""
         known = np.broadcast_to(1.0 if self.known is None else self.known, self.y.shape)
-        mean = ratios((known * self.y).sum(1, keepdims=True), known.sum(1, keepdims=True))
-        return mean, np.cumsum(known * (mean - self.y), axis=1)[:, :-1]
+        y = double(self.y) - self.box[0]  # An offset would cost the sums their digits.
+        mean = ratios((known * y).sum(1, keepdims=True), known.sum(1, keepdims=True))
+        return mean + self.box[0], np.cumsum(known * (mean - y), axis=1)[:, :-1]
 
     def lam_max(self) -> float:
         sums = np.abs(self.flat_fit()[1])

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.stress.cases import conv
+from tests.stress.coding import conv
 from tests.stress.trial import find_fault, trial
 
 
