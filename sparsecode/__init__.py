@@ -6,6 +6,7 @@ sparse codes, and `learn_dictionary` and `learn_filters` learn the atoms for the
 
 import lazy_loader
 
+from sparsecode.core import late_import as _late_import
 from sparsecode.core import old_pickles as _old_pickles
 
 __version__ = "0.2.0"
@@ -13,3 +14,4 @@ __version__ = "0.2.0"
 # The names are listed in __init__.pyi. Loading them on demand keeps `--help` free of Numba.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 _old_pickles.install()
+_late_import.allow_late_imports()

@@ -254,6 +254,41 @@ def test_ctrl_c_ends_a_solve_that_would_not_end_and_leaves_the_problem_usable(pr
     assert output(process) == "True"
 
 
+def test_ctrl_c_waits_for_the_compiler_so_that_other_threads_can_still_compile(tmp_path):
+    program = (
+        "import signal, threading, llvmlite.binding.ffi as ffi, sparsecode as sc\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "l1, calls = sc.functions.L1(), iter(range(10**9))\n"
+        "interrupt = lambda: next(calls) == 300 and signal.raise_signal(signal.SIGINT)\n"
+        "ffi.register_lock_callback(lambda: None, interrupt)\n"  # As LLVM's lock is let go.
+        "try:\n"
+        "    l1.prox([3.0], 1)\n"
+        "except KeyboardInterrupt:\n"
+        "    job = lambda: print(sc.TV1D(1).solve([0, 4]).x.tolist())\n"
+        "    (thread := threading.Thread(target=job, daemon=True)).start(); thread.join(100)\n"
+    )
+
+    assert output(python(program, NUMBA_CACHE_DIR=str(tmp_path))) == "[1.0, 3.0]"
+
+
+def test_without_pyfftw_and_numbas_internals_only_speed_is_lost(tmp_path):
+    program = (
+        "import sys, numba.core.caching, numba.core.codegen as codegen, numba.core.cpu as cpu\n"
+        "numba.njit(lambda: 0)()\n"
+        "sys.modules['pyfftw'] = None\n"
+        "del numba.core.caching.IndexDataCacheFile\n"
+        "[delattr(kind, '_nrt') for kind in cpu.CPUTargetOptions.__mro__ if '_nrt' in vars(kind)]\n"
+        "features = codegen.get_host_cpu_features; del codegen.get_host_cpu_features\n"
+        "import sparsecode as sc, sparsecode.core.simd\n"
+        "codegen.get_host_cpu_features = features\n"
+        "blurred = sc.operators.Convolution([1, 2, 1], (3,)) @ sc.TV1D(1).solve([0, 4, 0]).x\n"
+        "print(blurred.round(9).tolist())"
+    )
+
+    assert output(python(program, NUMBA_CACHE_DIR=str(tmp_path))) == "[5.0, 6.0, 5.0]"
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
 def test_global_settings_are_left_as_they_were():
     def state():
         legacy = np.random.get_state()  # noqa: NPY002

@@ -1,5 +1,7 @@
 """What users stored with release 98fdcf9 still opens. That release wrote the files."""
 
+import copyreg
+import io
 import pickle
 import shutil
 from copy import deepcopy
@@ -10,6 +12,7 @@ import numpy as np
 import pytest
 import skimage.data
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import sparsecode as sc
 
@@ -86,3 +89,22 @@ def test_a_subclass_with_slots_can_still_be_copied():
 
     assert deepcopy(problem).tag == "mine"
     assert_allclose(problem.path([2.0, 0.0], [1.0])[0].x, [1, 0])
+
+
+class AsBeforeSciPy118(pickle.Pickler):
+    def reducer_override(self, value):
+        if not isinstance(value, LinearOperator):
+            return NotImplemented
+        state = {name: each for name, each in vars(value).items() if name not in ("_xp", "ndim")}
+        return copyreg.__newobj__, (type(value),), state
+
+
+def test_operators_that_an_older_scipy_pickled():
+    ours = sc.operators.Restriction([True, False, True]) @ sc.operators.Convolution([1, 2], (3,))
+    for operator in [ours, ours.H, 2 * ours, ours + ours, aslinearoperator(np.eye(2, 3))]:
+        AsBeforeSciPy118(stored := io.BytesIO()).dump((operator, sc.BPDN(operator, 0.1)))
+        twin, problem = pickle.loads(stored.getvalue())
+        signal = operator @ np.arange(operator.shape[1])
+
+        assert_allclose(twin @ np.arange(operator.shape[1]), signal)
+        assert_allclose(problem.solve(signal).x, sc.BPDN(operator, 0.1).solve(signal).x)

@@ -201,6 +201,8 @@ def over_channels(mask: Any, shape: tuple[int, ...], channel_axis: int) -> Any:
     """Give a mask of pixels the axis of channels that an image of this shape has."""
     position = channel_axis % len(shape)
     pixels = shape[:position] + shape[position + 1 :]
-    if np.ndim(mask) == 0 or np.shape(mask) != pixels[-np.ndim(mask) :]:
+    given = mask.shape if hasattr(mask, "shape") else np.shape(mask)  # It may be a Dask array.
+    if not given or given != pixels[-len(given) :]:
         return mask
-    return np.expand_dims(np.broadcast_to(mask, pixels), position)
+    mask = mask if hasattr(mask, "chunks") else np.broadcast_to(mask, pixels)
+    return mask[(None,) * (len(pixels) - mask.ndim)][*[slice(None)] * position, None]

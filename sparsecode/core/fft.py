@@ -26,7 +26,7 @@ _local = threading.local()
 def _pyfftw() -> Any:
     try:
         import pyfftw
-    except (ImportError, RuntimeError):  # It imports Dask, which refuses once the script has ended.
+    except Exception:  # It may be absent. And it imports Dask, which can fail in ways of its own.
         return None
     return pyfftw
 

@@ -7,7 +7,7 @@ from typing import Any
 import numba
 from numba.core import event
 
-from sparsecode.core.kernel_cache import KernelCache
+from sparsecode.core.interrupts import uninterrupted
 from sparsecode.core.progress import announce_compiling
 
 Kernel = Callable[..., Any]
@@ -32,9 +32,25 @@ def _compile(function: Kernel, **options: Any) -> Kernel:
     # Releasing the GIL lets the thread pool run kernels side by side.
     options |= {"nogil": True, "error_model": "numpy"}
     compiled: Any = numba.njit(function, **options)
-    with suppress(RuntimeError, OSError):  # Numba found no directory to write a cache to.
+    # There may be no directory to write to. And the cache builds on Numba's internals, without
+    # which the kernel compiles in each process.
+    with suppress(Exception):
+        from sparsecode.core.kernel_cache import KernelCache
+
         compiled._cache = KernelCache(function)
+    with suppress(AttributeError):
+        # Ctrl-C at the wrong moment leaves LLVM's lock taken, and other threads wait for ever.
+        compiled.compile = uninterrupted()(compiled.compile)
     return compiled
+
+
+def _optional(**options: Any) -> dict[str, Any]:
+    """Those of these undocumented options that Numba still knows. They only save time."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
 
 
 def kernel(function: Kernel) -> Kernel:
@@ -52,8 +68,8 @@ def exact_piece(function: Kernel, **options: Any) -> Kernel:
 
     A piece cannot allocate, and in return its arrays need no reference counting.
     """
-    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-    return numba.njit(function, forceinline=True, _nrt=False, **options)
+    options |= _optional(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
+    return numba.njit(function, forceinline=True, error_model="numpy", **options)
 
 
 def piece(function: Kernel) -> Kernel:

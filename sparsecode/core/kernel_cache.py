@@ -56,6 +56,8 @@ class KernelCache(FunctionCache):
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
+        if "_cache_file" not in vars(self):  # Numba's own key would then serve old code.
+            raise RuntimeError("Numba's cache has changed")
         stamp = _sources_digest(), self._impl.locator.get_source_stamp()
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
 
@@ -65,5 +67,5 @@ class KernelCache(FunctionCache):
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError):
+        with suppress(Exception):
             super().save_overload(signature, compiled)

@@ -2,6 +2,9 @@
 
 Tasks refer to the very chunks of an array, so that each chunk is computed once. `dask.delayed`
 would give each task a private copy of the whole graph above it.
+
+With Dask's ``array.query-planning``, most of NumPy's functions refuse a Dask array. So the package
+uses only indexing, `transpose`, ufuncs, `map_blocks`, and the functions here.
 """
 
 import sys
@@ -48,11 +51,10 @@ def _run(function: Callable[..., Any], given: list[Any], places: list[int], *com
 
 def _joined(counts: Sequence[int], *pieces: Array) -> Array:
     """From a grid of pieces in row-major order. Unlike `np.block`, this keeps their masks."""
-    join: Any = np.ma.concatenate if any(map(np.ma.isMaskedArray, pieces)) else np.concatenate
     parts = list(pieces)
     for axis, count in reversed(list(enumerate(counts))):
         if count > 1:
-            parts = [join(parts[i : i + count], axis) for i in range(0, len(parts), count)]
+            parts = [concatenated(parts[i : i + count], axis) for i in range(0, len(parts), count)]
     return parts[0]
 
 
@@ -66,6 +68,27 @@ def _overlaps(span: slice, lengths: Sequence[int]) -> list[tuple[int, slice]]:
     ]
 
 
+def _has_layers(kind: Any) -> bool:
+    """Under query planning an array is an expression, which has no graph until it is asked."""
+    return hasattr(kind, "__dask_layers__")
+
+
+def _first_key(array: Any) -> Any:
+    return next(sys.modules["dask.core"].flatten(array.__dask_keys__()))
+
+
+def _with_layers(array: Any) -> tuple[Any, str]:
+    """A collection with the array's chunks, and their name."""
+    if _has_layers(array):
+        return array, array.name
+    from dask.delayed import Delayed
+    from dask.highlevelgraph import HighLevelGraph
+
+    key = _first_key(array)
+    graph = HighLevelGraph.from_collections(key[0], dict(array.__dask_graph__()))
+    return Delayed(key, graph, layer=key[0]), key[0]
+
+
 class _Layer:
     """New tasks, and the collections that they read."""
 
@@ -73,6 +96,7 @@ class _Layer:
         self.name = f"sparsecode-{uuid.uuid4().hex}"
         self.tasks: dict[Any, Any] = {}
         self.sources: dict[Any, Any] = {}
+        self.names: dict[str, str] = {}  # From an array's name to that of its chunks.
 
     def add(self, *task: Any) -> Any:
         self.tasks[key := (self.name, len(self.tasks))] = task
@@ -80,17 +104,24 @@ class _Layer:
 
     def key_of(self, value: Any) -> Any:
         value = _Cut(value, ()) if is_lazy(value) else value
-        source = value.array if isinstance(value, _Cut) else value
-        self.sources[source.__dask_layers__()] = source
         if not isinstance(value, _Cut):
+            self.sources[value.__dask_layers__()] = value
             return value.key
+        source = value.array
+        name = self._read_from(source)
         spans = (*value.window, *[slice(None)] * (source.ndim - len(value.window)))
         along_axes = list(map(_overlaps, spans, source.chunks))
         pieces = [  # Cut where the chunk is, so that only a margin travels to the next worker.
-            self.add(itemgetter(tuple(at for _, at in each)), (source.name, *(i for i, _ in each)))
+            self.add(itemgetter(tuple(at for _, at in each)), (name, *(i for i, _ in each)))
             for each in product(*along_axes)
         ]
         return self.add(partial(_joined, list(map(len, along_axes))), *pieces)
+
+    def _read_from(self, array: Any) -> str:
+        """The name in the keys of its chunks."""
+        if array.name not in self.names:
+            self.sources[array.name], self.names[array.name] = _with_layers(array)
+        return self.names[array.name]
 
     def graph(self) -> Any:
         from dask.highlevelgraph import HighLevelGraph
@@ -132,20 +163,87 @@ def as_array(tasks: Sequence[Any], chunks: Sequence[Sequence[int]], like: Array)
     """The Dask array of these chunks, in row-major order, with the type and dtype of `like`."""
     import dask.array
 
-    layer = _Layer()
-    for index, task in zip(np.ndindex(*map(len, chunks)), tasks, strict=True):
-        layer.tasks[layer.name, *index] = layer.key_of(task)
-    return dask.array.Array(layer.graph(), layer.name, tuple(map(tuple, chunks)), meta=like)
+    layer, chunks = _Layer(), tuple(map(tuple, chunks))
+    keys = dict(zip(np.ndindex(*map(len, chunks)), map(layer.key_of, tasks), strict=True))
+    if _has_layers(dask.array.Array):
+        layer.tasks |= {(layer.name, *index): key for index, key in keys.items()}
+        return dask.array.Array(layer.graph(), layer.name, chunks, meta=like)
+    # An expression can be made from a graph only in the way in which a persisted one is. The
+    # blank's keys are not unique, so they must be mere aliases, which Dask then renames.
+    shape = tuple(map(sum, chunks))
+    blank = dask.array.empty(shape, chunks=chunks, dtype=like.dtype, meta=like)
+    name = _first_key(blank)[0]
+    layer.tasks |= {(name, *index): key for index, key in keys.items()}
+    rebuild, arguments = blank.__dask_postpersist__()
+    return rebuild(dict(layer.graph()), *arguments)
+
+
+def shape_of(values: Any) -> tuple[int, ...]:
+    return values.shape if is_lazy(values) else np.shape(values)
+
+
+def moved_axis(array: Any, source: int, destination: int) -> Any:
+    order = [axis for axis in range(array.ndim) if axis != source % array.ndim]
+    order.insert(destination % array.ndim, source % array.ndim)
+    return array.transpose(order)
+
+
+def concatenated(arrays: Sequence[Any], axis: int) -> Any:
+    if any(map(is_lazy, arrays)):
+        return sys.modules["dask.array"].concatenate(arrays, axis % arrays[0].ndim)
+    join: Any = np.ma.concatenate if any(map(np.ma.isMaskedArray, arrays)) else np.concatenate
+    return join(arrays, axis)
+
+
+def _chunks_for(shape: tuple[int, ...], array: Any) -> tuple[Any, ...]:
+    pairs = zip(shape, array.chunks, strict=True)
+    return tuple(own if sum(own) == n else (n,) for n, own in pairs)
+
+
+def chunked_like(values: Any, other: Any) -> Any:
+    """For arithmetic with `other`, which query planning gets wrong between unequal chunks."""
+    if not is_lazy(other):
+        return values
+    chunks = _chunks_for(values.shape, other)
+    if is_lazy(values):
+        return values.rechunk(chunks)
+    return sys.modules["dask.array"].from_array(values, chunks)
+
+
+def broadcast(values: Any, shape: tuple[int, ...]) -> Any:
+    if not is_lazy(values):
+        return np.broadcast_to(values, shape)
+    if np.broadcast_shapes(values.shape, shape) != shape:
+        raise ValueError(f"an array of shape {values.shape} does not broadcast to {shape}")
+    values = values[(None,) * (len(shape) - values.ndim)]
+    if values.shape == shape:
+        return values
+    chunks = _chunks_for(shape, values)
+    return values * sys.modules["dask.array"].ones(shape, chunks=chunks, dtype=values.dtype)
 
 
 def is_masked_type(array: Any) -> bool:
     """Whether it is a masked array, or a Dask array that declares its chunks to be."""
-    return np.ma.isMaskedArray(getattr(array, "_meta", array))
+    if is_lazy(array):
+        from dask.array.utils import meta_from_array
+
+        array = meta_from_array(array)
+    return np.ma.isMaskedArray(array)
 
 
-def masked_functions(array: Any) -> Any:
-    """`numpy.ma`, or its lazy counterpart: NumPy's functions would compute a Dask array."""
-    return sys.modules["dask.array"].ma if is_lazy(array) else np.ma
+def data_of(array: Any) -> Any:
+    """The values without their mask. `numpy.ma` itself would compute a Dask array."""
+    return _by_chunks(np.ma.getdata, array, array.dtype)
+
+
+def mask_of(array: Any) -> Any:
+    return _by_chunks(np.ma.getmaskarray, array, bool)
+
+
+def _by_chunks(function: Callable[[Array], Array], array: Any, dtype: Any) -> Any:
+    if not is_lazy(array):
+        return function(array)
+    return array.map_blocks(function, meta=np.empty((0,) * array.ndim, dtype))
 
 
 def _together(*values: Any) -> tuple[Any, ...]:
@@ -160,7 +258,7 @@ def compute(*values: Any) -> tuple[Any, ...]:
 def persisted(values: Sequence[Any], budget: int) -> Sequence[Any]:
     """With the Dask arrays among them computed and kept by the workers, if they fit the budget."""
     arrays = [each for each in values if is_lazy(each)]
-    if not arrays or sum(each.nbytes for each in arrays) > budget:
+    if not arrays or sum(each.size * each.dtype.itemsize for each in arrays) > budget:
         return values
     import dask
 

@@ -61,20 +61,29 @@ def tile_budget(memory: int | str | None) -> int:
     if memory is not None:
         return parse_size(memory, "memory")
     # It shrinks by halves, so that the tiles do not change with every change in free memory.
-    budget, free = _TILE_BUDGET, _free()
-    while budget > max(free / 2, _SMALL_BUDGET):
+    budget, room = _TILE_BUDGET, free()
+    while budget > max(room / 2, _SMALL_BUDGET):
         budget //= 2
     return _limit() or budget
 
 
-def _free() -> int:
-    free, in_container = psutil.virtual_memory().available, cgroups.free_memory()
-    return free if in_container is None else min(free, in_container)
+def free() -> int:
+    """Bytes, within what the machine, the container and ``ulimit -v`` allow."""
+    limits = psutil.virtual_memory().available, cgroups.free_memory(), _free_addresses()
+    return min(limit for limit in limits if limit is not None)
+
+
+def _free_addresses() -> int | None:
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return None
+    process = psutil.Process()
+    limit = process.rlimit(psutil.RLIMIT_AS)[0]
+    return None if limit == psutil.RLIM_INFINITY else max(limit - process.memory_info().vms, 0)
 
 
 def require_memory(needed: float, instead: str) -> None:
     """Refuse a solve before it allocates."""
-    limit = _limit() or (_free() if needed > 1e8 else None)
+    limit = _limit() or (free() if needed > 1e8 else None)
     if limit is not None and needed > limit:
         available = f"{limit / 1e9:.3g} GB is {'allowed' if _limit() else 'free'}"
         raise MemoryError(f"this needs about {needed / 1e9:.3g} GB, and {available}; {instead}")

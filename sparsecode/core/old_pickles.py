@@ -1,4 +1,4 @@
-"""Everything that pickles from release 98fdcf9 need, and nothing else does.
+"""Everything that pickles from earlier releases need, and nothing else does.
 
 A pickle names the module of each class and function in it. The modules that have since moved are
 imported as stand-ins, which look each name up where it is now. Internal objects
@@ -39,6 +39,31 @@ def set_state(problem: Any, state: Any) -> None:
         problem._objective, problem._operator = attributes.pop("_terms"), attributes.pop("_frame")
     for name, value in attributes.items():
         setattr(problem, name, value)
+
+
+def accept_older_operators() -> None:
+    """From 1.18 on, SciPy cannot open a `LinearOperator` that an older SciPy pickled.
+
+    Our own operators are not the only ones: a problem may hold SciPy's, and 2 * A is one. So the
+    base class learns to fill in what a state lacks. A complete state is treated as before.
+    """
+    from scipy.sparse.linalg import LinearOperator
+
+    restore = vars(LinearOperator).get("__setstate__")
+    if restore is None:
+        return
+
+    class Blank(LinearOperator):
+        def _matvec(self, x: Any) -> Any:
+            return x
+
+    def completed(operator: Any, state: Any) -> None:
+        if isinstance(state, dict) and "shape" in state:
+            blank: Any = Blank(state.get("dtype"), state["shape"])
+            state = blank.__getstate__() | state
+        restore(operator, state)
+
+    LinearOperator.__setstate__ = completed
 
 
 def _stand_in(module: str, name: str, arguments: list[str]) -> type:

@@ -12,13 +12,24 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from llvmlite import binding, ir
-from numba import types
-from numba.core import cgutils, config
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-_HOST, _CHOSEN = binding.get_host_cpu_features().flatten(), config.CPU_FEATURES
-_FEATURES = _HOST if _CHOSEN is None else _CHOSEN
+
+def _features() -> list[str]:
+    """What Numba compiles for, which can be less than the processor has. Too few cost speed."""
+    try:
+        from numba.core.codegen import get_host_cpu_features
+
+        chosen = config.CPU_FEATURES
+        return str(get_host_cpu_features() if chosen is None else chosen).split(",")
+    except (ImportError, AttributeError):
+        return []
+
+
+_FEATURES = _features()
 VECTOR_BYTES = 128 if "+avx512f" in _FEATURES else 64
 SHORT = 8  # The lanes of a short vector: one row of a typical filter.
 _INT32, _ON_BITS = ir.IntType(32), types.int64(types.int64)

@@ -13,7 +13,7 @@ import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import ratio
-from sparsecode.core.lazy import as_array, compute, cut, is_lazy, later, later_all
+from sparsecode.core.lazy import as_array, compute, cut, is_lazy, later, later_all, shape_of
 from sparsecode.core.path import NO_LAM
 from sparsecode.core.result import Result, Status
 from sparsecode.core.stopping import Options
@@ -119,7 +119,7 @@ def solve_by_chunks(
     start = warm_start.x if isinstance(warm_start, Result | LazyResult) else warm_start
     keywords = down_columns(objective.weights, 2), objective.sigma, objective.radius
     by_column: list[Any] = [signal, down_columns(observed, 2), start, *keywords]
-    if any(np.shape(each)[-1:] not in [(), (1,), signal.shape[1:]] for each in by_column):
+    if any(shape_of(each)[-1:] not in [(), (1,), signal.shape[1:]] for each in by_column):
         raise ValueError(
             f"observed, warm_start, weights and the bounds must fit {signal.shape[1]} columns"
         )
@@ -131,7 +131,7 @@ def solve_by_chunks(
     spans = [span for span in spans if span.stop > span.start]
 
     def part(values: Any, span: slice) -> Any:
-        if np.shape(values)[-1:] in [(), (1,)]:
+        if shape_of(values)[-1:] in [(), (1,)]:
             return values
         values = values if is_lazy(values) else np.asanyarray(values)
         return cut(values, (*[slice(None)] * (values.ndim - 1), span))

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, complex_if
-from sparsecode.core.lazy import is_lazy
+from sparsecode.core.lazy import is_lazy, shape_of
 from sparsecode.core.memory import require_memory
 from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import Options
@@ -62,7 +62,7 @@ def read_columns(
 
 
 def as_rows(columns: Array) -> Array:
-    return np.atleast_2d(columns.T)
+    return columns.T if columns.ndim == 2 else columns[None]
 
 
 def as_columns(rows: Array, batch: tuple[int, ...]) -> Array:
@@ -71,7 +71,7 @@ def as_columns(rows: Array, batch: tuple[int, ...]) -> Array:
 
 def down_columns(values: Any, ndim: int) -> Any:
     """Let a vector of weights apply to every column, where NumPy would lay it along the rows."""
-    if ndim == 2 and np.ndim(values) == 1:
+    if ndim == 2 and len(shape_of(values)) == 1:
         return (values if is_lazy(values) else np.asarray(values))[:, None]
     return values
 

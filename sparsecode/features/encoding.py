@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from sparsecode.conv.bpdn import ConvBPDN, solve_sparsely
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
-from sparsecode.core.lazy import is_lazy, masked_functions
+from sparsecode.core.lazy import chunked_like, data_of, is_lazy
 from sparsecode.core.result import Result
 from sparsecode.core.stopping import Options
 from sparsecode.dictionaries.dct import dct_filters
@@ -69,8 +69,7 @@ class _Job:
         weight = None if smoothing is None else checks.at_least(smoothing, "smoothing")
         wide = Tiling(tiling.shape, tiling.edges, 8 + int(16 * (weight or 0) ** 0.5))
         low = wide.map(partial(_smooth_part, weight, dtype), pixels, dtype=dtype)
-        values = masked_functions(pixels).getdata(pixels)
-        detail = tiling.wrapped(np.subtract(values, low, dtype=dtype))
+        detail = tiling.wrapped(chunked_like(data_of(pixels), low).astype(dtype, copy=False) - low)
         return cls(low, detail, filters, checks.at_least(lam, "lam"), tiling)
 
 

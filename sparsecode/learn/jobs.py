@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, row_dots
-from sparsecode.core.lazy import is_lazy, persisted
+from sparsecode.core.lazy import broadcast, is_lazy, moved_axis, persisted, shape_of
 from sparsecode.core.memory import tile_budget
 from sparsecode.dense.problem import as_rows, down_columns
 from sparsecode.dictionaries.stored import Dictionary
@@ -31,7 +31,7 @@ class _Precision:
     def read(self, values: Any, observed: Any, name: str) -> tuple[Array, Array | None]:
         self.dtype = np.result_type(self.dtype, checks.float_type(values.dtype))
         if is_lazy(values):
-            return values, None if observed is None else np.broadcast_to(observed, values.shape)
+            return values, None if observed is None else broadcast(observed, values.shape)
         return checks.samples(values, observed, name)
 
     def of(self, atoms: Array) -> Array:
@@ -100,7 +100,7 @@ def _column_chunks(rows: Array, known: Array | None, which: Array | None = None)
 
 
 def matrix_job(S: Any, observed: Any, n_atoms: int, settings: Settings) -> Job:
-    listed = isinstance(S, Sequence) and (len(S) == 0 or np.ndim(S[0]) < 2)
+    listed = isinstance(S, Sequence) and (len(S) == 0 or len(shape_of(S[0])) < 2)
     online = isinstance(S, Iterable) and not listed and not hasattr(S, "shape")
     precision, n_iter, batch_size = _Precision(), settings.n_iter, settings.batch_size
 
@@ -149,6 +149,26 @@ def _tile(image: Chunk, sides: Sequence[int], rng: np.random.Generator) -> Chunk
     return Chunk(image.values[window], None if image.known is None else image.known[window])
 
 
+def _axis_in_each(stack: tuple[int, ...], channel_axis: Any) -> int:
+    """The axis of channels counts within each image of a stack, as in a list of them.
+
+    The problem classes count within the whole array. A number that suits that reading better is
+    refused; a negative one means the same in both.
+    """
+    axis = checks.axis(channel_axis, "channel_axis", len(stack))
+    if channel_axis <= 0:
+        return int(channel_axis)
+    if axis == len(stack) - 1:  # No image has such an axis.
+        return -1
+    if stack[axis] < stack[axis + 1]:
+        raise ValueError(
+            f"channel_axis={axis} counts within each image, and so takes {stack[axis + 1]} "
+            f"channels from a stack of shape {stack}; pass {axis + 1 - len(stack)} to confirm "
+            f"that, or {axis - len(stack)} for {stack[axis]} channels"
+        )
+    return axis
+
+
 def filter_job(
     images: Any, observed: Any, shape: Any, n_filters: int, channel_axis: Any, settings: Settings
 ) -> Job:
@@ -163,7 +183,7 @@ def filter_job(
         mask = mask if axis is None else checks.over_channels(mask, values.shape, axis)
 
         def arrange(array: Array) -> Array:
-            array = array[..., None] if axis is None else np.moveaxis(array, axis, -1)
+            array = array[..., None] if axis is None else moved_axis(array, axis, -1)
             return array if len(extent) == 2 else array[None]
 
         values, known = precision.read(values, mask, "images")
@@ -173,11 +193,13 @@ def filter_job(
 
     items: Any = images
     masks: Any = observed
-    nested = isinstance(images, Sequence) and images and np.ndim(images[0]) < ndim
+    nested = isinstance(images, Sequence) and images and len(shape_of(images[0])) < ndim
     if nested or hasattr(images, "shape"):
         stack = _numeric(images, "images", [ndim, ndim + 1])
-        items = list(stack) if stack.ndim > ndim else [stack]
-        shared = masks is not None and (stack.ndim == ndim or np.ndim(masks) <= len(extent))
+        items = [stack[k] for k in range(len(stack))] if stack.ndim > ndim else [stack]
+        if stack.ndim > ndim and channel_axis is not None:
+            channel_axis = _axis_in_each(stack.shape, channel_axis)
+        shared = masks is not None and (stack.ndim == ndim or len(shape_of(masks)) <= len(extent))
         masks = [masks] * len(items) if shared else masks
     online = not isinstance(items, Sequence)
     arrays = [] if online else _kept([each for at in _paired(items, masks) for each in read(*at)])

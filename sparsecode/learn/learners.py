@@ -118,6 +118,7 @@ def learn_filters(
         whole: batch learning. An iterator's images are always taken whole.
     channel_axis : int, optional
         The axis of colour in each image. The filters then have shape ``(*shape, C, n_filters)``.
+        A negative one means the same for one image, a list and a stack, here and in `ConvBPDN`.
     observed : array_like or iterable, optional
         A mask for the image or stack, or else one for each image.
     nonneg_atoms : bool

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from sparsecode.core import checks
+from sparsecode.core import checks, old_pickles
 from sparsecode.core.arrays import Array
+
+old_pickles.accept_older_operators()
 
 
 class Structured(LinearOperator):

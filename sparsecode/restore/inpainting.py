@@ -14,7 +14,16 @@ from numpy.typing import ArrayLike
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, cast
 from sparsecode.core.blas import quiet_blas
-from sparsecode.core.lazy import call, cut, is_lazy, masked_functions
+from sparsecode.core.lazy import (
+    broadcast,
+    call,
+    chunked_like,
+    cut,
+    data_of,
+    is_lazy,
+    mask_of,
+    shape_of,
+)
 from sparsecode.core.memory import tile_budget
 from sparsecode.core.progress import Progress, progress_bar
 from sparsecode.dictionaries.stored import DictionaryLike
@@ -141,11 +150,11 @@ def _read_mask(missing: Any, image: Any, canvas: Canvas) -> Any:
     mask, sides = missing if is_lazy(missing) else np.asarray(missing), canvas.pixels.shape[:2]
     if mask.dtype.kind not in "biuf":
         raise TypeError(f"missing must hold True and False, got dtype {mask.dtype}")
-    if mask.shape == np.shape(image):
+    if mask.shape == shape_of(image):
         return canvas.arrange(mask)
     if mask.shape == sides[2 - canvas.ndim :]:
-        return mask.reshape(*sides, 1)
-    raise ValueError(f"missing must have the image's shape {np.shape(image)}, got {mask.shape}")
+        return mask[(None,) * (2 - mask.ndim)][..., None]
+    raise ValueError(f"missing must have the image's shape {shape_of(image)}, got {mask.shape}")
 
 
 def _area(box: Window) -> int:
@@ -214,11 +223,13 @@ def inpaint(
     >>> bool(np.abs(sc.inpaint(np.where(gap, np.nan, wave), gap) - wave).max() < 0.05)
     True
     """
-    may_be_masked, ma = is_lazy(image) or np.ma.isMaskedArray(image), masked_functions(image)
-    canvas = Canvas.read(ma.getdata(image) if may_be_masked else image, "image", channel_axis)
+    may_be_masked = is_lazy(image) or np.ma.isMaskedArray(image)
+    canvas = Canvas.read(data_of(image) if may_be_masked else image, "image", channel_axis)
     pixels, flags = canvas.pixels, _read_mask(missing, image, canvas)
     flags = flags.map_blocks(_as_flags, dtype=bool) if is_lazy(flags) else _as_flags(flags)
-    flags = canvas.arrange(ma.getmaskarray(image)) | flags if may_be_masked else flags
+    if may_be_masked:
+        hidden = canvas.arrange(mask_of(image))
+        flags = chunked_like(flags, hidden) | hidden
     if checks.flag(texture, "texture") and canvas.ndim == 1:
         raise ValueError("texture needs an image, and this is a signal")
     atoms = None if dictionary is None else patch_atoms(dictionary, canvas)
@@ -227,7 +238,7 @@ def inpaint(
         affordable = tile_budget(memory) / bytes_each / 4 // ALIGNMENT * ALIGNMENT
         margin = int(np.clip(affordable, *_SIGNAL_MARGINS))
     lazy, locator = is_lazy(pixels) or is_lazy(flags), canvas.locator(_KNOWN)
-    mask = np.broadcast_to(flags, pixels.shape)
+    mask = broadcast(flags, pixels.shape)
     whole = tuple(slice(0, n) for n in pixels.shape[:2])
     regions = [whole] if lazy else damaged_regions(in_any_channel(flags), margin)
     spans = _spans_to_sample(pixels.shape[:2], regions)

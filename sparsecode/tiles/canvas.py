@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
-from sparsecode.core.lazy import is_lazy
+from sparsecode.core.lazy import concatenated, is_lazy, moved_axis
 
 MOST_COLOURS = 4  # A last axis this short is far more often colour than the side of a volume.
 
@@ -82,21 +82,24 @@ class Canvas:
 
     def arrange(self, array: Any) -> Any:
         axis = self.channel_axis
-        moved = array[..., None] if axis is None else np.moveaxis(array, axis, -1)
-        moved = moved.squeeze(self.dropped) if self.dropped else moved
+        moved = array[..., None] if axis is None else moved_axis(array, axis, -1)
+        moved = moved[self._at_dropped(0)] if self.dropped else moved
         if self.parts == 2:
-            join = np.ma.concatenate if np.ma.isMaskedArray(moved) else np.concatenate
-            moved = join([moved.real, moved.imag], -1)
+            moved = concatenated([moved.real, moved.imag], -1)
         return moved[None] if self.ndim == 1 else moved
 
     def restore(self, pixels: Any) -> Any:
         pixels = pixels[0] if self.ndim == 1 else pixels
         if self.parts == 2:
             half = pixels.shape[-1] // 2
-            pixels = pixels[..., :half] + np.complex64(1j) * pixels[..., half:]
-        pixels = np.expand_dims(pixels, self.dropped) if self.dropped else pixels
+            pixels = pixels[..., :half] + pixels[..., half:] * np.complex64(1j)
+        pixels = pixels[self._at_dropped(None)] if self.dropped else pixels
         axis = self.channel_axis
-        return pixels[..., 0] if axis is None else np.moveaxis(pixels, -1, axis)
+        return pixels[..., 0] if axis is None else moved_axis(pixels, -1, axis)
+
+    def _at_dropped(self, index: int | None) -> tuple[Any, ...]:
+        axes = range(max(self.dropped) + 1)
+        return tuple(index if axis in self.dropped else slice(None) for axis in axes)
 
     def result(self, pixels: Any) -> Any:
         """In the layout of the user's array, and in its chunks."""

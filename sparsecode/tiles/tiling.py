@@ -10,7 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsecode.core.arrays import Array
-from sparsecode.core.lazy import Window, as_array, call_all, cut, is_lazy, is_masked_type
+from sparsecode.core.lazy import (
+    Window,
+    as_array,
+    call_all,
+    concatenated,
+    cut,
+    is_lazy,
+    is_masked_type,
+)
 from sparsecode.core.memory import tile_budget
 from sparsecode.core.progress import Progress, progress_bar
 
@@ -64,8 +72,11 @@ class Tiling:
 
     def wrapped(self, pixels: Any) -> Any:
         """The image with a periodic margin along each axis that is cut, for `tiles(wrap=True)`."""
-        widths = [(self.margin * (len(edges) > 2),) * 2 for edges in self.edges]
-        return np.pad(pixels, [*widths, (0, 0)], "wrap") if self.count > 1 else pixels
+        for axis, edges in enumerate(self.edges):
+            if len(edges) > 2 and self.margin:
+                spans = slice(-self.margin, None), slice(None), slice(self.margin)
+                pixels = concatenated([pixels[*[slice(None)] * axis, at] for at in spans], axis)
+        return pixels
 
     def tiles(self, wrap: bool = False) -> Iterator[Tile]:
         def spans(edges: list[int]) -> Iterator[tuple[slice, slice, slice]]:

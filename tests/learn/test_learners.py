@@ -260,3 +260,17 @@ def test_filters_can_keep_a_mean_of_zero(rng):
     assert max(np.abs(np.correlate(f, [1, 2, -3, 1, -1])).max() for f in filters.T) > 0.95 * 4
     with pytest.raises(ValueError, match="zero_mean excludes nonneg_atoms"):
         sc.learn_filters(signal, (7,), 2, 0.5, zero_mean=True, nonneg_atoms=True)
+
+
+def test_channel_axis_counts_within_each_trial_and_a_doubtful_one_is_refused(rng):
+    trials = rng.standard_normal((3, 4, 60))
+
+    def learned(data, axis):
+        return sc.learn_filters(data, (5,), 2, 0.5, n_iter=2, channel_axis=axis).dictionary
+
+    expected = learned(list(trials), 0)
+    assert expected.shape == learned(trials[0], 0).shape == (5, 4, 2)
+    for data, axis in [(trials, 0), (trials, -2), *((trials.mT, axis) for axis in (1, 2, -1))]:
+        assert_allclose(learned(data, axis), expected)
+    with pytest.raises(ValueError, match=r"channel_axis=1 .* takes 60 channels.* -2 for 4"):
+        learned(trials, 1)
