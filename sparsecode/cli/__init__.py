@@ -17,6 +17,7 @@ from sparsecode.cli.declip import declip
 from sparsecode.cli.denoise import denoise
 from sparsecode.cli.recover import recover
 from sparsecode.cli.restore import inpaint, tv
+from sparsecode.core.interrupts import ending_tidily
 
 # Made between collections. At Python's default, imports and a long table's rows set off thousands.
 _YOUNG_OBJECTS = 200_000
@@ -69,4 +70,6 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 def main() -> None:
     gc.set_threshold(_YOUNG_OBJECTS)
-    sys.exit(run())
+    with ending_tidily():
+        status = run()
+    sys.exit(status)

@@ -24,6 +24,9 @@ figure_option = click.option(
 dictionary_option = click.option(
     "--dictionary", metavar="NAME", help="A bundled dictionary, or a file of your own."
 )
+nodata_option = click.option(
+    "--nodata", type=float, metavar="VALUE", help="Samples of this value are holes in the data."
+)
 
 
 def volume_option(verb: str) -> Any:
@@ -75,7 +78,6 @@ def restore_files(
     figure: str | None,
     work: "Callable[[Media, int], Array]",
     prepare: "Callable[[Media], Media]" = lambda media: media,
-    volume: bool | None = False,
     finish: "Callable[[Media, str, list[Array]], list[Array]] | None" = None,
 ) -> None:
     """Apply `work` to each item of each input. An output is checked before its work is done."""
@@ -83,7 +85,7 @@ def restore_files(
     from sparsecode.cli.paths import paired
 
     def restore(source: str, target: str) -> None:
-        media = prepare(Media.read(source, common, volume))
+        media = prepare(Media.read(source, common))
         media.check_target(target)
         items, count = [], len(media.items)
         unit = "volume" if media.volume else "page"
@@ -95,7 +97,7 @@ def restore_files(
                     # A slice that lies wholly outside the data has nothing to restore.
                     is_void = count > 1 and media.is_image and bool((item != item).all())
                     items.append(item if is_void else work(media, index))
-        media.write(target, finish(media, target, items) if finish else items, common)
+        media.write(target, finish(media, target, items) if finish else items)
         if figure is not None:
             _draw(figure, media, items[0])
         common.say(f"wrote {target}")
@@ -118,17 +120,13 @@ def _check_figure(figure: str, pairs: Sequence[tuple[str, str]]) -> None:
 
 def _draw(figure: str, media: "Media", result: "Array") -> None:
     from sparsecode import plot
-    from sparsecode.cli.paths import spare_picture
-    from sparsecode.io.images.picture import MARK
+    from sparsecode.cli.backups import safeguarded
 
     pair = [each[len(each) // 2] if media.volume else each for each in (media.items[0], result)]
     if media.channel_axis is not None:
         pair = [each[..., :3] if each.shape[-1] >= 3 else each[..., 0] for each in pair]
-    kind = figure[-3:].lower()
-    spare_picture(figure)
-    with replacing(figure) as file:
-        notes = {"Software": MARK.decode()} if kind == "png" else None
-        plot.comparison(*pair).savefig(file, format=kind, metadata=notes)
+    with safeguarded(figure), replacing(figure) as file:
+        plot.comparison(*pair).savefig(file, format=figure[-3:].lower())
 
 
 def load_dictionary(dictionary: str | None, common: Common) -> Any:

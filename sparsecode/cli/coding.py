@@ -44,6 +44,7 @@ def encode(
     import numpy as np
 
     import sparsecode as sc
+    from sparsecode.cli.backups import safeguarded
     from sparsecode.cli.paths import paired, refuse_replacing
     from sparsecode.features.encoding import filter_bank
     from sparsecode.tiles.canvas import Canvas
@@ -65,7 +66,8 @@ def encode(
             options = {"dictionary": filters, "lam": weight, "progress": common.progress}
             codes = cluster.run(sc.encode, [image], media, **options)
         seconds = time.perf_counter() - start
-        codes.save(target)
+        with safeguarded(target):
+            codes.save(target)
         error = max(float(np.mean((codes.reconstruct() - image) ** 2, dtype=float)), 1e-300)
         peak = white if white > 1 else float(np.ptp(image.astype(float))) or 1.0
         common.say(
@@ -130,6 +132,7 @@ def learn(
     import numpy as np
 
     import sparsecode as sc
+    from sparsecode.cli.backups import safeguarded
     from sparsecode.cli.paths import input_files, refuse_replacing
     from sparsecode.restore.patchwise import centred
 
@@ -172,6 +175,7 @@ def learn(
         else:
             rows = np.random.default_rng(seed).permutation(np.concatenate(examples))
             learned = sc.learn_dictionary(cluster.spread(rows, (512, -1)).T, atoms, lam, **options)
-    sc.Dictionary(learned.dictionary, kind, lam, extent).save(output)
+    with safeguarded(output):
+        sc.Dictionary(learned.dictionary, kind, lam, extent).save(output)
     common.say(f"wrote {output}: shape {learned.dictionary.shape}, {rounds} rounds")
     raise_for(failures, len(sources))

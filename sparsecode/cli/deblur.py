@@ -39,6 +39,7 @@ _POSITIVE = click.FloatRange(min=0, min_open=True)
     help="The level of the noise, in the file's own units. Raise it if the result rings.",
 )
 @batch.volume_option("Deblur")
+@batch.nodata_option
 @click.option("--float", "floats", is_flag=True, help="Do not round or clip the result.")
 @batch.figure_option
 @cluster_options
@@ -48,7 +49,6 @@ def deblur(
     paths: Sequence[str],
     psf_file: str | None,
     sigma: Any,
-    volume: bool | None,
     floats: bool,
     figure: str | None,
     cluster: Cluster,
@@ -95,4 +95,4 @@ def deblur(
     def prepare(media: "Media") -> "Media":
         return media.in_floats() if floats else media
 
-    batch.restore_files(common, paths, figure, work, prepare, volume)
+    batch.restore_files(common, paths, figure, work, prepare)

@@ -42,6 +42,7 @@ def _fitted(media: "Media", target: str, items: "list[Array]") -> "list[Array]":
     "Take every sample of at least this size, in the file's own units, for clipped.",
     type=click.FloatRange(min=0, min_open=True),
 )
+@batch.nodata_option
 @batch.figure_option
 @common_options
 def declip(common: Common, paths: Sequence[str], level: float | None, figure: str | None) -> None:

@@ -1,6 +1,7 @@
 """The command that removes noise."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -32,14 +33,14 @@ def _fit(common: Common, media: "Media", index: int, kind: str) -> "NoiseModel":
     return model
 
 
-def _fit_reference(common: Common, path: str, kind: str, volume: bool | None) -> list["NoiseModel"]:
+def _fit_reference(common: Common, path: str, kind: str) -> list["NoiseModel"]:
     """One model for an image or a stack, from its first page; one for each column of signals."""
     from sparsecode.cli.media import Media
 
     try:
-        media = Media.read(path, common, volume)
-    except FileError:  # One frame can serve a volume. Any other fault is raised again.
         media = Media.read(path, common)
+    except FileError:  # One frame can serve a volume. Any other fault is raised again.
+        media = Media.read(path, replace(common, volume=None, takes_volumes=False))
     with about(path):
         count = 1 if media.is_image else len(media.items)
         return [_fit(common, media, index, kind) for index in range(count)]
@@ -57,6 +58,7 @@ def _fit_reference(common: Common, path: str, kind: str, volume: bool | None) ->
 @click.option("--noise-from", metavar="FILE", help="Measure the noise once, in this file.")
 @click.option("--despike", is_flag=True, help="Also replace hot pixels and spikes.")
 @batch.volume_option("Denoise")
+@batch.nodata_option
 @click.option("--float", "floats", is_flag=True, help="Do not round the result; keeps dim flux.")
 @choice("--quality", "fast best")
 @choice("--method", "patches conv tv")
@@ -70,7 +72,6 @@ def denoise(
     sigma: Any,
     noise: str,
     noise_from: str | None,
-    volume: bool | None,
     floats: bool,
     dictionary: str | None,
     figure: str | None,
@@ -79,7 +80,7 @@ def denoise(
 ) -> None:
     """Remove noise from images, stacks or signals. Missing samples are filled in.
 
-    Pixels that the file itself declares to have no data stay so; inpaint fills those.
+    Samples that the file or --nodata declares to be holes stay so; inpaint fills those.
 
     \b
     Examples:
@@ -95,7 +96,7 @@ def denoise(
     if sigma is not None and (noise_from or noise not in ("auto", "white")):
         raise click.UsageError("--sigma means white noise; drop it, or --noise and --noise-from")
     options.update(dictionary=batch.load_dictionary(dictionary, common), progress=common.progress)
-    reference = _fit_reference(common, noise_from, noise, volume) if noise_from else []
+    reference = _fit_reference(common, noise_from, noise) if noise_from else []
 
     def noise_of(media: "Media", index: int) -> dict[str, Any]:
         if sigma is not None:
@@ -121,4 +122,4 @@ def denoise(
     def prepare(media: "Media") -> "Media":
         return media.in_floats() if floats else media
 
-    batch.restore_files(common, paths, figure, work, prepare, volume)
+    batch.restore_files(common, paths, figure, work, prepare)

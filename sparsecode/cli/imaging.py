@@ -8,7 +8,6 @@ import numpy as np
 
 import sparsecode as sc
 from sparsecode.cli.options import Common, about
-from sparsecode.cli.paths import spare_picture
 from sparsecode.core.arrays import Array, cast, ratios
 from sparsecode.io.files import FileError
 from sparsecode.io.images.picture import Picture
@@ -19,7 +18,8 @@ from sparsecode.io.signals import Signals, check_suffix, read_signals, write_sig
 def check_target(target: str, shape: tuple[int, ...], is_complex: bool) -> None:
     suffix = Path(target).suffix.lower()
     if is_writable(target):
-        losses(target, Picture(np.zeros((1, 1, 1, 1), np.uint8)))  # It may lack its library.
+        # It may lack its library, or be unable to hold such sides.
+        losses(target, Picture(np.broadcast_to(np.uint8(0), (1, *(1, *shape)[-2:], 1))))
     else:
         check_suffix(target)
     if suffix in (".npy", ".npz", ".mat") or (holds_floats(target) and len(shape) > 1):
@@ -34,7 +34,6 @@ def write_image(target: str, x: Array) -> None:
     if not is_writable(target):
         write_signals(target, x, Signals(x))
         return
-    spare_picture(target)
     pixels = (np.abs(x) if np.iscomplexobj(x) else x).reshape(-1, *x.shape[-2:], 1)
     if holds_floats(target):
         write_picture(target, Picture(pixels.astype(np.float32)))

@@ -33,10 +33,13 @@ class Mask:
                 columns=None,
                 variable=None if is_picture(path) else common.variable,
                 markers=False,
+                nodata=None,
             ),
         )
         if isinstance(media.source, Picture):  # A mask often declares its 0 to be no data.
-            media = Media.of_picture(path, replace(media.source.displayed(), nodata=None))
+            media = Media.of_picture(
+                path, replace(media.source.displayed(), nodata=None, valid=None)
+            )
         values, alpha = np.array(media.items, np.float64), getattr(media.source, "alpha", None)
         values = values if media.channel_axis is None else values.max(-1)
         if alpha is not None and alpha.min() < alpha.max():

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsecode.cli import paths
-from sparsecode.cli.console import INPUT_ERRORS
+from sparsecode.cli.backups import safeguarded
 from sparsecode.cli.options import Common
-from sparsecode.core.arrays import Array, cast
+from sparsecode.cli.voids import Voids
+from sparsecode.core.arrays import Array
 from sparsecode.io import picture_writing
 from sparsecode.io.files import FileError, same_file, suffix_of
 from sparsecode.io.images.picture import Picture
@@ -24,57 +24,69 @@ _NO_VOLUME = "--volume needs a stack of several pages, or a 3-D array"
 class Media:
     """`items` are a picture's pages or volumes, the one image in an array, or columns of signals.
 
-    They have NaN where a picture declares that it has no data.
+    They have NaN in the `voids`.
     """
 
     path: str
     source: Picture | Signals
     items: list[Array]
+    voids: Voids
     channel_axis: int | None = None
     volume: bool = False  # Whether each item is (D, H, W, C).
     floated: bool = False  # Whether whole numbers have become floats, in the same units.
     keeps_voids: bool = True  # Whether the output has no data where the input has none.
 
     @classmethod
-    def read(cls, path: str, common: Common, volume: bool | None = False) -> "Media":
-        """With `volume` None, the items are volumes if the format itself says so."""
-        if is_picture(path):
-            if common.columns is not None:
-                raise FileError(path, "is an image, so --columns does not apply")
-            picture = read_picture(path, common.max_size, common.variable)
-            return cls.of_picture(path, picture, picture.ndim == 3 if volume is None else volume)
-        signals = read_signals(path, common.reading)
+    def read(cls, path: str, common: Common) -> "Media":
+        """Without --volume or --pages, the format itself says what a stack is."""
+        if not is_picture(path):
+            return cls._of_signals(path, read_signals(path, common.reading), common)
+        if common.columns is not None:
+            raise FileError(path, "is an image, so --columns does not apply")
+        as_stack = common.volume is not None
+        picture = read_picture(path, common.max_size, common.variable, as_stack)
+        volume = common.volume if as_stack else common.takes_volumes and picture.ndim == 3
+        return cls.of_picture(path, picture, bool(volume), common.nodata)
+
+    @classmethod
+    def _of_signals(cls, path: str, signals: Signals, common: Common) -> "Media":
         values = signals.values
         if not isinstance(values, np.ndarray) or values.dtype.kind == "c":
             raise FileError(path, "must hold a dense array of real numbers")
-        if volume:
+        is_rgb = values.shape[2 + bool(common.volume) :] == (3,)
+        voids = Voids(None).and_marked(values, common.nodata, is_rgb)
+        values = voids.as_nan(values)
+        if common.volume:
             if values.ndim not in (3, 4) or len(values) < 2:
                 raise FileError(path, _NO_VOLUME)
-            return cls(path, signals, [values.reshape(*values.shape[:3], -1)], -1, True)
+            return cls(path, signals, [values.reshape(*values.shape[:3], -1)], voids, -1, True)
         if values.ndim == 3 and values.shape[-1] in (1, 3):
-            return cls(path, signals, [values], -1)
+            return cls(path, signals, [values], voids, -1)
         if values.ndim > 2:
             message = f"holds shape {values.shape}, which is no signal and no image"
             raise FileError(path, f"{message}; denoise takes a stack with --volume")
         if values.ndim == 2 and not signals.sampled:
-            return cls(path, signals, [values])
+            return cls(path, signals, [values], voids)
         if signals.table and len(values) == 1 and values.size > 1 and signals.table.header:
             raise FileError(path, "has one sample in each column; signals must run downwards")
         columns = [values[0]] if len(values) == 1 else list(np.atleast_2d(values.T))
-        return cls(path, signals, columns)
+        return cls(path, signals, columns, voids)
 
     @classmethod
-    def of_picture(cls, path: str, picture: Picture, volume: bool = False) -> "Media":
-        values, voids = picture.pixels, picture.voids()
-        if voids is not None:
-            values = np.where(voids, np.nan, values.astype(np.result_type(values, np.float32)))
+    def of_picture(
+        cls, path: str, picture: Picture, volume: bool = False, nodata: float | None = None
+    ) -> "Media":
+        voids = Voids.declared(picture.voids(), picture.nodata)
+        voids = voids.and_marked(picture.pixels, nodata, picture.pixels.shape[-1] == 3)
+        values = voids.as_nan(picture.pixels)
         if volume:
             if len(values) < 2:
                 raise FileError(path, _NO_VOLUME)
-            return cls(path, picture, [values[pages] for pages in _volumes(picture)], -1, True)
+            volumes = [values[pages] for pages in _volumes(picture)]
+            return cls(path, picture, volumes, voids, -1, True)
         items = values if picture.channel_axis else values[..., 0]
         items = items[:, 0] if picture.ndim == 1 else items
-        return cls(path, picture, list(items), picture.channel_axis)
+        return cls(path, picture, list(items), voids, picture.channel_axis)
 
     def in_floats(self) -> "Media":
         """The same values, to be written without rounding."""
@@ -84,7 +96,7 @@ class Media:
             source = replace(
                 source, pixels=source.pixels.astype(dtype), alpha=alpha, bits=None, scaling=None
             )
-        elif self.items[0].dtype.kind == "f":
+        elif isinstance(source, Picture) or source.values.dtype.kind == "f":
             return self
         items = [item.astype(dtype) for item in self.items]
         return replace(self, source=source, items=items, floated=True)
@@ -102,10 +114,13 @@ class Media:
         return white_of(self.items[0].dtype)
 
     def has_voids(self) -> bool:
+        return self.voids.where is not None
+
+    def without_copies(self) -> "Media":
+        """The same, without the metadata in which a copy of the picture could lie."""
+        source = self.source
         return (
-            isinstance(self.source, Picture)
-            and self.source.nodata is not None
-            and any(np.isnan(item).any() for item in self.items)
+            replace(self, source=source.without_copies()) if isinstance(source, Picture) else self
         )
 
     def opaque(self, where: Array) -> "Media":
@@ -139,46 +154,36 @@ class Media:
                 )
             notes = [f"{path}: {loss}" for loss in picture_writing.losses(path, source)]
             conversion = source.conversion
+            if self.has_voids() and self.keeps_voids and picture_writing.is_lossy(path):
+                notes.append(f"{path}: its compression blurs the holes in the data; use .tif")
         for note in notes + [f"{self.path}: {conversion}"] * bool(conversion):
             warnings.warn(note, stacklevel=2)
 
-    def write(self, path: str, items: list[Array], common: Common) -> None:
-        source, in_place = self.source, same_file(path, self.path)
-        if isinstance(source, Signals):
-            by_pattern = not in_place and paths.are_all_matches(self.path, path)
-            if by_pattern and self._differs_from(path, common):
-                paths.back_up(path, "held other data, not an earlier result")
-            write_signals(path, np.stack(items, axis=-1).reshape(source.values.shape), source)
-            return
-        if not in_place:
-            paths.spare_picture(path)
-        elif source.conversion or picture_writing.losses(path, source):
-            paths.back_up(path, "cannot be written back whole")
-        picture_writing.write_picture(path, replace(source, pixels=self._pixels(source, items)))
+    def write(self, path: str, items: list[Array]) -> None:
+        source = self.source
+        with safeguarded(path):
+            if isinstance(source, Signals):
+                write_signals(path, self._values(source, items), source)
+            else:
+                picture_writing.write_picture(path, self._picture(source, items))
 
-    def _differs_from(self, path: str, common: Common) -> bool:
-        """These formats have no place for our mark, but a result has the length of its input."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                return len(Media.read(path, common, self.volume).items[0]) != len(self.items[0])
-            except INPUT_ERRORS:
-                return False
+    def _values(self, signals: Signals, items: list[Array]) -> Array:
+        values, old = np.stack(items, axis=-1).reshape(signals.values.shape), signals.values
+        if not self.voids.markers:
+            return values
+        old = old.astype(values.dtype) if self.floated else old
+        return self.voids.stored(values, old, self.voids.left_in(values, self.keeps_voids), None)
 
-    def _pixels(self, picture: Picture, items: list[Array]) -> Array:
-        values, old = np.stack(items).reshape(picture.pixels.shape), picture.pixels
+    def _picture(self, picture: Picture, items: list[Array]) -> Picture:
+        values = np.stack(items).reshape(picture.pixels.shape)
         if self.volume:
             values = values[np.argsort(_volumes(picture), None)]
-        voids = picture.voids()
-        if voids is not None:
-            voids = voids & (self.keeps_voids or np.isnan(values))
-            values = np.where(voids, 0, values)
-        pixels = cast(values, old.dtype)
-        pixels = pixels.clip(0, picture.white) if picture.bits else pixels
-        if picture.nodata is not None and old.dtype.kind in "iu":  # No result may become a void.
-            up = picture.nodata < picture.white
-            pixels[pixels == picture.nodata] += np.array(1 if up else -1).astype(old.dtype)
-        return pixels if voids is None else np.where(voids, old, pixels)
+        left = self.voids.left_in(values, self.keeps_voids)
+        top = picture.white if picture.bits else None
+        picture = replace(picture, pixels=self.voids.stored(values, picture.pixels, left, top))
+        return (
+            picture if left is None else picture.valid_but_for(np.asarray(left.any(-1))[..., None])
+        )
 
 
 def _volumes(picture: Picture) -> Array:

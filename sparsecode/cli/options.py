@@ -51,6 +51,9 @@ class Common:
     delimiter: str | None
     decimal: str | None
     markers: bool = True  # Whether a table may have columns of markers.
+    nodata: float | None = None
+    volume: bool | None = None  # What --volume or --pages says of a stack, if either is given.
+    takes_volumes: bool = False  # Whether the command has those options.
 
     @property
     def progress(self) -> bool:
@@ -83,7 +86,8 @@ def common_options(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def with_common(**arguments: Any) -> None:
         names = arguments.keys() & Common.__annotations__.keys()
-        common = Common(**{name: arguments.pop(name) for name in names})
+        given = {name: arguments.pop(name) for name in names}
+        common = Common(**given, takes_volumes="volume" in given)
         if common.quiet:
             silence_compiling()
         command(common, **arguments)

@@ -1,20 +1,17 @@
-"""Which file goes where, and that no output takes the place of something precious."""
+"""Which file goes where, and that no output takes the place of an input by accident."""
 
-import filecmp
 import os
-import shutil
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from itertools import count
 from pathlib import Path
 
 import click
 
 from sparsecode.cli.options import Common
-from sparsecode.io import picture_writing, pictures, signals
+from sparsecode.io import pictures, signals
 from sparsecode.io.files import FileError, same_file, suffix_of
+from sparsecode.io.foreign import refuse_foreign
 
 _READABLE = *pictures.SUFFIXES, *signals.SUFFIXES
 
@@ -38,6 +35,8 @@ def _files_in(folder: str, common: Common) -> list[str]:
     entries = sorted(path for path in Path(folder).iterdir() if not path.name.startswith("."))
     files = [path for path in entries if not path.is_dir() and suffix_of(path) in _READABLE]
     if not files:
+        for path in filter(Path.is_file, entries):
+            refuse_foreign(path)
         raise FileError(folder, "is a folder with no image, sound, array or table in it")
     if others := sorted(set(entries) - set(files)):
         common.say(
@@ -106,44 +105,3 @@ class Written:
             raise FileError(target, "two inputs would both be written here")
         yield
         self.files.add(_identity(target))
-
-
-def is_foreign_picture(path: str) -> bool:
-    filled = os.path.isfile(path) and os.path.getsize(path) > 0
-    return filled and pictures.is_picture(path) and not picture_writing.is_ours(path)
-
-
-def are_all_matches(source: str, target: str) -> bool:
-    """Whether a pattern such as *.wav would give exactly these two."""
-    folder, suffix = Path(source).parent, suffix_of(source)
-    if suffix_of(target) != suffix or not os.path.isfile(target):
-        return False
-    matches = [
-        path for path in folder.iterdir() if suffix_of(path) == suffix and path.name[0] != "."
-    ]
-    return len(matches) == 2 and any(same_file(path, target) for path in matches)
-
-
-def back_up(path: str, reason: str) -> None:
-    """Copy it to NAME.bak, or else NAME.bak2 and so on, which no pattern like *.jpg matches."""
-    for number in count(1):
-        backup = f"{path}.bak{number if number > 1 else ''}"
-        if not os.path.lexists(backup):
-            try:
-                shutil.copy2(path, backup)
-            except OSError as error:
-                Path(backup).unlink(missing_ok=True)
-                raise FileError(
-                    path, f"{reason}, and no backup could be made ({error.strerror})"
-                ) from error
-            break
-        is_other_file = os.path.isfile(backup) and not same_file(path, backup)
-        if is_other_file and filecmp.cmp(path, backup, shallow=False):
-            break
-    warnings.warn(f"{path}: {reason}; kept a backup as {backup}", stacklevel=2)
-
-
-def spare_picture(target: str) -> None:
-    """A pattern such as *.jpg with two matches names the second photograph as the output."""
-    if is_foreign_picture(target):
-        back_up(target, "held a picture that sparsecode did not write")

@@ -37,6 +37,7 @@ def _pursue(common: Common, paths: Sequence[str], A: Any, b: Any, **model: Any) 
     import numpy as np
 
     import sparsecode as sc
+    from sparsecode.cli.backups import safeguarded
     from sparsecode.io.signals import Signals, write_signals
 
     matrix, measurements, target = paths
@@ -47,7 +48,8 @@ def _pursue(common: Common, paths: Sequence[str], A: Any, b: Any, **model: Any) 
         result = problem.solve(b, observed=~np.isnan(b), progress=common.progress)
     if result.status == "infeasible":
         raise FileError(measurements, "no x explains these measurements; for noise, raise --sigma")
-    write_signals(target, result.x, Signals(result.x))
+    with safeguarded(target):
+        write_signals(target, result.x, Signals(result.x))
     common.say(
         f"{np.count_nonzero(result.x)} of {result.x.size} non-zero, "
         f"l1 norm {result.objective:.6g}, gap {result.gap:.1e}"
@@ -118,6 +120,7 @@ def recover(
     _check_usage(paths, sigma, flags)
 
     from sparsecode.cli import imaging
+    from sparsecode.cli.backups import safeguarded
     from sparsecode.cli.paths import refuse_replacing
     from sparsecode.io.signals import check_suffix
 
@@ -141,5 +144,6 @@ def recover(
     model = {"prior": flags["prior"] or "wavelet", "lam": flags["lam"], "sigma": flags["noise"]}
     with about(sources[-1]):
         x = imaging.recover_image(common, A, b, shape, nonneg=nonneg, real=real, **model)
-    imaging.write_image(target, x if maps is None else x * seen)
+    with safeguarded(target):
+        imaging.write_image(target, x if maps is None else x * seen)
     common.say(f"wrote {target}")

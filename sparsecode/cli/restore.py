@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 @click.argument("paths", nargs=-1, required=True, metavar="IN... MASK OUT")
 @click.option("--invert", is_flag=True, help="The mask marks what is known instead.")
 @click.option("--texture", is_flag=True, help="Carry texture through large holes; invents detail.")
+@batch.nodata_option
 @batch.dictionary_option
 @batch.figure_option
 @cluster_options
@@ -72,13 +73,16 @@ def inpaint(
         return cluster.run(sc.inpaint, [item, missing], media, texture=texture, **options)
 
     def prepare(media: "Media") -> "Media":
-        """An image that is its own mask has its transparent holes closed."""
+        """An image that is its own mask has its transparent holes closed.
+
+        What a mask removes must not survive in the metadata.
+        """
         media = replace(media, keeps_voids=False)
         if mask is None and not any(np.isnan(item).any() for item in media.items):
             warnings.warn(f"{media.path}: has no missing samples, so none is filled", stacklevel=2)
         if mask is None:
             return media
-        pages = mask.over(media)
+        pages, media = mask.over(media), media.without_copies()
         if "share" not in said:
             said.add("share")
             mask.describe(common)
@@ -93,6 +97,7 @@ def inpaint(
 @choice("--fidelity", "l2 l1", "l1 suits impulse noise in images.")
 @click.option("--anisotropic", is_flag=True, help="Add up horizontal and vertical differences.")
 @batch.volume_option("Smooth")
+@batch.nodata_option
 @click.option("--plateaus", is_flag=True, help="Print a signal's runs as start, stop and level.")
 @batch.figure_option
 @common_options
@@ -102,7 +107,6 @@ def tv(
     lam: float,
     fidelity: str,
     anisotropic: bool,
-    volume: bool | None,
     plateaus: bool,
     figure: str | None,
 ) -> None:
@@ -137,4 +141,4 @@ def tv(
             click.echo("{}\t{}\t{:.10g}".format(*run))
         return x
 
-    batch.restore_files(common, paths, figure, work, volume=volume)
+    batch.restore_files(common, paths, figure, work)

@@ -11,14 +11,27 @@ from numpy.lib import format as npy
 from sparsecode.core.arrays import Array
 from sparsecode.io.files import FileError, PathLike, check_size, reading, replacing
 
+_PICKLED = "holds pickled Python objects, which are never loaded"
+
+
+def _header(file: IO[bytes]) -> tuple[int, np.dtype[Any]]:
+    """The number of entries, and their type."""
+    old = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    return math.prod(shape), dtype
+
 
 def _declared_size(path: PathLike, file: IO[bytes]) -> int:
     """The number of values, from the header alone."""
-    old = npy.read_magic(file) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    count, dtype = _header(file)
     if dtype.hasobject:
-        raise FileError(path, "holds pickled Python objects, which are never loaded")
-    return math.prod(shape) * -(-dtype.itemsize // 16)
+        raise FileError(path, _PICKLED)
+    return count * -(-dtype.itemsize // 16)
+
+
+def _is_plain_array(archive: zipfile.ZipFile, name: str) -> bool:
+    with archive.open(name) as file:
+        return name.endswith(".npy") and not _header(file)[1].hasobject
 
 
 def read_npy(path: PathLike, limit: int) -> Array:
@@ -28,14 +41,21 @@ def read_npy(path: PathLike, limit: int) -> Array:
         return npy.read_array(file, allow_pickle=False)
 
 
+def names_in(path: PathLike) -> list[str]:
+    with reading(path, ".npz file"), zipfile.ZipFile(path) as archive:
+        return [name.removesuffix(".npy") for name in archive.namelist()]
+
+
 def read_npz(path: PathLike, limit: int) -> dict[str, Array]:
+    """Its plain arrays. Pickled objects beside them, such as a dict of settings, are left out."""
     with reading(path, ".npz file"), zipfile.ZipFile(path) as archive:
         size, arrays = 0, {}
-        for name in archive.namelist():
+        names = [name for name in archive.namelist() if _is_plain_array(archive, name)]
+        for name in names or archive.namelist():
             with archive.open(name) as file:
                 size += _declared_size(path, file)
         check_size(path, size, limit)
-        for name in archive.namelist():
+        for name in names:
             with archive.open(name) as file:
                 arrays[name.removesuffix(".npy")] = npy.read_array(file, allow_pickle=False)
         return arrays
@@ -56,8 +76,13 @@ class InPieces(NamedTuple):
 
 
 def save_archive(path: PathLike, name: str, version: int, **arrays: Any) -> None:
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-        for key, value in {"format": name, "version": version, **arrays}.items():
+    with replacing(path) as file:
+        write_npz(file, {"format": name, "version": version, **arrays})
+
+
+def write_npz(file: IO[bytes], arrays: dict[str, Any]) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
+        for key, value in arrays.items():
             with archive.open(f"{key}.npy", "w", force_zip64=True) as entry:
                 if isinstance(value, InPieces):
                     value.write(entry)

@@ -18,6 +18,7 @@ _MARKER = re.compile(
     r"(.*[\s_.-])?(mark(er)?|event|label|class|trig(ger)?|stim(ulus)?|flag|annotation|status|state"
     r"|id|counter|seq(uence)?|packet|frame|trial|epoch|row|nr|no\.|n|#|code|group|subject)s?([\s_.-]?(\d+|id|no|number))?"
 )
+_PADDED = re.compile(r"(?<![^\0])0\d")  # As in a postcode, or a serial number.
 _LEAST_ROWS = 20  # In fewer, any signal of whole numbers can look like a marker or a counter.
 _MOST_LEVELS = 16
 _RARE = 0.1  # Of the steps: a label changes, and a counter skips or wraps, less often than this.
@@ -87,7 +88,10 @@ def _is_whole(table: Table, column: int) -> bool:
 
 
 def _kind_of_marker(table: Table, column: int) -> str | None:
-    """Judged by whole numbers alone."""
+    """For a column of whole numbers."""
+    in_quotes = column in table.dialect.quoted and not table.dialect.all_quoted
+    if in_quotes or any(map(_PADDED.search, table.texts([column]))):
+        return "labels"
     decimal = table.decimal([column]) or "."
     values = np.concatenate([cells.numbers(each, decimal).real for each in table.texts([column])])
     known = values[np.isfinite(values)]

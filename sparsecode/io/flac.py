@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsecode.core.arrays import Array, cast
 from sparsecode.io.files import FileError, PathLike, check_size, extra, reading
-from sparsecode.io.sound import Block, Sound
+from sparsecode.io.sound import Block, Sound, id3_tags
 
 _SUBTYPES = {8: "PCM_S8", 16: "PCM_16", 24: "PCM_24"}
 _STREAM, _COMMENTS = b"\0", b"\4"
@@ -36,6 +36,7 @@ def _is_tagged(kind: bytes, body: bytes) -> bool:
 
 def read_flac(path: PathLike, limit: int) -> tuple[Array, Sound]:
     with reading(path, "FLAC file"), open(path, "rb") as file:
+        wrapping = id3_tags(file)
         blocks = tuple(block for block in _blocks(file) if block[0] in _CARRIED)
         file.seek(0)
         with library(path).SoundFile(file) as stream:
@@ -48,9 +49,19 @@ def read_flac(path: PathLike, limit: int) -> tuple[Array, Sound]:
             values = stream.read(dtype="int32") >> (32 - bits)
             if len(values) < stream.frames:
                 raise FileError(path, "the FLAC file is truncated")
-            tags = any(_is_tagged(*block) for block in blocks)
-            sound = Sound(stream.samplerate, bits, False, ".flac", blocks, tags)
+            tags = any(wrapping) or any(_is_tagged(*block) for block in blocks)
+            sound = Sound(stream.samplerate, bits, False, ".flac", blocks, tags, wrapping=wrapping)
     return (values + sound.silence).astype(sound.dtype), sound
+
+
+def check_holds(path: PathLike, sound: Sound, channels: int) -> None:
+    """By a trial, since the rates that it takes depend on the version of libFLAC."""
+    soundfile = library(path)
+    try:
+        soundfile.write(io.BytesIO(), np.zeros((1, channels)), sound.rate, format="FLAC")
+    except soundfile.SoundFileError as error:
+        cause = f"FLAC cannot hold {channels} channel{'s' * (channels > 1)} at {sound.rate} Hz"
+        raise FileError(path, f"{cause}; use .wav") from error
 
 
 def write_flac(file: BinaryIO, values: Array, sound: Sound) -> None:
@@ -62,10 +73,11 @@ def write_flac(file: BinaryIO, values: Array, sound: Sound) -> None:
     )
     encoded.seek(0)
     blocks = list(_blocks(encoded))
+    before, after = sound.wrapping if sound.container == ".flac" else (b"", b"")
     if sound.container == ".flac":
         blocks = [*(block for block in blocks if block[0] == _STREAM), *sound.blocks]
-    file.write(b"fLaC")
+    file.write(before + b"fLaC")
     for number, (kind, body) in enumerate(blocks, 1):
         flagged = kind[0] | _LAST if number == len(blocks) else kind[0]
         file.write(bytes([flagged]) + len(body).to_bytes(3) + body)
-    file.write(encoded.read())
+    file.writelines([encoded.read(), after])

@@ -5,13 +5,15 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 
-from sparsecode.io import cells
+from sparsecode.io import cells, records
 from sparsecode.io.files import FileError, PathLike
-from sparsecode.io.text import is_comment
+from sparsecode.io.text import is_comment, is_remark
 
 SAMPLE = 200  # Rows from which the layout is judged.
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
 _QUOTED = re.compile(r'(?<![^\s,;|])"([^"]|"")*"(?![^\s,;|])')
+# A first cell such as #ff0000 or %RH. Before a space, a number or a date, the mark is a comment's.
+_LABEL = re.compile(r"^ *[#%](?![-+]?[\d.,]+([eE][-+]?\d+)?(\W|$))\w")
 _UNIT = re.compile(r"-|%|[mµun]?[sVA]|min|h|[kM]?(Hz|Pa)|(°|deg)[CF]|\[.*\]|\(.*\)")
 
 Row = tuple[int, list[str]]  # A line's number, and its cells.
@@ -19,6 +21,8 @@ Row = tuple[int, list[str]]  # A line's number, and its cells.
 
 def find_delimiter(path: PathLike, lines: list[str], decimal: str | None) -> str:
     """Judge by the last lines that hold numbers, as titles and headers come first."""
+    if not any(re.search(r"\d", line) for line in lines if not is_comment(line)):
+        lines = [_LABEL.sub("text", line) for line in lines]  # Every row begins like a comment.
     remarks = [line.strip() for line in lines if is_comment(line)]
     whole = _QUOTED.sub(_stand_in, "\n".join(line for line in lines if not is_comment(line)))
     filled = [line.strip(" ") for line in whole.split("\n") if line.strip()]
@@ -73,7 +77,23 @@ def header_cells(row: list[str], delimiter: str) -> list[str]:
     """A comment is one cell, but it may name the columns, as # time,v does."""
     if len(row) > 1 or not is_comment(row[0]):
         return row
-    return row[0].split() if delimiter == " " else row[0].split(delimiter)
+    return records.split(row[0], delimiter)
+
+
+def labelled_row(row: list[str], delimiter: str, width: int, numeric: list[int]) -> list[str]:
+    """The cells of a seeming comment that is a row of data; any other row as it is.
+
+    With a `width` of 0 the table's shape is not known yet, and one number is enough.
+    """
+    if len(row) != 1 or not _LABEL.match(row[0]) or 0 in numeric:
+        return row
+    found = records.split(row[0], delimiter)
+    if not width:
+        return found if any(map(cells.is_number, found)) else row
+    fits = len(found) == width and all(
+        cells.is_number(found[j]) or cells.is_missing(found[j]) for j in numeric
+    )
+    return found if fits else row
 
 
 def is_filled(row: list[str]) -> bool:
@@ -87,7 +107,7 @@ def mostly_numbers(column: Sequence[str]) -> bool:
 
 def find_columns(path: PathLike, rows: list[Row]) -> tuple[int, list[int]]:
     """The table's width, and the columns that hold more numbers than text."""
-    sample = [row for _, row in rows if row and not is_comment(row[0])]
+    sample = [row for _, row in rows if row and not is_remark(row)]
     every = len(sample) // SAMPLE + 1
     sample = [row for row in sample[::every] if any(map(cells.is_number, row))]
     if not sample:
@@ -108,7 +128,7 @@ def find_data(path: PathLike, rows: list[Row], width: int, numeric: list[int]) -
             return index + 1  # The header that pandas writes.
         if _is_data(row, numeric, titled):
             return index + _names_numbers(rows[index:], numeric, titled)
-        if len(row) < width or is_comment(row[0]):
+        if len(row) < width or is_remark(row):
             continue
         numbers = 2 * sum(cells.is_number(row[j]) for j in numeric) >= len(numeric)
         if numbers and titled and any(map(cells.is_number, row[:1] + row[2:])):
@@ -143,7 +163,7 @@ def _names_numbers(rows: list[Row], numeric: list[int], titled: bool) -> bool:
 def _is_data(row: list[str], numeric: list[int], titled: bool) -> bool:
     """Whether this is the first row of data. One that merely starts like a number counts, so
     that a typing error there is reported and not taken for a header."""
-    if len(row) <= numeric[-1] or not is_filled(row) or is_comment(row[0]):
+    if len(row) <= numeric[-1] or not is_filled(row) or is_remark(row):
         return False
     chosen = [row[j] for j in numeric]
     if all(cell.strip() == "" for cell in chosen) and len(row) > 1 and not row[0][:1].isdigit():

@@ -2,9 +2,11 @@
 
 import math
 import os
+import re
 import struct
+import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -20,7 +22,7 @@ _CLASSES = dict(enumerate(["cell", "struct", "object", "char", *_NUMERIC[:-1]], 
 _COMPRESSED, _OPAQUE = 15, 17  # A type of element, and the class of strings, tables and dates.
 _HEADER, _USER_BLOCK = 128, 512  # Bytes before the first variable, and before the HDF5 part.
 _GLANCE = 4096  # Bytes that hold any variable's class, shape and name.
-_BYTES_PER_NON_ZERO = 12
+_BYTES_PER_NON_ZERO, _LONGEST_NAME = 12, 63
 _LARGEST_CLASSIC = 2**31  # Bytes in a variable.
 
 
@@ -119,11 +121,28 @@ def read_variable(path: PathLike, variable: Variable) -> Any:
     if is_hdf5(path):
         with _h5py(path).File(path, "r") as stored:
             return _hdf5_array(stored[variable.name], variable)
-    with open(path, "rb") as file:
-        loaded = scipy.io.loadmat(file, variable_names=[variable.name], spmatrix=False)
-    values = loaded[variable.name]
-    # MATLAB may store doubles that happen to be whole in a smaller integer type.
-    return values.astype(np.result_type(values, float)) if variable.kind == "double" else values
+    return _in_its_class(lambda **options: _load(path, variable, **options))
+
+
+def _load(path: PathLike, variable: Variable, **options: Any) -> Any:
+    with open(path, "rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore", np.exceptions.ComplexWarning)
+        loaded = scipy.io.loadmat(file, variable_names=[variable.name], spmatrix=False, **options)
+    return loaded[variable.name]
+
+
+def _in_its_class(load: Callable[..., Any]) -> Any:
+    """MATLAB may store floats that happen to be whole in a smaller integer type.
+
+    SciPy restores their class on request, but then drops the imaginary part of any complex array.
+    """
+    values = load()
+    if values.dtype.kind not in "iu":
+        return values
+    if scipy.sparse.issparse(values):
+        return values.astype(float)
+    declared = load(mat_dtype=True)
+    return values if declared.dtype == bool else declared
 
 
 def _hdf5_array(node: Any, variable: Variable) -> Any:
@@ -143,14 +162,18 @@ def read_part(path: PathLike, variable: Variable, key: int | str, limit: int) ->
     )
     if variable.kind != ("cell" if isinstance(key, int) else "struct"):
         raise absent
-    parts: dict[Any, Any]
-    if not is_hdf5(path):
-        whole = read_variable(path, variable).ravel("F")
-        parts = dict(enumerate(whole, 1))
+
+    def load(**options: Any) -> Any:
+        whole = _load(path, variable, **options).ravel("F")
+        parts: dict[Any, Any] = dict(enumerate(whole, 1))
         parts |= {name: whole[0][name] for name in whole.dtype.names or () if len(whole) == 1}
         if key not in parts:
             raise absent
         return parts[key]
+
+    if not is_hdf5(path):
+        return _in_its_class(load)
+    parts: dict[Any, Any]
     with _h5py(path).File(path, "r") as stored:
         whole = stored[variable.name]
         if isinstance(key, int):
@@ -163,7 +186,15 @@ def read_part(path: PathLike, variable: Variable, key: int | str, limit: int) ->
         return _hdf5_array(stored[parts[key]], part)
 
 
+def check_library(path: PathLike, size: int) -> None:
+    """A result of so many values may need version 7.3."""
+    if 8 * size >= _LARGEST_CLASSIC:
+        _h5py(path)
+
+
 def write_variable(file: BinaryIO, name: str, values: Array, as_hdf5: bool) -> None:
+    # MATLAB's names are letters, digits and underscores, and begin with a letter.
+    name = re.sub(r"^[\d_]+", "", re.sub(r"\W", "_", name, flags=re.ASCII))[:_LONGEST_NAME] or "x"
     if not as_hdf5 and values.nbytes < _LARGEST_CLASSIC:
         scipy.io.savemat(file, {name: values}, oned_as="column")
         return

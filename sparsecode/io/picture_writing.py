@@ -1,7 +1,6 @@
 """Writing a `Picture`, and saying beforehand what its format cannot hold."""
 
 import gzip
-import io
 import shutil
 import tempfile
 import warnings
@@ -9,13 +8,14 @@ from typing import Any
 
 from sparsecode.io.files import FileError, PathLike, replacing, suffix_of
 from sparsecode.io.images import fits, heic, jpeg, nifti, png, tiff_writing
-from sparsecode.io.images.picture import MARK, Picture
+from sparsecode.io.images.picture import Picture
 from sparsecode.io.pictures import FITS_SUFFIXES
 
 _FOR_SCREENS = {".png": png, ".jpg": jpeg, ".jpeg": jpeg, ".heic": heic, ".heif": heic}
 _OF_ONE_BAND = {".nii": nifti, ".nii.gz": nifti} | dict.fromkeys(FITS_SUFFIXES, fits)
 _WRITERS = _FOR_SCREENS | _OF_ONE_BAND | {".tif": tiff_writing, ".tiff": tiff_writing}
-_MARKED_WITHIN = 2**18  # Bytes from the start. EXIF and XMP come first in a JPEG.
+# Pixels. These are the encoders' limits; NIfTI-2 stands in where NIfTI-1 ends.
+_LONGEST_SIDE = {png: 1_000_000, jpeg: 65_500, heic: 16_384}
 
 
 def is_writable(path: PathLike) -> bool:
@@ -24,6 +24,10 @@ def is_writable(path: PathLike) -> bool:
 
 def holds_floats(path: PathLike) -> bool:
     return is_writable(path) and suffix_of(path) not in _FOR_SCREENS
+
+
+def is_lossy(path: PathLike) -> bool:
+    return _WRITERS.get(suffix_of(path)) in (jpeg, heic)
 
 
 def _writer(path: PathLike) -> Any:
@@ -37,10 +41,14 @@ def _writer(path: PathLike) -> Any:
 
 
 def losses(path: PathLike, picture: Picture) -> list[str]:
-    """What writing would drop. Raises if it would drop whole pages, or the format is unknown."""
+    """What writing would drop. Raises if the format is unknown, or cannot hold the pixels."""
     writer, bands, lost = _writer(path), picture.pixels.shape[-1], []
-    if suffix_of(path) in _OF_ONE_BAND and bands > 1:
-        raise FileError(path, f"this format holds one band, not {bands}; use .tif")
+    if suffix_of(path) in _OF_ONE_BAND and bands > 1 and not (writer is fits and bands == 3):
+        raise FileError(path, f"this format cannot hold {bands} bands; use .tif")
+    if (side := max(picture.pixels.shape[1:3])) > (longest := _LONGEST_SIDE.get(writer, side)):
+        raise FileError(path, f"this format holds sides up to {longest:,}, not {side:,}; use .tif")
+    if writer is nifti and len(picture.stack_shape) + 2 > nifti.MOST_AXES:
+        raise FileError(path, f"this format holds up to {nifti.MOST_AXES} axes; use .tif")
     if suffix_of(path) in _FOR_SCREENS:
         lost += _screen_losses(path, picture, writer.stored_type(picture))
     if picture.alpha is not None and writer in (jpeg, fits, nifti):
@@ -74,14 +82,6 @@ def write_picture(path: PathLike, picture: Picture) -> None:
         with tempfile.TemporaryFile() as plain:
             _writer(path).write(plain, picture)
             plain.seek(0)
-            # The mark stands where gzip keeps a name. Higher levels gain next to nothing on scans.
-            with gzip.GzipFile(MARK.decode(), "wb", 1, file, mtime=0) as packed:
+            # Higher levels gain next to nothing on scans.
+            with gzip.GzipFile("", "wb", 1, file, mtime=0) as packed:
                 shutil.copyfileobj(plain, packed)
-
-
-def is_ours(path: PathLike) -> bool:
-    """Whether `write_picture` wrote it."""
-    with open(path, "rb") as file:
-        head = file.read(_MARKED_WITHIN)
-        file.seek(max(file.seek(0, io.SEEK_END) - len(MARK), 0))
-        return MARK in head or file.read() == MARK

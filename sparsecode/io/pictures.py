@@ -6,6 +6,7 @@ import zlib
 from contextlib import suppress
 
 from sparsecode.io.files import FileError, PathLike, is_gzip, reading, signature, suffix_of
+from sparsecode.io.foreign import refuse_foreign
 from sparsecode.io.images import common, fits, heic, jpeg, nifti, png, tiff_reading
 from sparsecode.io.images.picture import Picture
 
@@ -42,8 +43,11 @@ def is_picture(path: PathLike) -> bool:
     return _format_of(path) is not None or suffix_of(path) in SUFFIXES
 
 
-def read_picture(path: PathLike, limit: int, variable: str | None = None) -> Picture:
-    """`variable` picks one of a FITS file's images."""
+def read_picture(
+    path: PathLike, limit: int, variable: str | None = None, as_stack: bool = False
+) -> Picture:
+    """`variable` picks one of a FITS file's images. `as_stack` takes three planes for pages."""
+    refuse_foreign(path)
     name = _format_of(path)
     with reading(path, f"{name} image"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Decoders grumble about metadata that we only carry.
@@ -52,7 +56,7 @@ def read_picture(path: PathLike, limit: int, variable: str | None = None) -> Pic
                 path, "not a PNG, JPEG, TIFF, BMP, WebP, GIF, HEIC, FITS or NIfTI image"
             )
         if name == "FITS":
-            return fits.read(path, limit, variable)
+            return fits.read(path, limit, variable, as_stack)
         readers = {"PNG": png, "JPEG": jpeg, "TIFF": tiff_reading, "HEIC": heic, "NIfTI": nifti}
         picture: Picture = readers.get(name, common).read(path, limit)
         return picture

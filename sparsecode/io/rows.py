@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from sparsecode.io import cells, layout
 from sparsecode.io.files import FileError, PathLike
-from sparsecode.io.text import COMMENT_MARKS, Block, holds_any, is_comment
+from sparsecode.io.records import Block
+from sparsecode.io.text import COMMENT_MARKS, holds_any, is_remark
 
 _TOTAL = re.compile(
     r"\s*((grand|sub)[ -]?)?(totals?|totale|sums?|summe|gesamt|somme|suma|Σ)\b[^\0]*"
@@ -81,7 +82,7 @@ def _sorted(path: PathLike, block: Block, shape: Shape, footer: int) -> Rows:
     lines, asides = [], []
     data: list[list[str]] = []
     for index, (line, row) in enumerate(zip(*block, strict=True)):
-        if not layout.is_filled(row) or is_comment(row[0]):
+        if not layout.is_filled(row) or is_remark(row):
             kind = "comment" if layout.is_filled(row) else "blank"
             asides.append(Aside(len(data), line, kind, row))
         elif index >= footer or (totals[index] and few_totals):
@@ -110,7 +111,7 @@ def _start_of_footer(rows: list[list[str]], shape: Shape) -> int:
     """Statistics, and notes that are too short to be data."""
 
     def is_footer(row: list[str]) -> bool:
-        if not layout.is_filled(row) or is_comment(row[0]):
+        if not layout.is_filled(row) or is_remark(row):
             return True
         worded = row[0][:1].isalpha() and not any(map(cells.is_number, row))
         alone = 0 in shape.numeric and shape.width > 1 and not any(row[1:])

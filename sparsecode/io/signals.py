@@ -10,9 +10,10 @@ import scipy.sparse
 
 from sparsecode.core.arrays import Array
 from sparsecode.io import files, flac, matlab
-from sparsecode.io.archive import read_npy, read_npz
+from sparsecode.io.archive import names_in, read_npy, read_npz, write_npz
 from sparsecode.io.columns import pick, signal_columns
 from sparsecode.io.files import FileError, PathLike, check_size, reading, signature
+from sparsecode.io.foreign import refuse_foreign
 from sparsecode.io.sound import Sound
 from sparsecode.io.table_writing import write_matrix, write_table
 from sparsecode.io.tables import Table, read_table
@@ -64,6 +65,8 @@ class Signals:
             lost += [f"column {j + 1}" for j in range(self.table.width) if j not in self.columns]
             kinds = {aside.kind for rows in self.table.body for aside in rows.asides} - {"blank"}
             lost += [f"the {kind}s" for kind in sorted(kinds)]
+        if suffix in _TEXT and sum(n > 1 for n in self.values.shape[1:]) > 1:
+            lost.append(f"the shape {self.values.shape}")
         if sound := self.sound:
             lost += ["the tags"] * (sound.tags and suffix != sound.container)
             lost += ["the sampling rate"] * (suffix not in SOUNDS)
@@ -74,6 +77,7 @@ class Signals:
 
 def read_signals(path: PathLike, options: Options, *, matrix: bool = False) -> Signals:
     """With `matrix`, only a header can mark a table's first column as time."""
+    refuse_foreign(path)
     head, suffix = signature(path), Path(path).suffix.lower()
     if head.startswith(b"\x93NUMPY") or suffix == ".npy":
         signals = Signals(read_npy(path, options.limit))
@@ -114,12 +118,12 @@ def _choose_variable(path: PathLike, names: list[str], options: Options) -> str:
 
 def _read_npz(path: PathLike, options: Options) -> Signals:
     arrays = read_npz(path, options.limit)
-    if {"format", "shape", "data"} <= arrays.keys():
+    if {"format", "shape", "data"} <= arrays.keys() and arrays["format"].dtype.kind in "SU":
         with reading(path, "sparse matrix"):
             return Signals(_checked(scipy.sparse.load_npz(path)))
     names = [name for name, array in arrays.items() if array.ndim and array.dtype.kind in "biufc"]
     name = _choose_variable(path, names, options)
-    return Signals(arrays[name], name, others=[other for other in arrays if other != name])
+    return Signals(arrays[name], name, others=[other for other in names_in(path) if other != name])
 
 
 def _checked(matrix: Any) -> Any:
@@ -161,8 +165,11 @@ def check_suffix(path: PathLike, like: Signals | None = None) -> None:
         raise FileError(
             path, "the name must end in .npy, .npz, .mat, .wav, .flac, .csv, .tsv or .txt"
         )
-    if suffix == ".flac":
-        flac.library(path)
+    if like is not None and like.sound and suffix == ".flac":
+        channels = (like.values if like.whole is None else like.whole)[0].size
+        flac.check_holds(path, like.sound, channels)
+    if like is not None and suffix == ".mat":
+        matlab.check_library(path, like.values.size)
 
 
 def write_signals(path: PathLike, values: Array, like: Signals) -> None:
@@ -185,6 +192,6 @@ def write_signals(path: PathLike, values: Array, like: Signals) -> None:
         elif suffix == ".npy":
             np.save(file, values)
         elif suffix == ".npz":
-            np.savez(file, allow_pickle=False, **{like.name: values})
+            write_npz(file, {like.name: values})
         else:
             matlab.write_variable(file, like.name, values, like.hdf5)

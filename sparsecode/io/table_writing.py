@@ -1,6 +1,5 @@
 """Writing a table back in its own dialect, with new values in some of its columns."""
 
-import csv
 import io
 import re
 import warnings
@@ -8,13 +7,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 
 from sparsecode.core.arrays import Array
 from sparsecode.io import cells
 from sparsecode.io.files import PathLike, replacing
+from sparsecode.io.records import quoted
 from sparsecode.io.rows import Rows
 from sparsecode.io.tables import Dialect, Table
 from sparsecode.io.text import holds_any, is_comment
@@ -23,12 +23,11 @@ _MAY_BE_FORMULA = re.compile(r"(^|\0)\s*([=@]|[-+](?![\d.,]*([eE][-+]?\d+)?(\0|$
 
 
 class _Writer:
+    """The `csv` module cannot quote some columns and not others."""
+
     def __init__(self, file: TextIO, dialect: Dialect) -> None:
         self.file, self.dialect, self.guarded = file, dialect, 0
-        quoting: Any = csv.QUOTE_ALL if dialect.all_quoted else csv.QUOTE_MINIMAL
-        self.csv = csv.writer(
-            file, delimiter=dialect.delimiter, lineterminator="\n", quoting=quoting
-        )
+        self.special = dialect.delimiter, '"', "\n", "\r"
 
     def as_text(self, given: Sequence[str], is_header: bool = False) -> list[str]:
         """Text that a spreadsheet will not run as a formula."""
@@ -36,26 +35,56 @@ class _Writer:
         self.guarded += sum(risky)
         return ["'" + cell if flag else cell for cell, flag in zip(given, risky, strict=True)]
 
-    def columns(self, columns: list[list[str]]) -> None:
-        whole, rows = "".join(map("".join, columns)), zip(*columns, strict=True)
-        special = self.dialect.delimiter, '"', "\n"
-        is_plain = len(columns) > 1 and not holds_any(whole, special)
-        if is_plain and whole and not self.dialect.all_quoted and self.dialect.delimiter != " ":
-            self.file.write("\n".join(map(self.dialect.delimiter.join, rows)) + "\n")  # Far faster.
-        else:
-            self.csv.writerows(rows)
+    def comment(self, line: str) -> str:
+        """A spreadsheet knows no comments, and splits this line like any other."""
+        if self.dialect.delimiter == " ":
+            return line
+        pieces = line.split(self.dialect.delimiter)
+        for index, piece in enumerate(pieces):
+            quote = '"' * piece.startswith('"')
+            if not (cell := piece.removeprefix(quote))[:1].isspace():
+                pieces[index] = quote + self.as_text([cell])[0]
+        return self.dialect.delimiter.join(pieces)
+
+    def _encoded(self, column: int, texts: Sequence[str], alone: bool) -> Sequence[str]:
+        dialect = self.dialect
+        if dialect.all_quoted:
+            return list(map(quoted, texts))
+        # Without quotes, an empty cell would vanish between spaces, or as a blank line.
+        vanishes, is_text = alone or dialect.delimiter == " ", column in dialect.quoted
+        if not (vanishes or is_text or holds_any("".join(texts), self.special)):
+            return texts
+        return [
+            quoted(cell)
+            if holds_any(cell, self.special)
+            or (vanishes and not cell)
+            or (is_text and not cells.is_missing(cell))
+            else cell
+            for cell in texts
+        ]
+
+    def columns(self, columns: Sequence[Sequence[str]]) -> None:
+        encoded = (self._encoded(j, each, len(columns) == 1) for j, each in enumerate(columns))
+        if lines := list(map(self.dialect.delimiter.join, zip(*encoded, strict=True))):
+            self.line(self.dialect.line_end.join(lines))
+
+    def row(self, row: Sequence[str]) -> None:
+        self.columns([[cell] for cell in row]) if row else self.line("")
+
+    def line(self, text: str) -> None:
+        self.file.writelines([text, self.dialect.line_end])
 
     def aside(self, row: list[str]) -> None:
         if len(row) == 1 and is_comment(row[0]):
-            self.file.write(row[0] + "\n")
+            self.line(self.comment(row[0]))
         else:
-            self.csv.writerow(self.as_text(row))
+            self.row(self.as_text(row))
 
 
 @contextmanager
 def _writing(path: PathLike, dialect: Dialect) -> Iterator[_Writer]:
     with replacing(path) as file:
-        text = io.TextIOWrapper(file, dialect.encoding, "surrogateescape", dialect.line_end)
+        text = io.TextIOWrapper(file, dialect.encoding, "surrogateescape", newline="")
         yield (writer := _Writer(text, dialect))
         text.detach()
     if writer.guarded:
@@ -81,7 +110,8 @@ def _formatted(values: Array, decimal: str) -> list[str]:
 
 def write_matrix(path: PathLike, values: Array) -> None:
     with _writing(path, Dialect(_delimiter_for(path))) as writer:
-        writer.csv.writerows(_formatted(row, ".") for row in values)
+        for row in values:
+            writer.line(writer.dialect.delimiter.join(_formatted(row, ".")))
 
 
 def write_table(path: PathLike, table: Table, columns: list[int], old: Array, new: Array) -> None:
@@ -90,11 +120,12 @@ def write_table(path: PathLike, table: Table, columns: list[int], old: Array, ne
     if Path(path).suffix.lower() != Path(table.path).suffix.lower():
         dialect = replace(dialect, delimiter=_delimiter_for(path, decimal))
     with _writing(path, dialect) as writer:
-        above = [row if is_comment(row[0]) else writer.as_text(row, True) for row in table.above]
+        above = [writer.as_text(row, not is_comment(row[0])) for row in table.above]
         if dialect == table.dialect and not writer.guarded:
             writer.file.write(table.opening)
         else:
-            writer.csv.writerows(above)
+            for row in above:
+                writer.row(row)
         start = 0
         for rows in table.body:
             span = slice(start, start + len(rows.lines))

@@ -3,19 +3,21 @@
 import re
 import warnings
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 
 from sparsecode.core.arrays import Array
-from sparsecode.io import cells, layout, text
+from sparsecode.io import cells, layout, records, text
 from sparsecode.io.files import FileError, PathLike, check_size, reading
 from sparsecode.io.rows import Rows, Shape, data_rows
 
 _BYTES_PER_VALUE = 10  # Roughly, with the delimiter.
+_LINE_ENDS = "\r\n", "\n", "\r"
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Dialect:
     decimal: str | None = None  # If the user gave it.
     encoding: str = "utf-8"
     line_end: str = "\n"
+    quoted: frozenset[int] = frozenset()  # The columns whose quotes say that they are text.
     all_quoted: bool = False
 
 
@@ -81,18 +84,21 @@ def read_table(path: PathLike, limit: int, delimiter: str | None, decimal: str |
         check_size(path, Path(path).stat().st_size // _BYTES_PER_VALUE, limit)
         first_lines, last_lines, line_end = _ends(path, encoding)
         declared = re.fullmatch(r'"?sep=(.)"?\s*', first_lines[0])
-        sample = [line.rstrip("\n") for line in first_lines + last_lines]
+        sample = [line.rstrip("\r\n") for line in first_lines + last_lines]
         delimiter = (
             delimiter or (declared and declared[1]) or layout.find_delimiter(path, sample, decimal)
         )
         with text.opened(path, encoding) as file:
-            blocks = text.blocks(text.batches_of_lines(path, file), delimiter)
+            blocks = records.blocks(path, text.batches_of_lines(path, file), delimiter)
             head = next(blocks)
             rows = [
                 (line, [] if declared and line == 1 else row)
                 for line, row in zip(*head, strict=True)
             ]
-            width, numeric = layout.find_columns(path, rows)
+            width, numeric = layout.find_columns(path, _with_numbers(rows, delimiter))
+            as_row = partial(layout.labelled_row, delimiter=delimiter, width=width, numeric=numeric)
+            rows = [(line, as_row(row)) for line, row in rows]
+            blocks = (_with_labels(block, as_row) for block in blocks)
             first = layout.find_data(path, rows, width, numeric)
             above = [
                 layout.header_cells(row, delimiter)
@@ -101,14 +107,13 @@ def read_table(path: PathLike, limit: int, delimiter: str | None, decimal: str |
             ]
             header = layout.find_header(above, width)
             first = layout.with_blank_rows(rows, first, width) if header else first
-            rest = text.Block(head.lines[first:], head.rows[first:])
+            rest = records.Block(head.lines[first:], [row for _, row in rows[first:]])
             body = data_rows(path, chain([rest], blocks), Shape(width, numeric))
         with text.opened(path, encoding) as file:
             opening = "".join(islice(file, rows[first - 1][0] if first else 0))
-            filled = (line for line in file if line.strip('" \n'))
-            all_quoted = _is_all_quoted("".join(islice(filled, layout.SAMPLE)), delimiter)
+            quoting = records.needlessly_quoted(path, list(islice(file, text.END_LINES)), delimiter)
     check_size(path, sum(len(each.lines) for each in body) * width, limit)
-    dialect = Dialect(delimiter, decimal, encoding, line_end, all_quoted)
+    dialect = Dialect(delimiter, decimal, encoding, line_end, *quoting)
     table = Table(path, dialect, above, opening, header, numeric, body)
     table.numeric[:] = sorted({*numeric, *_late_numbers(table)})
     if delimiter == ";" and decimal is None and cells.may_be_grouped(table.texts(table.numeric)):
@@ -122,13 +127,21 @@ def _ends(path: PathLike, encoding: str) -> tuple[list[str], list[str], str]:
     with text.opened(path, encoding) as file:
         lines = chain.from_iterable(text.batches_of_lines(path, file))
         first, last = list(islice(lines, text.END_LINES)), deque(lines, text.END_LINES)
-        return first or [""], list(last), file.newlines if isinstance(file.newlines, str) else "\n"
+    # A spreadsheet ends its rows with CRLF, and breaks a cell with LF alone.
+    ends = {line[len(line.rstrip("\r\n")) :] for line in first}
+    return first or [""], list(last), next((end for end in _LINE_ENDS if end in ends), "\n")
 
 
-def _is_all_quoted(rows: str, delimiter: str) -> bool:
-    """Judged by the first of them."""
-    cell = r'"([^"]|"")*"'
-    return bool(re.match(f" *{cell}({re.escape(delimiter)}{cell})* *(\\n|$)", rows))
+def _with_numbers(rows: list[layout.Row], delimiter: str) -> list[layout.Row]:
+    """If only seeming comments hold numbers, they are rows that begin with a label such as #f00."""
+    if any(cells.is_number(cell) for _, row in rows for cell in row):
+        return rows
+    return [(line, layout.labelled_row(row, delimiter, 0, [])) for line, row in rows]
+
+
+def _with_labels(block: records.Block, as_row: Callable[[list[str]], list[str]]) -> records.Block:
+    has_lone_cells = 1 in set(map(len, block.rows))
+    return block._replace(rows=list(map(as_row, block.rows))) if has_lone_cells else block
 
 
 def _late_numbers(table: Table) -> Iterator[int]:

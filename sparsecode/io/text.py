@@ -1,11 +1,9 @@
-"""A text file's encoding, and its lines as rows of cells, a block at a time."""
+"""A text file's encoding, its lines, and which of them are comments."""
 
 import codecs
-import csv
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import accumulate, chain, islice
-from typing import NamedTuple, TextIO
+from collections.abc import Iterable, Iterator
+from typing import TextIO
 
 from sparsecode.io.files import FileError, PathLike, signature
 
@@ -23,13 +21,7 @@ _COMMENT = re.compile(r"\s*(#(?!N/?[AVD]\b|[A-Z/0¡¿]+[!?]|\d+($|[,;|\s]))|%|//
 COMMENT_MARKS = "#", "%", "`", "//"
 _GLANCE = 4096  # Bytes.
 _READ_AT_ONCE = 1 << 20  # Bytes or characters.
-_BLOCK = 5000  # Rows. Few enough to stay in the processor's cache, and to bound the memory.
 END_LINES = 1000  # At each end of the file, from which its delimiter is judged.
-
-
-class Block(NamedTuple):
-    lines: Sequence[int]  # The number of the line on which each row ends.
-    rows: list[list[str]]
 
 
 def holds_any(text: str, marks: Iterable[str]) -> bool:
@@ -39,6 +31,11 @@ def holds_any(text: str, marks: Iterable[str]) -> bool:
 
 def is_comment(line: str) -> bool:
     return bool(_COMMENT.match(line))
+
+
+def is_remark(row: list[str]) -> bool:
+    """A comment, perhaps padded by a spreadsheet. A row with more in it only begins like one."""
+    return bool(row) and is_comment(row[0]) and not any(row[1:])
 
 
 def find_encoding(path: PathLike) -> str:
@@ -63,7 +60,9 @@ def find_encoding(path: PathLike) -> str:
 
 
 def opened(path: PathLike, encoding: str) -> TextIO:
-    return open(path, encoding=encoding, errors="surrogateescape" if encoding == "cp1252" else None)
+    """Lines keep their own ends, since a break within a cell need not be that between rows."""
+    errors = "surrogateescape" if encoding == "cp1252" else None
+    return open(path, encoding=encoding, errors=errors, newline="")
 
 
 def batches_of_lines(path: PathLike, file: TextIO) -> Iterator[list[str]]:
@@ -72,32 +71,3 @@ def batches_of_lines(path: PathLike, file: TextIO) -> Iterator[list[str]]:
             raise FileError(path, _BINARY)
         lines[-1] = lines[-1].rstrip("\x1a")  # DOS ends a file with it.
         yield lines
-
-
-def _prepared(lines: list[str], delimiter: str) -> list[str]:
-    """A comment becomes one cell, whatever it holds."""
-    whole = "".join(lines)
-    if delimiter == " ":
-        lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
-    elif " \n" in whole or whole.endswith(" "):
-        lines = [line.rstrip(" \n") + "\n" for line in lines]
-    if holds_any(whole, COMMENT_MARKS):
-        lines = [_quoted(line.rstrip("\n")) if _COMMENT.match(line) else line for line in lines]
-    return lines
-
-
-def _quoted(cell: str) -> str:
-    return '"' + cell.replace('"', '""') + '"\n'
-
-
-def blocks(batches: Iterable[list[str]], delimiter: str) -> Iterator[Block]:
-    """By the C parser of the `csv` module."""
-    lines = chain.from_iterable(_prepared(batch, delimiter) for batch in batches)
-    reader, done = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
-    while rows := list(islice(reader, _BLOCK)):
-        numbers: Sequence[int] = range(done + 1, reader.line_num + 1)
-        if len(numbers) != len(rows):  # A quoted cell holds a line break.
-            heights = (1 + "".join(row).count("\n") for row in rows)
-            numbers = [min(done + end, reader.line_num) for end in accumulate(heights)]
-        yield Block(numbers, rows)
-        done = reader.line_num

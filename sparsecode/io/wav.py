@@ -52,8 +52,9 @@ def read_wav(path: PathLike, limit: int) -> tuple[Array, Sound]:
     with reading(path, "WAV file"), open(path, "rb") as file:
         if (magic := file.read(4)) not in (b"RIFF", b"RIFX", b"RF64", b"BW64"):
             raise ValueError("it does not begin with RIFF")
-        order, blocks, span = ">" if magic == b"RIFX" else "<", [], None
+        order, blocks, span, end = ">" if magic == b"RIFX" else "<", [], None, 0
         for kind, size in _chunks(path, file, order):
+            end = file.tell() + size + size % 2
             span = (file.tell(), size) if kind == b"data" else span
             if kind not in _STALE:
                 blocks.append((kind, b"" if kind == b"data" else file.read(size)))
@@ -62,9 +63,13 @@ def read_wav(path: PathLike, limit: int) -> tuple[Array, Sound]:
         form = dict(blocks)[b"fmt "]
         coding, channels, rate, _, frame = struct.unpack_from(f"{order}HHIIH", form)
         coding = struct.unpack_from(f"{order}I", form, 24)[0] if coding == _EXTENSIBLE else coding
-        tags = any(kind not in _OF_THE_SAMPLES for kind, _ in blocks)
+        file.seek(end)
+        after = file.read()  # What is no chunk, such as an ID3 tag.
+        after = after if any(after) else b""
+        tags = bool(after) or any(kind not in _OF_THE_SAMPLES for kind, _ in blocks)
         bits = 8 * frame // channels
         sound = Sound(rate, bits, coding == _FLOAT, ".wav", tuple(blocks), tags, order)
+        sound = replace(sound, wrapping=(b"", after))
         if coding in (_PCM, _FLOAT, _A_LAW, _MU_LAW):
             check_size(path, span[1] // frame * channels, limit)
             file.seek(span[0])
@@ -130,3 +135,5 @@ def write_wav(file: BinaryIO, values: Array, sound: Sound) -> None:
     for kind, body in blocks:
         size = _UNKNOWN if long and kind == b"data" else len(body)
         file.writelines([struct.pack(f"{order}4sI", kind, size), body, bytes(len(body) % 2)])
+    if sound.container == ".wav":
+        file.write(sound.wrapping[1])

@@ -1,4 +1,4 @@
-"""Folders, backups, and what a command does with a file's own notion of missing data."""
+"""Folders, and what a command does with a file's own notion of missing data."""
 
 import io
 import os
@@ -62,17 +62,6 @@ def test_one_bar_covers_a_batch_whose_names_the_console_cannot_encode(monkeypatc
     assert len(bars) == 1
     assert rb"\u732b.png" in screen.getvalue()
     assert Path("clean/猫.png").exists()
-
-
-def test_a_picture_that_we_did_not_write_is_backed_up_once(capsys):
-    precious = Path("raw/b.png").read_bytes()
-    for lam in (9, 20):
-        assert status(f"tv raw/a.png raw/b.png --lam {lam}") == 0
-        assert ("kept a backup as" in capsys.readouterr().err) == (lam == 9)
-    assert status("tv raw/a.png raw/../raw/a.png --lam 9") == 0
-
-    assert sorted(os.listdir("raw")) == ["a.png", "b.png", "b.png.bak"]
-    assert Path("raw/b.png.bak").read_bytes() == precious
 
 
 @pytest.mark.parametrize("link", [os.link, os.symlink])

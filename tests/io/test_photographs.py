@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, PngImagePlugin
 
 from sparsecode.io.files import FileError
-from sparsecode.io.picture_writing import is_ours, losses, write_picture
+from sparsecode.io.picture_writing import losses, write_picture
 from sparsecode.io.pictures import read_picture
 
 RAMP = np.dstack(np.broadcast_arrays(4 * np.arange(32)[:, None], 4 * np.arange(48), 99)).astype(
@@ -63,8 +63,6 @@ def test_exif_xmp_and_resolution_follow_the_turned_pixels(source, target, tmp_pa
     assert b'xmp:Rating="5"' in out.read_bytes()
     assert b'Orientation="6"' not in out.read_bytes()
     assert_allclose(np.array(image, int), np.rot90(RAMP, -1), atol=8)
-    assert is_ours(out)
-    assert not is_ours(tmp_path / f"in{source}")
     if target == ".heic":
         assert lost == "will not hold the resolution"
     else:

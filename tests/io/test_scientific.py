@@ -13,7 +13,7 @@ from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sparsecode.io.files import FileError
-from sparsecode.io.picture_writing import is_ours, losses, write_picture
+from sparsecode.io.picture_writing import losses, write_picture
 from sparsecode.io.pictures import read_picture
 from sparsecode.io.signals import Options, read_signals, write_signals
 
@@ -29,8 +29,6 @@ def copy(source, target, variable=None):
     picture = read_picture(source, 10**6, variable)
     assert not losses(target, picture)
     write_picture(target, picture)
-    assert is_ours(target)
-    assert not is_ours(source)
     return picture
 
 
@@ -109,7 +107,7 @@ def test_a_huge_image_is_refused_from_its_header_and_a_short_one_when_read(name,
     with pytest.raises(FileError, match="4,000,000 values"):
         read_picture(name, 10**6)
     (tmp_path / name).write_bytes(pack(header + bytes(9000)))
-    with pytest.raises(FileError, match="not a readable"):
+    with pytest.raises(FileError, match="truncated"):
         read_picture(name, 10**7)
 
 

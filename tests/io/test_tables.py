@@ -124,3 +124,74 @@ def test_markers_counters_labels_and_totals_pass_through(rng, tmp_path):
     before[1:-1, 1] = "0.0"
     assert_array_equal(after, before)
     assert_array_equal(read(source, columns="b").values[:, 0], pulses)
+
+
+def doubled(content, tmp_path, suffix=".csv"):
+    """The values that were read, and the file with twice those."""
+    (source := tmp_path / "in.csv").write_bytes(content.encode())
+    signals = read(source)
+    write_signals(target := tmp_path / f"out{suffix}", 2 * signals.values, signals)
+    return signals.values.ravel().tolist(), target.read_bytes().decode()
+
+
+@settings(max_examples=200)
+@given(
+    notes=st.lists(st.text('ab ,"\n\r#%', max_size=8).map("n{}".format), min_size=3, max_size=6),
+    note_first=st.booleans(),
+)
+def test_any_text_in_a_cell_comes_back_as_it_was(notes, note_first, tmp_path):
+    def table(factor):
+        rows = [
+            ["v", "note"],
+            *([repr(factor * (i + 0.25)), f"{note}."] for i, note in enumerate(notes)),
+        ]
+        csv.writer(text := io.StringIO()).writerows(row[:: 1 - 2 * note_first] for row in rows)
+        return text.getvalue()
+
+    assert doubled(table(1), tmp_path)[1] == table(2)
+
+
+@pytest.mark.parametrize(
+    ("notes", "line"),
+    [
+        (["ok", '"pump restarted', "ok", "ok"], 3),
+        (["ok", "ok", '"pump', "ok", '5" pipe'], 4),
+        (["ok", '"pump', "ok", 'length 5"'], 3),
+        (["ok", '"', '"', "ok"], 3),
+    ],
+)
+def test_a_stray_quote_does_not_swallow_rows(notes, line, tmp_path):
+    rows = "".join(f"{i},{i * 7 % 5}.5,{note}\n" for i, note in enumerate(notes))
+    with pytest.raises(FileError, match=f"line {line} opens a quote"):
+        doubled(f"time,v,note\n{rows}", tmp_path)
+
+
+@pytest.mark.parametrize(
+    "labels", [["#f00", "#0a0", "#00f"], ["red", "#0a0", '"#00f"'], ["%RH", "T", '5" pipe']]
+)
+def test_a_label_that_begins_like_a_comment_is_a_row(labels, tmp_path):
+    rows = "".join(
+        f"{label},{value}\n" for label, value in zip(labels, [2.5, 1.5, 4.5], strict=True)
+    )
+    values, written = doubled(f"# colours, 3\nname,v\n{rows}# old,9.5\n", tmp_path)
+
+    assert values == [2.5, 1.5, 4.5]
+    assert written.endswith(",9.0\n# old,9.5\n")
+
+
+def test_text_stays_text(tmp_path):
+    def table(*values):
+        cells = zip(['"007"', '"12"', "NA"], ["02134", "10001", "00501"], values, strict=True)
+        return '"id","zip","v"\n' + "".join(",".join(row) + "\n" for row in cells)
+
+    assert doubled(table("2.5", "1.5", "4.5"), tmp_path)[1] == table("5.0", "3.0", "9.0")
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".tsv"])
+def test_no_formula_hides_behind_a_comments_mark(suffix, tmp_path):
+    content = '#,=1+1,v\n1,2.5,1.5\n# see,=A1,"@B2"\t=C3, -3 dB\n2,1.5,2.5\n3,4.5,0.5\n'
+    written = doubled(content, tmp_path, suffix)[1]
+    rows = csv.reader(io.StringIO(written), delimiter="," if suffix == ".csv" else "\t")
+
+    assert not [cell for row in rows for cell in row if cell.startswith(("=", "@"))]
+    assert ", -3 dB" in written

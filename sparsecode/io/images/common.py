@@ -17,16 +17,17 @@ from sparsecode.io.files import FileError, PathLike, check_size
 from sparsecode.io.images import exif
 from sparsecode.io.images.picture import Picture, page_picture
 
+APPENDED = "the data after the picture, such as the film of a motion photo"
 _pillow_lock = threading.Lock()
 
 
 @contextmanager
-def opened(path: PathLike) -> Iterator[Any]:
-    """Without Pillow's own size limit, which would pre-empt ours.
+def opened(path: PathLike, content: bytes | None = None) -> Iterator[Any]:
+    """Without Pillow's own size limit, which would pre-empt ours. `content` stands in for the file.
 
     It gets an open file: given the path, it scrambles an uncompressed TIFF that lies on its side.
     """
-    with _pillow_lock, open(path, "rb") as file:
+    with _pillow_lock, open(path, "rb") if content is None else io.BytesIO(content) as file:
         before, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
         try:
             try:
@@ -39,8 +40,10 @@ def opened(path: PathLike) -> Iterator[Any]:
             Image.MAX_IMAGE_PIXELS = before
 
 
-def read(path: PathLike, limit: int, *, still: bool = False) -> Picture:
-    with opened(path) as image:
+def read(
+    path: PathLike, limit: int, *, still: bool = False, content: bytes | None = None
+) -> Picture:
+    with opened(path, content) as image:
         check_size(path, math.prod(image.properties(index=0).shape), limit)
         if not still and image.properties(index=...).n_images > 1:
             raise FileError(path, "is an animation; save its frames as a multi-page TIFF")

@@ -6,12 +6,16 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
+from sparsecode.io.images.copies import may_hold_picture
+
 PREFIX = b"Exif\0\0"  # Before the block, in a JPEG or a HEIC file.
 ORIENTATION = 274  # The same tag in EXIF and in TIFF.
 DIRECTORIES = 34665, 34853  # The tags that point to the camera's settings and to the position.
 _INTEROPERABILITY = 40965  # It points to a third directory, from the first of those.
 _ACROSS_AND_DOWN = (256, 257), (282, 283), (40962, 40963), (41486, 41487)  # Sizes, resolutions.
 _THUMBNAIL = 513, 514  # Its offset and its length.
+_MAKER_NOTE = 37500
+_XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation(?:\s*=\s*["']|>)\s*)(\d)""")
 _TYPE_BYTES = dict(enumerate([1, 1, 2, 4, 8, 1, 1, 2, 4, 8, 4, 8, 4], 1))
 
 
@@ -75,8 +79,36 @@ def upright(block: bytes, sideways: bool) -> bytes:
     return bytes(edited)
 
 
+def without_blobs(block: bytes) -> bytes:
+    """Only the directories and their plain values. A camera's own notes often hold a preview, or
+    point to one that lies elsewhere in the block."""
+    kept, order = bytearray(len(block)), byte_order(block)
+    kept[:8] = block[:8]
+    for entry in _all_entries(block):
+        value = slice(entry.offset, entry.offset + entry.size * (entry.size > 4))
+        kept[entry.at : entry.at + 12] = block[entry.at : entry.at + 12]
+        if entry.tag == _MAKER_NOTE or may_hold_picture(block[value]):
+            struct.pack_into(f"{order}II", kept, entry.at + 4, 0, 0)
+        else:
+            kept[value] = block[value]
+        if entry.tag in (*DIRECTORIES, _INTEROPERABILITY):
+            kept[entry.offset : entry.offset + 2] = block[entry.offset : entry.offset + 2]
+    for first in entries(block)[:1]:
+        kept[first.at - 2 : first.at] = block[first.at - 2 : first.at]
+    return bytes(kept)
+
+
+def orientation(block: bytes | None, xmp: bytes | None) -> int:
+    """EXIF's word comes before XMP's."""
+    for entry in entries(block or b""):
+        if entry.tag == ORIENTATION:
+            return max(entry.content(block or b""), default=1)  # One byte, in either order.
+    found = _XMP_ORIENTATION.search(xmp or b"")
+    return int(found[2]) if found else 1
+
+
 def upright_xmp(packet: bytes) -> bytes:
-    return re.sub(rb"""(tiff:Orientation(?:\s*=\s*["']|>)\s*)\d""", rb"\g<1>1", packet)
+    return _XMP_ORIENTATION.sub(rb"\g<1>1", packet)
 
 
 def moved(block: bytes, by: int) -> bytes:

@@ -7,10 +7,20 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from sparsecode.io.files import FileError, PathLike, check_size, extra, is_gzip
-from sparsecode.io.images.picture import MARK, NODATA, Picture, Scaling, array_picture
+from sparsecode.io.files import (
+    DEFLATE_RATIO,
+    FileError,
+    PathLike,
+    check_length,
+    check_size,
+    extra,
+    is_gzip,
+)
+from sparsecode.io.images.picture import NODATA, Picture, Scaling, array_picture
 
 _SECOND_HEADER = 540  # Bytes; the file begins with this number.
+_LONGEST_FIRST = 32_767  # A side in NIfTI-1.
+MOST_AXES = 7
 _LEAST_SLICES = 5  # Fewer are too thin to be worth treating as a volume.
 
 
@@ -22,6 +32,9 @@ class Header:
     @property
     def facts(self) -> tuple[str, ...]:
         return ("the NIfTI header with its affine",)
+
+    def without_copies(self) -> "Header":
+        return self
 
 
 def library(path: PathLike) -> Any:
@@ -39,6 +52,8 @@ def read(path: PathLike, limit: int) -> Picture:
         check_size(path, math.prod(image.shape), limit)
         if image.get_data_dtype().kind not in "iuf":
             raise FileError(path, f"must hold real numbers, not {image.get_data_dtype()}")
+        size = math.prod(image.shape) * image.get_data_dtype().itemsize
+        check_length(path, size / (DEFLATE_RATIO if is_gzip(path) else 1))
         values = image.dataobj.get_unscaled().T  # The first axis runs fastest in the file.
     facts: dict[str, Any] = {"native": Header(image_type, image.header)}
     scaling = Scaling(image.dataobj.slope, image.dataobj.inter, values.dtype.newbyteorder("="))
@@ -62,8 +77,8 @@ def write(file: BinaryIO, picture: Picture) -> None:
     dtype = values.dtype if values.dtype == np.int8 else dtype
     native = picture.native
     if not isinstance(native, Header):
-        native = Header(library(file.name).Nifti1Image, None)
+        nibabel, fits = library(file.name), max(values.shape) <= _LONGEST_FIRST
+        native = Header(nibabel.Nifti1Image if fits else nibabel.Nifti2Image, None)
     image = native.image_type(values.astype(dtype, copy=False), None, native.header, dtype=dtype)
     image.header.set_slope_inter(*(scaling[:2] if scaling else (1, 0)))
     file.write(image.to_bytes())
-    file.write(MARK)

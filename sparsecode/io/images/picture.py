@@ -1,17 +1,18 @@
 """An image file's pixels, with all that is needed to write them back alike."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from sparsecode.core.arrays import Array, cast, ratios
-from sparsecode.io.images import exif
+from sparsecode.io.images import copies, exif
 
-# Our own output says so, in a place that editors drop when they save. It needs no backup.
-MARK = b"written by sparsecode"
 PROFILE, EXIF, XMP = "the colour profile", "EXIF", "XMP"
 RESOLUTION, NODATA, POLARITY = "the resolution", "the nodata value", "that zero is white"
+VALIDITY = "the mask of the pixels without data"
+_ROUNDED = 1e-5  # A number that was printed with six digits lies this close to its value.
 
 
 class Native(Protocol):
@@ -20,6 +21,9 @@ class Native(Protocol):
     @property
     def facts(self) -> tuple[str, ...]:
         """Its parts, as a warning names them."""
+
+    def without_copies(self) -> "Native":
+        """Without the parts in which a copy of the picture could lie; itself, if it has none."""
 
 
 class Scaling(NamedTuple):
@@ -46,6 +50,7 @@ class Picture:
     scaling: Scaling | None = None
     zero_is_white: bool = False
     nodata: float | None = None
+    valid: Array | None = None  # (pages, H, W, 1): False where a mask says that there are no data.
     exif: bytes | None = None
     xmp: bytes | None = None
     dpi: tuple[float, float] | None = None  # Across and down.
@@ -74,6 +79,7 @@ class Picture:
         """The names of all that it holds beside its pixels."""
         named = {PROFILE: self.profile, EXIF: self.exif, XMP: self.xmp, RESOLUTION: self.dpi}
         named_too = {NODATA: self.nodata is not None, POLARITY: self.displayed().zero_is_white}
+        named_too[VALIDITY] = self.valid is not None and self.alpha is None
         own = self.native.facts if self.native else ()
         return [*(name for name, fact in (named | named_too).items() if fact), *own, *self.unread]
 
@@ -86,12 +92,33 @@ class Picture:
 
     def voids(self) -> Array | None:
         """Where the file declares that it has no data, if anywhere."""
-        if self.nodata is None:
+        if self.nodata is None and self.valid is None:
             return None
-        with np.errstate(over="ignore"):  # A value beyond the type's range marks nothing.
-            marked = self.pixels == self.nodata
-        voids = ~np.isfinite(self.pixels) if np.isnan(self.nodata) else marked
+        voids = np.broadcast_to(False if self.valid is None else ~self.valid, self.pixels.shape)
+        voids = voids if self.nodata is None else voids | equal_to(self.pixels, self.nodata)
         return voids if voids.any() else None
+
+    def valid_but_for(self, voids: Array) -> "Picture":
+        """With the mask, and the alpha that may go with it, closed where a hole has been filled."""
+        if self.valid is None:
+            return self
+        filled, alpha = ~self.valid & ~voids, self.alpha
+        if alpha is not None:
+            alpha = np.where(filled, np.asarray(self.white, alpha.dtype), alpha)
+        return replace(self, valid=self.valid | filled, alpha=alpha)
+
+    def without_copies(self) -> "Picture":
+        """Without the metadata that may show the picture as it was, in whatever form."""
+        bare = replace(
+            self,
+            exif=self.exif and exif.without_blobs(self.exif),
+            xmp=self.xmp and copies.without_encoded(self.xmp),
+            native=self.native and self.native.without_copies(),
+        )
+        if (bare.exif, bare.xmp) == (self.exif, self.xmp) and bare.native is self.native:
+            return self
+        note = "the binary metadata, in which the old picture could lie"
+        return replace(bare, unread=(*self.unread, note))
 
     def displayed(self) -> "Picture":
         """With zero as black, unless the type has no white to count down from."""
@@ -113,8 +140,9 @@ class Picture:
             self,
             pixels=turned(self.pixels),
             alpha=None if self.alpha is None else turned(self.alpha),
+            valid=None if self.valid is None else turned(self.valid),
             exif=self.exif and exif.upright(self.exif, sideways),
-            xmp=self.xmp and exif.upright_xmp(self.xmp),
+            xmp=self.xmp and copies.without_thumbnails(exif.upright_xmp(self.xmp)),
             dpi=self.dpi[::-1] if self.dpi and sideways else self.dpi,
         )
 
@@ -133,6 +161,22 @@ class Picture:
             return samples
         levels = np.nan_to_num(samples / (self.white if samples.dtype.kind in "iu" else 1))
         return np.rint(np.clip(levels, 0, 1) * np.iinfo(dtype).max).astype(dtype)
+
+
+def equal_to(samples: Array, marker: float) -> Array:
+    if np.isnan(marker):
+        return ~np.isfinite(samples)
+    with np.errstate(over="ignore"):  # A value beyond the type's range marks nothing.
+        return np.asarray(samples == marker)
+
+
+def nearest_marker(samples: Array, marker: float) -> float:
+    """The end of a floating type's range is often given with too few digits: -3.40282e+38."""
+    for dtype in (np.float32, np.float64) if samples.dtype.kind == "f" else ():
+        end = math.copysign(float(np.finfo(dtype).max), marker)
+        if abs(marker / end - 1) < _ROUNDED and not equal_to(samples, marker).any():
+            return end
+    return marker
 
 
 def page_picture(samples: Array, **facts: Any) -> Picture:

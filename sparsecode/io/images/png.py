@@ -1,28 +1,33 @@
-"""PNG. We go beneath imageio for 16 bits, which Pillow cuts to 8, and for the chunks it drops."""
+"""PNG. Pillow sees only the pixels: it drops some chunks, refuses others, and cuts 16 bits to 8."""
 
 import struct
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
 
-from sparsecode.io.files import PathLike
-from sparsecode.io.images import common
-from sparsecode.io.images.picture import EXIF, MARK, PROFILE, RESOLUTION, XMP, Picture, page_picture
+from sparsecode.io.files import DEFLATE_RATIO, PathLike, check_length, check_size
+from sparsecode.io.images import common, copies, exif
+from sparsecode.io.images.picture import EXIF, PROFILE, RESOLUTION, XMP, Picture, page_picture
 
 Chunk = tuple[bytes, bytes]  # Its type and its content.
 
 _SIGNATURE, _HEADER = 8, 33  # Bytes, to the end of each.
 _XMP = b"XML:com.adobe.xmp\0"
-_MARK_CHUNK = b"scWR"  # The capitals say: private, and not to be copied by an editor.
 _METRES_PER_INCH = 0.0254
 _USUAL_GAMMA = range(45000, 46000)  # About 1/2.2, which a viewer assumes anyway.
 _COLOUR = {b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI", b"mDCv", b"cLLi"}
 _TEXT = {b"tEXt", b"zTXt", b"iTXt"}
+_OF_PIXELS = {b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"acTL", b"fcTL", b"fdAT", b"IEND"}
+# They describe how the old pixels were stored. The last is the mark of release 0.2.0.
+_OUTDATED = {b"bKGD", b"sBIT", b"hIST", b"sPLT", b"tIME", b"iDOT", b"orNT", b"scWR"}
+_RAW = b"Raw profile type "  # ImageMagick's text for the metadata of other formats, in hexadecimal.
+_LONGEST_TEXT = 2**26  # Bytes to unpack. No packet of metadata is near this.
 
 
 @dataclass(frozen=True)
@@ -40,38 +45,104 @@ class Chunks:
         named = (names.get(kind, f"the chunk {kind.decode()}") for kind in stated)
         return tuple(dict.fromkeys(named))
 
+    def without_copies(self) -> "Chunks":
+        plain = [each for each in self.chunks if not copies.may_hold_picture(_text(*each))]
+        return self if plain == self.chunks else Chunks(plain)
 
-def _chunks(content: bytes) -> Iterator[Chunk]:
-    at = _SIGNATURE
-    while at + 8 <= len(content):
+
+def _spans(content: bytes) -> Iterator[tuple[bytes, slice]]:
+    """Each chunk's type, and where it lies with its length and its checksum."""
+    at, kind = _SIGNATURE, b""
+    while at + 8 <= len(content) and kind != b"IEND":
         length, kind = struct.unpack_from(">I4s", content, at)
-        if kind == b"IEND":
-            return
-        yield kind, b"" if kind == b"IDAT" else content[at + 8 : at + 8 + length]
+        yield kind, slice(at, at + length + 12)
         at += length + 12
 
 
-def _is_carried(kind: bytes, content: bytes) -> bool:
-    """A lower-case last letter marks a chunk that holds whatever becomes of the pixels."""
-    is_resolution = kind == b"pHYs" and content[8:] == b"\1"
-    in_picture = kind == b"eXIf" or content.startswith(_XMP) or is_resolution
-    return kind in _COLOUR or (kind.isalpha() and kind[3:].islower() and not in_picture)
+def _text(kind: bytes, body: bytes) -> bytes:
+    """What follows the keyword, unpacked; or the whole of a chunk that has none."""
+    if kind not in {*_TEXT, b"iCCP"}:
+        return body
+    text = body.partition(b"\0")[2]
+    packed, text = (
+        (False, text) if kind == b"tEXt" else (kind != b"iTXt" or any(text[:1]), text[1:])
+    )
+    text = (
+        text[1:].split(b"\0", 2)[-1] if kind == b"iTXt" else text
+    )  # Its language and translation.
+    with suppress(zlib.error):
+        return zlib.decompressobj().decompress(text, _LONGEST_TEXT) if packed else text
+    return b""
+
+
+def _raw_profile(kind: bytes, body: bytes) -> tuple[bytes, bytes]:
+    """Its name and its bytes; or nothing, if the chunk is no such profile."""
+    if kind in _TEXT and body.startswith(_RAW):
+        with suppress(ValueError):
+            name, _, *lines = _text(kind, body).split()
+            return name.lower(), bytes.fromhex(b"".join(lines).decode())
+    return b"", b""
+
+
+def _portable(kind: bytes, body: bytes) -> dict[str, Any]:
+    """The field of `Picture` for a chunk that other formats can hold too."""
+    name, raw = _raw_profile(kind, body)
+    if kind == b"eXIf" or name == b"exif" or raw.startswith(exif.PREFIX):
+        return {"exif": (raw or body).removeprefix(exif.PREFIX) or None}
+    if name == b"xmp" or (kind in _TEXT and body.startswith(_XMP)):
+        return {"xmp": raw or _text(kind, body) or None}
+    if kind == b"iCCP":
+        return {"profile": _text(kind, body) or None}
+    if kind == b"pHYs" and body[8:] == b"\1":
+        dpi = tuple(count * _METRES_PER_INCH for count in struct.unpack_from(">II", body))
+        return {"dpi": dpi if all(dpi) else None}
+    return {}
+
+
+def _is_outdated(kind: bytes, body: bytes) -> bool:
+    """ImageMagick repeats EXIF's orientation as text, and keeps Photoshop's thumbnail."""
+    raw = _raw_profile(kind, body)[1]
+    has_thumbnail = raw.startswith(b"8BIM") and copies.without_stale_resources(raw) != raw
+    is_turning = kind in _TEXT and body.startswith(b"exif:Orientation\0")
+    return kind in _OUTDATED or has_thumbnail or is_turning
+
+
+def _pixels(path: PathLike, limit: int, bare: bytes, profile: bytes | None) -> Picture:
+    width, height, bits, colour_type = struct.unpack_from(">IIBB", bare, 16)
+    check_size(path, width * height, limit)
+    check_length(path, width * height * bits / 8 / DEFLATE_RATIO)
+    picture = common.read(path, limit, content=bare)
+    if bits == 16:
+        return page_picture(imagecodecs.png_decode(bare))
+    if colour_type == 3 and profile and picture.channel_axis is None:  # The profile is for RGB.
+        return replace(picture, pixels=picture.pixels.repeat(3, -1))
+    if bits in (2, 4) and colour_type == 0:
+        picture = replace(picture, conversion=f"its {bits}-bit values are spread over 0 to 255")
+        if key := dict(_spans(bare)).get(b"tRNS"):  # Pillow spreads the pixels, but not their key.
+            keyed = picture.pixels == int.from_bytes(bare[key][8:-4]) * 255 // (2**bits - 1)
+            picture = replace(picture, alpha=np.uint8(255) * ~keyed)
+    return picture
 
 
 def read(path: PathLike, limit: int) -> Picture:
-    picture, content = common.read(path, limit), Path(path).read_bytes()
-    chunks, (bits, colour_type) = list(_chunks(content)), content[24:26]
-    if bits == 16:
-        with common.opened(path) as image:
-            orientation = image.metadata(index=0, exclude_applied=False).get("Orientation", 1)
-        deep = page_picture(imagecodecs.png_decode(content)).upright(orientation)
-        picture = replace(picture, pixels=deep.pixels, alpha=deep.alpha)
-    if bits in (2, 4) and colour_type == 0:
-        picture = replace(picture, conversion=f"its {bits}-bit values are spread over 0 to 255")
-        if key := dict(chunks).get(b"tRNS"):  # Pillow spreads the pixels, but not their key.
-            keyed = picture.pixels == int.from_bytes(key) * 255 // (2**bits - 1)
-            picture = replace(picture, alpha=np.uint8(255) * ~keyed)
-    return replace(picture, native=Chunks([chunk for chunk in chunks if _is_carried(*chunk)]))
+    content = Path(path).read_bytes()
+    spans, carried, unread = list(_spans(content)), [], []
+    facts: dict[str, Any] = {}
+    for kind, body in ((kind, content[at][8:-4]) for kind, at in spans if kind not in _OF_PIXELS):
+        if found := _portable(kind, body):
+            facts = facts | found if kind == b"eXIf" else found | facts
+        elif _is_outdated(kind, body) or not kind.isalpha():
+            continue
+        elif kind in _COLOUR or kind[3:].islower():  # That letter says: it holds for any pixels.
+            carried.append((kind, body))
+        else:
+            unread.append(f"the chunk {kind.decode()}")
+    if spans and content[spans[-1][1].stop :].strip(b"\0\r\n"):
+        unread.append(common.APPENDED)
+    bare = content[:_SIGNATURE] + b"".join(content[at] for kind, at in spans if kind in _OF_PIXELS)
+    picture = _pixels(path, limit, bare, facts.get("profile"))
+    picture = replace(picture, **facts, native=Chunks(carried), unread=tuple(dict.fromkeys(unread)))
+    return picture.upright(exif.orientation(picture.exif, picture.xmp))
 
 
 def holds(picture: Picture) -> set[str]:
@@ -89,7 +160,6 @@ def _per_metre(picture: Picture) -> list[int]:
 
 
 def _metadata(picture: Picture) -> Iterator[Chunk]:
-    yield _MARK_CHUNK, MARK
     if picture.profile:
         yield b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.profile)
     if counts := _per_metre(picture):

@@ -2,35 +2,39 @@
 
 import json
 import math
+import re
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import tifffile
 from PIL import Image
 
 from sparsecode.core.arrays import Array
 from sparsecode.io.files import FileError, PathLike, check_size
-from sparsecode.io.images import common, exif, ome
-from sparsecode.io.images.picture import Picture
+from sparsecode.io.images import common, copies, exif, ome, tiff_pages
+from sparsecode.io.images.picture import Picture, nearest_marker
 from sparsecode.io.images.tiff_layout import (
     CREDITS,
     DESCRIPTION,
+    LAYERS,
     NODATA_TAG,
+    RESOURCES,
     SOFTWARE,
     XMP_TAG,
     Layout,
     Tag,
     is_georeferenced,
 )
+from sparsecode.io.images.tiff_pages import TRUNCATED, colour_model
 
 # Tags that the writer makes anew: they tell how the pixels are coded, or `Picture` holds them.
 _REWRITTEN = {*range(254, 267), 273, *range(277, 285), 288, 289, 292, 293, 296, 317}
 _REWRITTEN |= {*range(320, 348), 400, *range(512, 533), XMP_TAG, 32997, 32998, 34675, 40965}
 _REWRITTEN |= {*exif.DIRECTORIES, NODATA_TAG, 50674, 50838, 50839}
-# These hold offsets into the old file.
-_POINTING = {
+# These hold offsets into the old file, or the old picture, which an editor would show instead.
+_DROPPED = {
+    LAYERS: "Photoshop's layers",
     **dict.fromkeys(range(33628, 33632), "MetaMorph's metadata"),
     34412: "the LSM metadata",
     33560: "the Olympus SIS metadata",
@@ -39,25 +43,30 @@ _POINTING = {
 _DIRECTORY_TYPES = 13, 18
 _LOSSLESS = {"LZW", "ADOBE_DEFLATE", "PACKBITS", "ZSTD", "LZMA"}
 _UNITS_PER_INCH = {2: 1.0, 3: 2.54}
-_TRUNCATED = "the TIFF file is truncated"
 
 
 def read(path: PathLike, limit: int) -> Picture:
-    with tifffile.TiffFile(path) as tiff:
-        if not tiff.series or _ends_early(tiff):
-            raise FileError(path, _TRUNCATED)
+    with tiff_pages.opened(path) as tiff:
+        if not tiff.pages:
+            raise FileError(path, TRUNCATED)
+        tiff_pages.refuse_raw(path, tiff.pages.first)
+        if not tiff.series or tiff_pages.ends_early(tiff):
+            raise FileError(path, TRUNCATED)
         series = _described_series(path, tiff)
         every = [tiff.pages.first] if series else [page.aspage() for page in tiff.pages]
-        pages = [page for page in every if not (page.is_reduced or page.is_mask)] or every
+        pages = tiff_pages.full_pages(every)
         check_size(path, sum(each.size for each in series or pages), limit)
-        first = pages[0]
+        empty, first = sum(tiff_pages.count_empty(path, each) for each in series or pages), pages[0]
         # Programs that know these kinds ignore the orientation, and their axes must stay.
         fixed = tiff.is_imagej or tiff.is_ome or is_georeferenced(first.tags.keys())
-        parts = [_read_part(path, tiff, each, fixed) for each in series or pages]
-        picture = _joined(path, parts)
+        picture = _joined(path, [_read_part(path, tiff, each, fixed) for each in series or pages])
+        if empty and picture.nodata is None:
+            picture = replace(picture, conversion=f"{empty} of its tiles are empty, and read as 0")
+        valid = None if series else tiff_pages.read_valid(path, every, pages, limit)
+        picture = _masked(picture, valid, first, fixed)
         layout = _layout(tiff, series, pages, picture, fixed)
         unread = _unread(tiff, first, layout)
-        if len(pages) < len(every):
+        if len(every) > len(pages) * (1 if valid is None else 2):
             unread.append("the overviews or masks")
         stack = _stack(series or tiff.series[:1], len(picture.pixels))
         if len(stack) > 1 and not (layout.imagej or layout.ome or _is_shaped(layout, first)):
@@ -65,11 +74,14 @@ def read(path: PathLike, limit: int) -> Picture:
         return replace(picture, native=layout, stack=stack, unread=tuple(unread))
 
 
-def _ends_early(tiff: Any) -> bool:
-    """Whether the last page that could be read points on to another."""
-    tiff.filehandle.seek(tiff.pages.next_page_offset)
-    link = tiff.filehandle.read(tiff.tiff.offsetsize)
-    return link != bytes(tiff.tiff.offsetsize)
+def _masked(picture: Picture, valid: Array | None, page: Any, fixed: bool) -> Picture:
+    """On a map, what is wholly transparent has no data either."""
+    if valid is not None and not fixed:
+        valid = Picture(valid).upright(page.tags.valueof(exif.ORIENTATION, 1)).pixels
+    if valid is None and picture.alpha is not None and is_georeferenced(page.tags.keys()):
+        valid = picture.alpha > 0
+    nodata = picture.nodata and nearest_marker(picture.pixels, picture.nodata)
+    return replace(picture, valid=valid, nodata=nodata)
 
 
 def _described_series(path: PathLike, tiff: Any) -> list[Any]:
@@ -82,13 +94,13 @@ def _described_series(path: PathLike, tiff: Any) -> list[Any]:
     promised = (tiff.imagej_metadata or {}).get("images", 1) * first.size
     held = sum(each.size for each in series)
     if held < promised and tiff.filehandle.size > 1.5 * held * first.dtype.itemsize + 10**4:
-        raise FileError(path, _TRUNCATED)  # If it is small, it is one slice with the stack's tags.
+        raise FileError(path, TRUNCATED)  # If it is small, it is one slice with the stack's tags.
     is_whole_imagej = series[0].kind == "imagej" and held >= promised
     return series if is_whole_imagej or any(each.is_truncated for each in series) else []
 
 
 def _needs_pillow(tiff: Any, page: Any) -> bool:
-    kind = page.photometric.name
+    kind = colour_model(page)
     if kind == "YCBCR":
         return page.compression.name != "JPEG"
     # To ImageJ, a palette is only a way to show measured values.
@@ -102,7 +114,7 @@ def _read_part(path: PathLike, tiff: Any, part: Any, fixed: bool) -> Picture:
     if not _needs_pillow(tiff, page) or page.bitspersample > 8:
         picture = _picture(path, page, part.asarray())
         return replace(picture, **_metadata(path, page)).upright(orientation)
-    if page.photometric.name == "YCBCR" and page.compression == 1 and not page.is_subsampled:
+    if colour_model(page) == "YCBCR" and page.compression == 1 and not page.is_subsampled:
         picture = _picture(path, page, part.asarray())  # Pillow cannot read it before version 13.
         size = page.imagewidth, page.imagelength
         colours = np.array(Image.frombytes("YCbCr", size, picture.pixels.tobytes()).convert("RGB"))
@@ -120,7 +132,7 @@ def _alpha_at(page: Any) -> int | None:
 
 
 def _picture(path: PathLike, page: Any, samples: Array) -> Picture:
-    kind = page.photometric.name
+    kind = colour_model(page)
     known = ("MINISBLACK", "MINISWHITE", "RGB", "YCBCR", "PALETTE")
     if kind not in known or page.dtype.kind == "c" or "Z" in page.axes:
         found = f"{page.samplesperpixel} {kind} samples of {page.dtype} a pixel"
@@ -132,7 +144,8 @@ def _picture(path: PathLike, page: Any, samples: Array) -> Picture:
         samples, alpha = np.delete(samples, at, -1), samples[..., [at]]
     bits = page.bitspersample
     packed = samples.dtype.kind == "u" and isinstance(bits, int) and bits < 8 * samples.itemsize
-    facts = {"bits": bits if packed else None, "zero_is_white": kind == "MINISWHITE"}
+    facts: dict[str, Any] = {"bits": bits if packed else None}
+    facts["zero_is_white"] = kind == "MINISWHITE"
     return Picture(samples, alpha, page.iccprofile, 1 in page.extrasamples, **facts)
 
 
@@ -149,13 +162,15 @@ def _joined(path: PathLike, parts: list[Picture]) -> Picture:
 
 def _metadata(path: PathLike, page: Any) -> dict[str, Any]:
     """What other formats can hold too."""
-    if page.index:
+    if page.treeindex[0]:
         return {}
     facts: dict[str, Any] = {"exif": _exif(path, page)}
     if XMP_TAG in page.tags:
         facts["xmp"] = page.tags[XMP_TAG].astuple()[3].rstrip(b"\0")
     with suppress(ValueError):
-        facts["nodata"] = float(str(page.tags.valueof(NODATA_TAG)).replace(",", "."))
+        text = str(page.tags.valueof(NODATA_TAG)).replace(",", ".")
+        # Older Windows programs print infinity as 1.#INF, and NaN as 1.#QNAN or 1.#IND.
+        facts["nodata"] = float(re.sub(r"1\.#\w+", "nan", re.sub(r"1\.#INF0*", "inf", text)))
     if 282 in page.tags and page.resolutionunit in _UNITS_PER_INCH and min(page.resolution) > 0:
         per_inch = _UNITS_PER_INCH[page.resolutionunit]
         facts["dpi"] = tuple(each * per_inch for each in page.resolution)
@@ -204,7 +219,7 @@ def _storage(page: Any, picture: Picture, converted: bool, sideways: bool) -> di
     if page.is_tiled and not picture.bits and not (page.tilelength % 16 or page.tilewidth % 16):
         storage["tile"] = page.tilelength, page.tilewidth
     if not converted:
-        in_colour = page.photometric.name in ("RGB", "YCBCR")
+        in_colour = colour_model(page) in ("RGB", "YCBCR")
         storage["photometric"] = "rgb" if in_colour else "minisblack"
         storage["planarconfig"] = page.planarconfig.name if page.planarconfig == 2 else None
         storage["colormap"] = page.colormap if page.is_imagej else None
@@ -231,7 +246,7 @@ def _layout(
 
 
 def _tags(page: Any, fixed: bool, reshaped: bool) -> list[Tag]:
-    skipped = _REWRITTEN | set(_POINTING) | (set() if fixed else {exif.ORIENTATION})
+    skipped = _REWRITTEN | set(_DROPPED) | (set() if fixed else {exif.ORIENTATION})
     tags = []
     for tag in page.tags.values():
         if tag.code in skipped or tag.dtype in _DIRECTORY_TYPES:
@@ -242,7 +257,10 @@ def _tags(page: Any, fixed: bool, reshaped: bool) -> list[Tag]:
                 tags.append((DESCRIPTION, 2, 0, json.dumps(notes).encode(), False))
             continue
         code, kind, count, value, _ = tag.astuple()
-        tags.append((code, kind, count, value, False))
+        if code == RESOURCES:
+            value = copies.without_stale_resources(value)
+            kind, count = 1, len(value)
+        tags += [(code, kind, count, value, False)] if count else []
     return tags
 
 
@@ -251,7 +269,7 @@ def _is_shaped(layout: Layout, page: Any) -> bool:
 
 
 def _unread(tiff: Any, first: Any, layout: Layout) -> list[str]:
-    found = {name: True for code, name in _POINTING.items() if code in first.tags}
+    found = {name: True for code, name in _DROPPED.items() if code in first.tags}
     is_described = layout.imagej or tiff.is_ome
     found |= {
         "the overviews": bool(first.subifds),

@@ -11,11 +11,11 @@ from sparsecode.core.arrays import Array
 from sparsecode.io.images import exif, ome
 from sparsecode.io.images.picture import (
     EXIF,
-    MARK,
     NODATA,
     POLARITY,
     PROFILE,
     RESOLUTION,
+    VALIDITY,
     XMP,
     Picture,
 )
@@ -23,6 +23,7 @@ from sparsecode.io.images.tiff_layout import CREDITS, NODATA_TAG, XMP_TAG, Layou
 
 _CLASSIC_BYTES = 2**32 - 2**25  # What 32-bit offsets reach, less room for the tags.
 _COUNTED_BY_WRITER = "ImageJ", "images", "channels", "slices", "frames"
+_AS_MASK = {"photometric": "mask", "subfiletype": 4, "compression": "zlib"}
 _TEXT, _BYTES, _LONG = 2, 1, 4  # Types of tags.
 
 
@@ -50,7 +51,7 @@ def _suits_imagej(picture: Picture, layout: Layout) -> bool:
 
 def holds(picture: Picture) -> set[str]:
     layout = _layout(picture)
-    held = {PROFILE, EXIF, XMP, RESOLUTION, NODATA, POLARITY, *layout.facts}
+    held = {PROFILE, EXIF, XMP, RESOLUTION, NODATA, POLARITY, VALIDITY, *layout.facts}
     if not _suits_imagej(picture, layout):
         held.discard("ImageJ's axes and pixel size")
     return held - {EXIF} if _is_big(picture, layout) and _directories(picture) else held
@@ -98,6 +99,14 @@ def _samples(picture: Picture, layout: Layout) -> tuple[Array, dict[str, Any]]:
     return samples, options | {"bitspersample": picture.bits, "software": False}
 
 
+def _masks(picture: Picture) -> Array | None:
+    """For each page, if there are holes that the alpha channel does not already show."""
+    shown = True if picture.alpha is None else picture.alpha > 0
+    if picture.valid is None or (picture.valid == shown).all():
+        return None
+    return picture.valid[..., 0]
+
+
 def write(file: BinaryIO, picture: Picture) -> None:
     layout = _layout(picture)
     big, for_imagej = _is_big(picture, layout), _suits_imagej(picture, layout)
@@ -110,15 +119,16 @@ def write(file: BinaryIO, picture: Picture) -> None:
             _write_for_imagej(tiff, picture, layout, samples, options, tags[0])
         else:
             xml = layout.ome and ome.for_one_file(*layout.ome, samples.dtype, layout.byte_order)
+            masks = _masks(picture)
             for index, page in enumerate(samples):
                 own = {"extratags": tags[index] if index < len(tags) else []}
                 tiff.write(
                     page, description=None if index else xml, metadata=None, **own, **options
                 )
+                if masks is not None:
+                    tiff.write(masks[index], metadata=None, software=False, **_AS_MASK)
     if _directories(picture) and not big:
         _append_exif(file, picture)
-    file.seek(0, io.SEEK_END)
-    file.write(MARK)
 
 
 def _write_for_imagej(
