@@ -143,7 +143,7 @@ class Stepper(ABC):
 
     def is_good_enough(self) -> bool:
         """Whether the current point is so close that another method is not worth starting."""
-        proven = self.certify().at_the_end()
+        proven = self.certify()
         return proven.gap is not None and proven.error <= _CLOSE
 
     def prepare(self, rule: StoppingRule) -> None:  # noqa: B027

@@ -105,4 +105,5 @@ class _Stepper(FormStepper):
         # On an unbounded problem x grows until the step is lost in rounding; that is no solution.
         residual = max(norm(new.residual), self.rounding * norm(new.point))
         report = Report.single(residual / self.gamma, scale, new.point)
-        return report._replace(record=report.record | {"envelope": new.value})
+        record = report.record | {"envelope": new.value}
+        return report._replace(record=record, final=not move.any())

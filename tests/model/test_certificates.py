@@ -94,9 +94,12 @@ def test_a_point_that_misses_its_constraint_has_a_gap(rng):
 
 def test_the_objective_is_that_of_the_rounded_solution(rng):
     y = 1e4 + gaussian(rng, 5)
-    result = sc.Composite(F.SquaredDistance(y), F.L1(1e-12)).solve(np.zeros(5, np.float32))
+    with pytest.warns(sc.ConvergenceWarning, match="use float64"):  # No float32 x is within 1%.
+        result = sc.Composite(F.SquaredDistance(y), F.L1(1e-12)).solve(np.zeros(5, np.float32))
     x = result.x.astype(float)
 
+    assert result.n_iter < 1000
+    assert np.array_equal(result.x, y.astype(np.float32))
     assert result.objective == pytest.approx(norm(x - y) ** 2 / 2 + 1e-12 * x.sum(), rel=1e-9)
     assert result.objective * (1 - result.gap) <= 1.000001e-12 * y.sum()
 
