@@ -13,7 +13,7 @@ import numpy as np
 
 from sparsecode.core.arrays import Array
 from sparsecode.io.files import FileError, PathLike, check_size, extra, reading
-from sparsecode.io.sound import Block, Sound
+from sparsecode.io.sound import Block, Sound, id3_tags
 
 _PCM, _FLOAT, _A_LAW, _MU_LAW, _EXTENSIBLE = 1, 3, 6, 7, 0xFFFE
 _UNKNOWN = 0xFFFFFFFF  # A size that the ds64 chunk gives, or that nobody knew.
@@ -28,7 +28,7 @@ def _is_placeholder(size: int) -> bool:
 
 def _chunks(path: PathLike, file: BinaryIO, order: str) -> Iterator[tuple[bytes, int]]:
     """Each chunk's type and size, with the file at its content."""
-    (declared,) = struct.unpack(f"{order}I4x", file.read(8))
+    declared_end = file.tell() + 4 + struct.unpack(f"{order}I4x", file.read(8))[0]
     end, long_size, seen_data = os.fstat(file.fileno()).st_size, _UNKNOWN, False
     while len(head := file.read(8)) == 8:
         (kind, size), start = struct.unpack(f"{order}4sI", head), file.tell()
@@ -36,7 +36,7 @@ def _chunks(path: PathLike, file: BinaryIO, order: str) -> Iterator[tuple[bytes,
             long_size = struct.unpack("<8xQ", file.read(16))[0] or _UNKNOWN
         if kind == b"data":
             size = long_size if size == _UNKNOWN else size
-            unfinished = size == 0 and declared + 8 != end
+            unfinished = size == 0 and declared_end != end
             unfinished |= start + size > end and _is_placeholder(size)
             size = end - start if unfinished else size
         if start + size > end or not kind.isascii() or not kind.decode().isprintable():
@@ -50,6 +50,7 @@ def _chunks(path: PathLike, file: BinaryIO, order: str) -> Iterator[tuple[bytes,
 
 def read_wav(path: PathLike, limit: int) -> tuple[Array, Sound]:
     with reading(path, "WAV file"), open(path, "rb") as file:
+        before = id3_tags(file)[0]
         if (magic := file.read(4)) not in (b"RIFF", b"RIFX", b"RF64", b"BW64"):
             raise ValueError("it does not begin with RIFF")
         order, blocks, span, end = ">" if magic == b"RIFX" else "<", [], None, 0
@@ -66,10 +67,10 @@ def read_wav(path: PathLike, limit: int) -> tuple[Array, Sound]:
         file.seek(end)
         after = file.read()  # What is no chunk, such as an ID3 tag.
         after = after if any(after) else b""
-        tags = bool(after) or any(kind not in _OF_THE_SAMPLES for kind, _ in blocks)
+        tags = bool(before or after) or any(kind not in _OF_THE_SAMPLES for kind, _ in blocks)
         bits = 8 * frame // channels
         sound = Sound(rate, bits, coding == _FLOAT, ".wav", tuple(blocks), tags, order)
-        sound = replace(sound, wrapping=(b"", after))
+        sound = replace(sound, wrapping=(before, after))
         if coding in (_PCM, _FLOAT, _A_LAW, _MU_LAW):
             check_size(path, span[1] // frame * channels, limit)
             file.seek(span[0])
@@ -131,9 +132,9 @@ def write_wav(file: BinaryIO, values: Array, sound: Sound) -> None:
     if long := total >= _UNKNOWN:
         magic = b"RF64"
         blocks.insert(0, (b"ds64", struct.pack("<QQQI", total + 36, len(data), len(samples), 0)))
-    file.write(struct.pack(f"{order}4sI4s", magic, min(total, _UNKNOWN), b"WAVE"))
+    before, after = sound.wrapping if sound.container == ".wav" else (b"", b"")
+    file.write(before + struct.pack(f"{order}4sI4s", magic, min(total, _UNKNOWN), b"WAVE"))
     for kind, body in blocks:
         size = _UNKNOWN if long and kind == b"data" else len(body)
         file.writelines([struct.pack(f"{order}4sI", kind, size), body, bytes(len(body) % 2)])
-    if sound.container == ".wav":
-        file.write(sound.wrapping[1])
+    file.write(after)

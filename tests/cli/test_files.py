@@ -113,3 +113,14 @@ def test_nifti_is_a_volume_and_a_fits_spectrum_is_a_signal(rng):
     smooth = nibabel.load("out/in.nii.gz").get_fdata()
     assert_allclose(smooth.T, sc.TV3D(0.1).solve(volume.T).x, atol=1e-9)
     assert_allclose(fits.getdata("out/in.fits"), sc.TV1D(0.1).solve(volume.ravel()).x)
+
+
+@pytest.mark.parametrize("planar", [False, True])
+def test_a_volume_in_one_tiff_page_is_a_stack(planar, command):
+    volume = np.random.default_rng(0).integers(0, 256, (5, 16, 32, 3), np.uint8)
+    stored, layout = (np.moveaxis(volume, -1, 0), "separate") if planar else (volume, "contig")
+    tifffile.imwrite("in.tif", stored, volumetric=True, photometric="rgb", planarconfig=layout)
+    command("tv in.tif out.tif --lam 0")
+    written = tifffile.imread("out.tif")
+
+    assert np.array_equal(np.moveaxis(written, 1, -1) if planar else written, volume)

@@ -131,12 +131,12 @@ def test_id3_tags_are_carried_over(suffix, command):
     with soundfile.SoundFile(f"in.{suffix}", "w", 8000, 1) as file:
         file.title = "Harbour"
         file.write(PIXELS.ravel().astype("i2"))
-    before = (b"ID3\3\0\0\0\0\1\2" + b"TPE1".ljust(130, b"\0")) * (suffix == "flac")
+    before = b"ID3\3\0\0\0\0\1\2" + b"TPE1".ljust(130, b"\0")
     after = b"TAGHarbour".ljust(128, b"\0")
     Path(f"in.{suffix}").write_bytes(before + Path(f"in.{suffix}").read_bytes() + after)
 
     assert command(f"tv in.{suffix} out.{suffix} --lam 0") == ""
-    assert Path(f"out.{suffix}").read_bytes().startswith(before + b"fLaC" * bool(before))
+    assert Path(f"out.{suffix}").read_bytes().startswith((before + b"fLaC", before + b"RIFF"))
     assert Path(f"out.{suffix}").read_bytes().endswith(after)
     with soundfile.SoundFile(f"out.{suffix}") as file:
         assert (file.title, file.read(dtype="int16").tolist()) == ("Harbour", list(RAW))

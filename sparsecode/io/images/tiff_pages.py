@@ -65,11 +65,8 @@ def count_empty(path: PathLike, part: Any) -> int:
         end = offsets[0] + key.nbytes if key.is_contiguous else max(ends)
         if end > page.parent.filehandle.size and (key.is_contiguous or key.compression != 1):
             raise FileError(path, TRUNCATED)
-        empty += (
-            0
-            if key.is_contiguous
-            else sum(not (at and n) for at, n in zip(offsets, counts, strict=False))
-        )
+        if not key.is_contiguous:
+            empty += sum(not (at and count) for at, count in zip(offsets, counts, strict=False))
     return empty
 
 

@@ -134,11 +134,11 @@ def _alpha_at(page: Any) -> int | None:
 def _picture(path: PathLike, page: Any, samples: Array) -> Picture:
     kind = colour_model(page)
     known = ("MINISBLACK", "MINISWHITE", "RGB", "YCBCR", "PALETTE")
-    if kind not in known or page.dtype.kind == "c" or "Z" in page.axes:
+    if kind not in known or page.dtype.kind == "c":
         found = f"{page.samplesperpixel} {kind} samples of {page.dtype} a pixel"
         raise FileError(path, f"has {found}; save it as grey or RGB")
     planes, _, height, width, interleaved = page.shaped
-    samples = np.moveaxis(samples.reshape(-1, planes, height, width, interleaved), 1, -1)
+    samples = np.moveaxis(samples.reshape(-1, *page.shaped), 1, -1)
     samples, alpha = samples.reshape(-1, height, width, planes * interleaved), None
     if (at := _alpha_at(page)) is not None:
         samples, alpha = np.delete(samples, at, -1), samples[..., [at]]
@@ -232,7 +232,8 @@ def _layout(
     first, kind = pages[0], series[0].kind if series else None
     sideways = not fixed and first.tags.valueof(exif.ORIENTATION, 1) in (5, 6, 7, 8)
     converted = _needs_pillow(tiff, first) and first.bitspersample <= 8
-    tags = [_tags(page, fixed, reshaped=converted or sideways) for page in pages]
+    regrouped = first.axes.startswith("SZ")  # A volume for each colour becomes a page for each Z.
+    tags = [_tags(page, fixed, reshaped=converted or sideways or regrouped) for page in pages]
     storage, alpha_at = _storage(first, picture, converted, sideways), _alpha_at(first)
     alpha_at = picture.pixels.shape[-1] if alpha_at is None or converted else alpha_at
     layout = Layout(tiff.byteorder, tiff.is_bigtiff, storage, alpha_at, tags)
