@@ -125,7 +125,7 @@ def _draw(figure: str, media: "Media", result: "Array") -> None:
     pair = [each[len(each) // 2] if media.volume else each for each in (media.items[0], result)]
     if media.channel_axis is not None:
         pair = [each[..., :3] if each.shape[-1] >= 3 else each[..., 0] for each in pair]
-    with safeguarded(figure), replacing(figure) as file:
+    with safeguarded(figure, media.path), replacing(figure) as file:
         plot.comparison(*pair).savefig(file, format=figure[-3:].lower())
 
 

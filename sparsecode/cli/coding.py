@@ -66,7 +66,7 @@ def encode(
             options = {"dictionary": filters, "lam": weight, "progress": common.progress}
             codes = cluster.run(sc.encode, [image], media, **options)
         seconds = time.perf_counter() - start
-        with safeguarded(target):
+        with safeguarded(target, source):
             codes.save(target)
         error = max(float(np.mean((codes.reconstruct() - image) ** 2, dtype=float)), 1e-300)
         peak = white if white > 1 else float(np.ptp(image.astype(float))) or 1.0
@@ -175,7 +175,7 @@ def learn(
         else:
             rows = np.random.default_rng(seed).permutation(np.concatenate(examples))
             learned = sc.learn_dictionary(cluster.spread(rows, (512, -1)).T, atoms, lam, **options)
-    with safeguarded(output):
+    with safeguarded(output, *sources):
         sc.Dictionary(learned.dictionary, kind, lam, extent).save(output)
     common.say(f"wrote {output}: shape {learned.dictionary.shape}, {rounds} rounds")
     raise_for(failures, len(sources))

@@ -161,7 +161,7 @@ class Media:
 
     def write(self, path: str, items: list[Array]) -> None:
         source = self.source
-        with safeguarded(path):
+        with safeguarded(path, self.path):
             if isinstance(source, Signals):
                 write_signals(path, self._values(source, items), source)
             else:

@@ -48,7 +48,7 @@ def _pursue(common: Common, paths: Sequence[str], A: Any, b: Any, **model: Any) 
         result = problem.solve(b, observed=~np.isnan(b), progress=common.progress)
     if result.status == "infeasible":
         raise FileError(measurements, "no x explains these measurements; for noise, raise --sigma")
-    with safeguarded(target):
+    with safeguarded(target, matrix, measurements):
         write_signals(target, result.x, Signals(result.x))
     common.say(
         f"{np.count_nonzero(result.x)} of {result.x.size} non-zero, "
@@ -144,6 +144,6 @@ def recover(
     model = {"prior": flags["prior"] or "wavelet", "lam": flags["lam"], "sigma": flags["noise"]}
     with about(sources[-1]):
         x = imaging.recover_image(common, A, b, shape, nonneg=nonneg, real=real, **model)
-    with safeguarded(target):
+    with safeguarded(target, *sources):
         imaging.write_image(target, x if maps is None else x * seen)
     common.say(f"wrote {target}")

@@ -1,4 +1,4 @@
-"""Whatever a command replaces is kept, unless it is an unchanged result of ours."""
+"""Whatever a command replaces is kept, unless it can be made again from the same input."""
 
 import os
 import signal
@@ -33,11 +33,10 @@ def contents():
 
 
 @pytest.mark.parametrize("suffix", WRITERS)
-@pytest.mark.parametrize("target", ["a", "b"], ids=["in place", "the second match of a pattern"])
-def test_an_original_is_kept_once_and_an_edited_result_again(suffix, target, command):
+def test_an_original_is_kept_once_and_an_edited_result_again(suffix, command):
     for name, values in zip("ab", NOISE, strict=True):
         WRITERS[suffix](name + suffix, values)
-    before, output = contents(), Path(target + suffix)
+    before, output = contents(), Path("b" + suffix)
 
     assert f"kept a backup as {output}.bak" in command(f"tv a{suffix} {output} --lam 9")
     assert "backup" not in command(f"tv a{suffix} {output} --lam 20")
@@ -46,8 +45,29 @@ def test_an_original_is_kept_once_and_an_edited_result_again(suffix, target, com
 
     edited = output.read_bytes() + b"a user's addition"
     output.write_bytes(edited)
-    command(f"tv {'b' if target == 'a' else 'a'}{suffix} {output} --lam 9")
+    command(f"tv a{suffix} {output} --lam 9")
     assert contents()[f"{output}.bak2"] == edited
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_every_change_in_place_keeps_its_input(suffix, command):
+    WRITERS[suffix](name := "a" + suffix, NOISE[0])
+    for ending, lam in (("bak", 9), ("bak2", 20)):
+        before = contents()[name]
+        command(f"tv {name} {name} --lam {lam}")
+
+        assert contents()[f"{name}.{ending}"] == before
+
+
+@pytest.mark.parametrize("second", ["a.npy", "b.npy"], ids=["a changed input", "another input"])
+def test_a_result_that_cannot_be_made_again_is_kept(second, command):
+    np.save("a.npy", NOISE[0])
+    command("tv a.npy out.npy --lam 9")
+    result = contents()["out.npy"]
+    np.save(second, NOISE[1])
+    command(f"tv {second} out.npy --lam 9")
+
+    assert contents()["out.npy.bak"] == result != contents()["out.npy"]
 
 
 @pytest.mark.parametrize(
