@@ -145,12 +145,13 @@ class _Judge:
         has_none = proven.bound is None and math.isnan(proven.objective)  # As with a denoiser.
         return feasible and (has_none or math.isfinite(proven.objective))
 
-    def settle(self, status: Status, proven: Certificate) -> Status:
+    def settle(self, status: Status, state: Iteration) -> Status:
         """A method that falls short of its own aim has kept the promise if its gap says so."""
+        proven = state._certificate
         fell_short = status is Status.STALLED or (status is Status.MAX_ITER and self.patient)
         if self.by_default and fell_short and proven.gap is not None:
             promise = replace(self.rule, tol=None, gap_tol=PROMISED_GAP)
-            self.target = max(self.target, _ROUNDINGS * epsilon(proven.x.dtype), _PROMISED_MISS)
+            self.target = max(self.target, _ROUNDINGS * epsilon(state.x.dtype), _PROMISED_MISS)
             if self._meets(promise, proven.at_the_end()):
                 self.rule, status = promise, Status.CONVERGED
             elif proven.gap == math.inf and self.small and proven.violation <= self.target:
@@ -194,8 +195,7 @@ def iterate(
                     run, judge, status, began = successor, _Judge(successor, options), None, n_iter
             state._certify = None
             bar.advance()
-    proven = state._certificate
-    status = judge.settle(status, proven)
+    proven, status = state._certificate, judge.settle(status, state)
     if warn and status in _ADVICE:
         gap = "" if proven.gap is None else f" with a relative gap of {proven.gap:.1e}"
         message = f"ended after {n_iter} iterations{gap}: {_ADVICE[status]}"

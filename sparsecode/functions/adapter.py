@@ -17,9 +17,9 @@ _SHORT_STEP = 1e-8  # Balances a difference quotient's own error against roundin
 # With a step this long, v − prox(v) projects on the conjugate's domain. From this far out, and with
 # a step that is longer again, a prox projects on the directions in which the function does not
 # grow. Powers of two scale without rounding.
-_LONG_STEP, _FAR, _LONGER = 2.0**40, 2.0**100, 2.0**60
+_LONG_STEP, _FAR, _LONGER = 2.0**40, 2.0**200, 2.0**60
 LEAST_BOUND = 1e-4  # Of a point, whose rounding would hide the miss of a smaller bound.
-_VANISHING = 1e-18  # What a bounded domain leaves of a point that far out is less than this.
+_VANISHING = 1e-18  # A domain with bounds up to 1e42 leaves less than this of a point that far out.
 # From just under 1 to just over 0, and finest at both ends.
 _SCALES = [1.0, *(1 / (1 + 2 ** (k / 8)) for k in range(-400, 400)), 0.0]
 _WHOLE = View((), (), lambda x: x[None], lambda rows: rows[0])  # A point as a batch of one.

@@ -235,3 +235,25 @@ def test_the_history_has_the_papers_dual_residual_at_any_size(rng, tol):
     scale = result.history["dual_norm"][-1] / result.history["dual_residual"][-1]
 
     assert scale == pytest.approx(norm(D.conj().T @ result.dual), rel=0.2)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1, 1e15, 1e30])
+def test_a_far_bound_is_not_taken_for_none(scale, rng):
+    A, b, y = gaussian(rng, 12, 30), gaussian(rng, 12), gaussian(rng, 30)
+    f = F.SquaredDistance(scale * y)
+    result = sc.Composite(f, F.Box(upper=scale * b), A, method="semismooth_newton").solve()
+    x = cp.Variable(30)
+    best = cp.Problem(cp.Minimize(cp.sum_squares(x - y) / 2), [A @ x <= b]).solve(cp.CLARABEL)
+
+    assert result.gap < 1e-6
+    assert result.objective / scale**2 == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize("offset", [0, 1e6, 1e10])
+def test_an_exact_fit_is_taken_to_the_last_digits(offset, rng):
+    A = 1 + gaussian(rng, 25, 60)
+    b = A @ (offset + gaussian(rng, 60))
+    result = sc.Composite(F.LeastSquares(A, b)).solve()
+
+    assert result.converged
+    assert norm(A @ result.x - b) < 1e-15 * norm(b)

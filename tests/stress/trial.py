@@ -56,12 +56,19 @@ def best_known(case):
 
 
 def is_attainable(case, dtype):
-    """Whether the solution, once rounded to this type, is still well within what is promised."""
+    """Whether the solution, once rounded to this type, can still be shown to keep the promise."""
     best, x = best_known(case)
     if x is None:
         return True
     value, miss = evaluate(case, (case.origin + x).astype(dtype).astype(x.dtype) - case.origin)
-    return miss < 1e-6 and (value <= best + 0.002 * abs(best) or is_exact(case, value, dtype))
+    provable = value <= best + 0.002 * abs(best) and lost_in_sums(case, x, best) < 0.01 * abs(best)
+    return miss < 1e-6 and (provable or is_exact(case, value, dtype))
+
+
+def lost_in_sums(case, x, value):
+    """What the sums of double precision lose of the objective, here and in the solver."""
+    error = case.missing_by(EXACT_FIT * np.finfo(float).eps)
+    return error + 2 * np.sqrt(error * abs(value)) + case.doubt(x)
 
 
 def is_exact(case, value, dtype):
@@ -75,9 +82,7 @@ def find_fault(case, result):
     if not np.isfinite(x).all() or np.isnan([result.objective, result.gap or 0]).any():
         return "NaN or infinity"
     value, miss = evaluate(case, x.astype(np.result_type(x, float)) - case.origin)
-    # What the sums of double precision lose to an offset, here and in the solver.
-    error = case.missing_by(EXACT_FIT * np.finfo(float).eps)
-    error += 2 * np.sqrt(error * abs(value)) + case.doubt(x)
+    error = lost_in_sums(case, x, value)
     if result.status == "infeasible":
         return "a feasible problem is called infeasible"
     if abs(result.objective - value) > 1e-7 * abs(value) + 1e-10 * case.size + error:
