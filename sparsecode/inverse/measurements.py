@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,14 @@ from sparsecode.operators.structured import Factors, factorise, in_precision_of
 # in single precision: so it is for a kernel that was meant to sum to zero.
 UNSEEN = 1e-6
 _FEW_DIGITS = 0.01  # A part of the data that is smaller than this keeps under five in float32.
+
+
+class Offset(NamedTuple):
+    """The constant image that fits the measurements best."""
+
+    level: complex
+    rest: Array  # Of the measurements.
+    seen: float  # A's gain for a constant, over its usual one.
 
 
 @dataclass(frozen=True)
@@ -59,16 +67,22 @@ class Measurements:
         signs = signs.astype(np.result_type(self.dtype, float))
         return max(float(np.linalg.norm(self.forward(signs))), self.A.norm) ** 2 / signs.size
 
+    @cached_property
+    def offset(self) -> Offset:
+        b, response = double(self.b), self.forward(np.ones(self.shape, double(self.b).real.dtype))
+        seen = norm(response) / math.sqrt(self.gain * math.prod(self.shape))
+        if seen < UNSEEN:
+            return Offset(0.0, self.b, seen)
+        level = complex(np.vdot(response, b)) / norm(response) ** 2
+        level = level if self.dtype.kind == "c" else level.real
+        return Offset(level, (b - level * response).astype(self.b.dtype), seen)
+
     def suits_single(self) -> bool:
         """Whether float32 has the range for these data, and digits to spare beside a constant."""
         if not fits_single(checks.peak(self.b) or 1.0, self.gain):
             return False
-        b, response = double(self.b), self.forward(np.ones(self.shape, double(self.b).real.dtype))
-        seen = norm(response) / math.sqrt(self.gain * math.prod(self.shape))
-        if seen < UNSEEN:
-            return True
-        rest = b - np.vdot(response, b) / norm(response) ** 2 * response
-        return min(seen, ratio(norm(rest), norm(b))) > _FEW_DIGITS
+        _, rest, seen = self.offset
+        return seen < UNSEEN or min(seen, ratio(norm(rest), norm(self.b))) > _FEW_DIGITS
 
     @property
     def count(self) -> int:
@@ -88,10 +102,13 @@ class Measurements:
         """As the result will hold it."""
         return x.astype(self.result_dtype, order="C")
 
-    def first_image(self) -> Array:
-        """The multiple of Aᴴb that fits best."""
-        x = self.back_projection
+    def projected_back(self, y: Array) -> Array:
+        """The multiple of Aᴴy that fits y best."""
+        x = self.adjoint(y)
         return x * (ratio(norm(double(x)), norm(double(self.forward(x)))) ** 2)
+
+    def first_image(self) -> Array:
+        return self.offset.level + self.projected_back(self.offset.rest)
 
     @cached_property
     def factors(self) -> Factors | None:

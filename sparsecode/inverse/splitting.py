@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsecode.core import fft
-from sparsecode.core.arrays import Array, Transform, epsilon, norm
+from sparsecode.core.arrays import Array, Transform, double, epsilon, norm
 from sparsecode.core.stepper import Certificate
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.inverse.certificate import Certifier
@@ -28,6 +28,7 @@ _PLAIN_WEIGHT, _FILTERED_WEIGHT = 0.4, 0.25
 _ADAPTATION, _BALANCED, _ADAPT_UNTIL = 1.1, (0.5, 1.0), 500
 _WEIGHTS = 0.01, 10.0  # Beyond these, the other constraints would stall.
 _FLATTEST = 0.01  # Of the usual size of z.
+_LARGEST = 10  # Of the image's variation. Wavelets keep an offset, which would hide any residual.
 _TRIMS = 0.05  # Of the certificate, for each iteration. One costs several iterations.
 
 
@@ -68,6 +69,7 @@ class FourierSplitting(Splitting):
         self.x, self.first, self.lam, self.n_iter = x, u, certifier.lam, 0
         self.sizes, self.rounding = (u.size, x.size), epsilon(x.dtype)
         self.natural_rho = certifier.lam / (_SURVIVING * (float(x.std()) or norm(x) or 1.0))
+        self.largest = _LARGEST * norm(double(self.data.offset.rest)) / math.sqrt(self.data.gain)
         self.theta: Array | None = None
         self.gap: float | None = None
 
@@ -129,6 +131,7 @@ class FourierSplitting(Splitting):
         self.rho, self.n_iter = step.rho, self.n_iter + 1
         # If the solution is flat, z is zero, and the dual variable must give the scale.
         least = _FLATTEST * u * self.rho / self.natural_rho
+        x, z = min(x, self.largest), min(z, self.largest)
         return Norms(primal, change, x, max(z, least), u, u, None)
 
     def state(self) -> tuple[Array, Array]:

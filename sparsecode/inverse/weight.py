@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, norm
+from sparsecode.core.arrays import Array, double, epsilon, norm
 from sparsecode.inverse.auto import Effort, State, rough_solution
 from sparsecode.inverse.measurements import Measurements
 from sparsecode.inverse.priors import Prior
@@ -20,7 +20,7 @@ _WORTHWHILE = 0.995  # A smaller λ must lower the error to this share, as it co
 _TO_COMPARE = Effort(tol=2e-2, max_iter=40)  # More hardly changes the choice.
 _TO_DESCEND = Effort(tol=2e-2, max_iter=100)
 _HIGHEST_RUNG = 0.1  # Of a λ that would flatten the image. From there on, no ladder is needed.
-_LEAST_NOISE = 1e-5  # Of the measurements' size. With less, rounding would decide the result.
+_LEAST_NOISE = 1e-5  # Of the measurements' variation. With less, rounding would decide the result.
 _FLATTEST = 16.0  # A flat solution would drive λ up without end. It stops at √this times the first.
 
 
@@ -46,7 +46,9 @@ def by_holding_out(data: Measurements, prior: Prior) -> Choice:
     kept[held] = False
     training = data.only(kept)
     state = State.at(training.first_image(), prior)
-    lam, best, least, misses = data.gain * spread(state.x), None, math.inf, 0
+    # What is missing raises the first λ, as it should, but an offset by no more than one rung.
+    lam = data.gain * min(spread(training.projected_back(training.b)), _LADDER * spread(state.x))
+    best, least, misses = None, math.inf, 0
     for _ in range(_RUNGS):
         state = rough_solution(training, prior, lam, state, _TO_COMPARE)
         residual = double(data.b - data.forward(state.x))
@@ -77,7 +79,9 @@ def spread(x: Array) -> float:
 
 
 def above_rounding(data: Measurements, sigma: float) -> float:
-    return max(sigma, _LEAST_NOISE * norm(double(data.b)) / math.sqrt(data.count)) or 1.0
+    rounding = epsilon(data.result_dtype) * norm(double(data.b))
+    least = max(_LEAST_NOISE * norm(double(data.offset.rest)), rounding) / math.sqrt(data.count)
+    return max(sigma, least) or 1.0
 
 
 def from_noise(data: Measurements, prior: Prior, sigma: float) -> Choice:
@@ -92,6 +96,7 @@ def from_noise(data: Measurements, prior: Prior, sigma: float) -> Choice:
     state = first_state(data, prior, lam)
     for _ in range(2):
         state = rough_solution(data, prior, lam, state, _TO_COMPARE)
-        size = max(prior.value(state.x) / state.x.size, level**2 / threshold / _FLATTEST)
+        x = state.x - np.clip(0, state.x.real.min(), state.x.real.max())  # Less any offset.
+        size = max(prior.value(x) / x.size, level**2 / threshold / _FLATTEST)
         lam = prior.usual_lam * math.sqrt(threshold * level**2 / size)
     return Choice(lam, sigma, state)

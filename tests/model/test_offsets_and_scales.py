@@ -34,6 +34,23 @@ def test_recover_reaches_the_optimum_of_the_data_without_their_offset(dtype, off
 
 
 @pytest.mark.parametrize(("dtype", "offset"), OFFSETS)
+@pytest.mark.parametrize("prior", ["tv", "wavelet", "patches"])
+@pytest.mark.parametrize("kind", ["blur", "mask", "both"])
+def test_an_offset_does_not_spoil_what_recover_chooses(dtype, offset, prior, kind, rng):
+    scene = blocks(rng, 64)
+    blur = sc.operators.Convolution(np.outer([1, 2, 1], [1, 2, 1]) / 16, scene.shape)
+    mask = sc.operators.Restriction(rng.random(scene.size) < 0.7)
+    A = {"blur": blur, "mask": mask, "both": mask @ blur}[kind]
+    b = A @ scene.ravel() + rng.normal(0, 0.02, A.shape[0])
+    plain, raised = (
+        sc.recover(A, (b + each).astype(dtype), scene.shape, prior) for each in (0, offset)
+    )
+
+    assert raised.converged
+    assert np.linalg.norm(raised.x - offset - scene) < 1.25 * np.linalg.norm(plain.x - scene)
+
+
+@pytest.mark.parametrize(("dtype", "offset"), OFFSETS)
 @pytest.mark.parametrize("method", ["auto", "admm", "proximal_gradient"])
 def test_an_intercept_takes_an_offset_and_changes_nothing_else(dtype, offset, method, rng):
     D, weights = np.c_[np.ones(60), rng.standard_normal((60, 20))], np.r_[0, np.ones(20)]
