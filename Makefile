@@ -14,7 +14,7 @@ oldest:
 	$(PYTHON) -m venv --clear .venv/oldest
 	grep -oE '[a-z0-9_-]+(\[.*\])?>=[0-9.]+' setup.cfg | sed 's/\[.*\]//; s/>=/==/' > .venv/oldest/pins
 	.venv/oldest/bin/python -m pip install --quiet --constraint .venv/oldest/pins --editable ".[test]"
-	NUMBA_CACHE_DIR=.venv/oldest/kernels .venv/oldest/bin/python -m pytest -q -n 2 --dist loadgroup
+	NUMBA_CACHE_DIR="$(CURDIR)/.venv/oldest/kernels" .venv/oldest/bin/python -m pytest -q -n 2 --dist loadgroup
 
 # And on the newest Python for which they all have wheels, with the newest of each.
 NEWEST ?= $(foreach minor,19 18 17 16 15 14 13 12 11,python3.$(minor))
@@ -24,7 +24,7 @@ newest:
 		.venv/newest/bin/python -m pip install --quiet --only-binary :all: --editable ".[test]" && exit; \
 	done; echo "none of these can install the tests' dependencies: $(NEWEST)"; exit 1
 	.venv/newest/bin/python --version
-	NUMBA_CACHE_DIR=.venv/newest/kernels .venv/newest/bin/python -m pytest -q -n 2 --dist loadgroup
+	NUMBA_CACHE_DIR="$(CURDIR)/.venv/newest/kernels" .venv/newest/bin/python -m pytest -q -n 2 --dist loadgroup
 
 stress: .venv/has-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.stress
