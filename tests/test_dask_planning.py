@@ -9,6 +9,7 @@ from pathlib import Path
 import dask
 import dask.array as da
 import numpy as np
+import pytest
 import skimage.data
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -54,6 +55,9 @@ def all_results():
     return {name: dask.compute(job(lazy))[0] for name, job in JOBS.items()}
 
 
+@pytest.mark.skipif(
+    dask.__version__.startswith("2025.1."), reason="its own arrays fail to import with planning"
+)
 def test_every_job_gives_what_it_gives_without_planning(tmp_path):
     program = (
         f"import pickle, sys, dask; from {__name__} import all_results\n"

@@ -51,26 +51,26 @@ def library(path: PathLike) -> Any:
     return extra(path, "astropy.io.fits", "fits")
 
 
-def _opened(path: PathLike, content: BinaryIO | None = None) -> Any:
+def _opened(path: PathLike, content: BinaryIO | None = None, packed: bool = False) -> Any:
+    """`packed` shows a compressed image as the table that holds it, with its place in the file."""
     options = {"memmap": False, "do_not_scale_image_data": True, "uint": False}
-    return library(path).open(content or path, **options)
+    return library(path).open(content or path, disable_image_compression=packed, **options)
 
 
-def _check_whole(path: PathLike, unit: Any, fits: Any) -> None:
-    place, is_packed = unit.fileinfo(), isinstance(unit, fits.CompImageHDU)
-    end = place["datLoc"] + (place["datSpan"] - _BLOCK + 1 if is_packed else unit.size)
+def _check_whole(path: PathLike, packed: Any) -> None:
+    end = packed.fileinfo()["datLoc"] + packed.size
     check_length(path, end / (DEFLATE_RATIO if is_gzip(path) else 1))
 
 
 def read(path: PathLike, limit: int, variable: str | None, as_stack: bool) -> Picture:
-    with _opened(path) as units:
+    with _opened(path) as units, _opened(path, packed=True) as packed:
         images: dict[int, str] = {}
         size = 0
         for index, unit in enumerate(units):  # A header is read only when its turn comes.
             is_image = unit.is_image and bool(unit.shape)
             size += math.prod(unit.shape) if is_image else unit.size // 8
             check_size(path, size, limit)
-            _check_whole(path, unit, library(path))
+            _check_whole(path, packed[index])
             images |= {index: unit.name} if is_image else {}
         index = _choose(path, images, variable)
         stored, header = units[index].data, units[index].header
@@ -169,7 +169,7 @@ def write(file: BinaryIO, picture: Picture) -> None:
 
 def _mended(source: Source) -> Any:
     """The file's units. Astropy reads cards that it refuses to write, as with a tab in them."""
-    with _opened(source.path) as units:
+    with _opened(source.path, packed=True) as units:
         headers = [slice(each.fileinfo()["hdrLoc"], each.fileinfo()["datLoc"]) for each in units]
     with (gzip.open if is_gzip(source.path) else open)(source.path, "rb") as file:
         content = bytearray(file.read())
