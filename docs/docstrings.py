@@ -47,7 +47,7 @@ def all_faults():
         for name, member in members:
             # A method with no docstring, such as a `prox`, is described once, in its protocol.
             is_ours = (getattr(member, "__module__", None) or "").startswith("sparsecode")
-            if is_ours and name[0] != "_" and member.__doc__:
+            if is_ours and callable(member) and name[0] != "_" and member.__doc__:
                 found = faults(member, not getattr(thing, "_is_protocol", False))
                 yield from (f"{member.__qualname__} lacks {fault}" for fault in found)
 
