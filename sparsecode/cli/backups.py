@@ -24,24 +24,22 @@ def _receipt(path: str) -> Path:
     return Path(cache, "sparsecode", "results", name)
 
 
-def _stamps(sources: Sequence[str]) -> list[object]:
-    """Which files these are, and when they last changed."""
-    with suppress(OSError):
-        found = {os.path.realpath(each): os.stat(each) for each in sources}
-        return [(name, status.st_size, status.st_mtime_ns) for name, status in found.items()]
-    return []
-
-
-def _fingerprint(path: str, stamps: list[object]) -> bytes:
+def _digest(path: str) -> bytes:
     with open(path, "rb") as file:
-        digest = hashlib.file_digest(file, "sha256")
-    digest.update(ascii(stamps).encode())
-    return digest.digest()
+        return hashlib.file_digest(file, "sha256").digest()
 
 
-def _can_be_made_again(path: str, stamps: list[object]) -> bool:
+def _origin(path: str, sources: Sequence[str]) -> bytes:
+    """A digest of the inputs; or none, if they will not be there to make the result again."""
+    with suppress(OSError):
+        if all(os.path.isfile(each) and not same_file(path, each) for each in sources):
+            return b"".join(map(_digest, sources))
+    return b""
+
+
+def _can_be_made_again(path: str, origin: bytes) -> bool:
     with suppress(OSError, RuntimeError):
-        return bool(stamps) and _receipt(path).read_bytes() == _fingerprint(path, stamps)
+        return bool(origin) and _receipt(path).read_bytes() == origin + _digest(path)
     return False
 
 
@@ -63,8 +61,8 @@ def _back_up(path: str) -> Path:
 @contextmanager
 def safeguarded(path: str, *sources: str) -> Iterator[None]:
     """Surround the writing of a command's output, which is made from these files."""
-    stamps = _stamps(sources)  # Before the writing, which may replace one of them.
-    if os.path.isfile(path) and os.path.getsize(path) and not _can_be_made_again(path, stamps):
+    origin = _origin(path, sources)
+    if os.path.isfile(path) and os.path.getsize(path) and not _can_be_made_again(path, origin):
         try:
             backup = _back_up(path)
         except OSError as error:
@@ -73,6 +71,6 @@ def safeguarded(path: str, *sources: str) -> Iterator[None]:
         warnings.warn(f"{path}: kept a backup as {backup}", stacklevel=3)
     yield
     with suppress(OSError, RuntimeError):
-        if os.path.isfile(path):
+        if origin and os.path.isfile(path):
             _receipt(path).parent.mkdir(parents=True, exist_ok=True)
-            _receipt(path).write_bytes(_fingerprint(path, stamps))
+            _receipt(path).write_bytes(origin + _digest(path))
