@@ -1,6 +1,7 @@
 """What users stored with release 98fdcf9 still opens. That release wrote the files."""
 
 import copyreg
+import inspect
 import io
 import pickle
 import shutil
@@ -108,3 +109,8 @@ def test_operators_that_an_older_scipy_pickled():
 
         assert_allclose(twin @ np.arange(operator.shape[1]), signal)
         assert_allclose(problem.solve(signal).x, sc.BPDN(operator, 0.1).solve(signal).x)
+
+
+def test_a_status_is_found_by_its_value_on_every_python():
+    assert sc.Status(value="stalled") is sc.Status.STALLED
+    assert next(iter(inspect.signature(sc.Status).parameters)) == "value"

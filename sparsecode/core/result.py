@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 from dataclasses import dataclass, field
-from enum import StrEnum
+from enum import EnumType, StrEnum
 from typing import Any
 
 import scipy.sparse
@@ -26,7 +26,15 @@ class ConvergenceWarning(UserWarning):
     """
 
 
-class Status(StrEnum):
+class _NamedArguments(EnumType):
+    """From Python 3.12, an enumeration shows as taking `*values`, though `value=` still works."""
+
+    @property
+    def __signature__(cls) -> None:  # With none, `inspect` reads the call itself.
+        return None
+
+
+class Status(StrEnum, metaclass=_NamedArguments):
     """Why a run ended. Each member equals its lower-case name as a string.
 
     Examples
