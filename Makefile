@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test oldest newest stress lint docs pictures bench clean
+.PHONY: demo test oldest newest record stress lint docs pictures bench clean
 
 demo: .venv/has-plot
 	$(BIN)/python examples/demo.py
@@ -25,6 +25,9 @@ newest:
 	done; echo "none of these can install the tests' dependencies: $(NEWEST)"; exit 1
 	.venv/newest/bin/python --version
 	NUMBA_CACHE_DIR="$(CURDIR)/.venv/newest/kernels" .venv/newest/bin/python -m pytest -q -n 2 --dist loadgroup
+
+record: .venv/has-test
+	$(BIN)/python -m tests.record
 
 stress: .venv/has-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.stress
