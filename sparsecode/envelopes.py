@@ -11,6 +11,7 @@ A method that iterates S₂S₁, with S₁ = ∇f₁ and S₂ = ∇f₂, has the
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +19,7 @@ from numpy.typing import ArrayLike
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, inner
 from sparsecode.core.linalg import conjugate_gradients
+from sparsecode.core.pickling import Stored
 from sparsecode.functions.protocol import Function, checked, has, require, value_of
 from sparsecode.functions.quadratics import Zero
 from sparsecode.methods.envelope_steps import douglas_rachford, forward_backward
@@ -29,7 +31,7 @@ def _point(x: ArrayLike, name: str = "x") -> Array:
     return double(checks.array(x, name, complex_ok=True))
 
 
-class Envelope(ABC):
+class Envelope(Stored, ABC):
     """What every envelope offers. It is a smooth function whose minimisers solve f + g.
 
     Examples
@@ -196,6 +198,10 @@ class General(Envelope):
             raise ValueError(f"alpha and beta must be at most 1, got {alpha} and {beta}")
         self._delta_alpha, self._delta_beta = 2 * alpha - 1, 2 * beta - 1
 
+    def _arguments(self) -> dict[str, Any]:
+        alpha, beta = (self._delta_alpha + 1) / 2, (self._delta_beta + 1) / 2
+        return {"f1": self._f1, "f2": self._f2, "alpha": alpha, "beta": beta}
+
     def _evaluate(self, x: Array) -> tuple[float, Array]:
         image = self._f1.gradient(x)
         value = inner(image, x) - value_of(self._f1, x) - value_of(self._f2, image)
@@ -213,6 +219,9 @@ class _OfSplitting(Envelope):
         self._f, self._g = checked(f, "f"), checked(g, "g")
         self._gamma = checks.positive(gamma, "gamma")
         require(g, "g", self, "prox")
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"f": self._f, "g": self._g, "gamma": self._gamma, "rho": 1 / self._gamma}
 
     def _require_affine(self, purpose: str, *, convex: bool = False) -> None:
         require(self._f, "f", purpose, "quadratic", "lipschitz")
@@ -288,6 +297,9 @@ class Moreau(ForwardBackward):
     def __init__(self, f: Function, gamma: float) -> None:
         require(checked(f, "f"), "f", self, "prox")
         super().__init__(Zero(), f, gamma)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"f": self._g, "gamma": self._gamma}
 
 
 class DouglasRachford(_OfSplitting):

@@ -18,6 +18,7 @@ from sparsecode.conv.bpdn import ConvBPDN, solve_sparsely
 from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
+from sparsecode.core.pickling import public_name, reduced
 from sparsecode.core.stopping import Options
 from sparsecode.core.threads import parallel_map
 from sparsecode.dense.bpdn import MMVBPDN
@@ -53,6 +54,13 @@ class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     dictionary_: Dictionary
     lam: Any
     lam_: float
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """By the public name, with the state that scikit-learn keeps and checks."""
+        name = public_name(type(self))
+        return (
+            (*reduced(name, {}), self.__getstate__()) if name else super().__reduce_ex__(protocol)
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

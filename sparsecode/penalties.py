@@ -13,6 +13,7 @@ from typing import Protocol, runtime_checkable
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import ratio
+from sparsecode.core.pickling import Stored
 
 __all__ = ["AdaptiveTau", "Auto", "Equilibrate", "Fixed", "He", "Normalised", "XiLambda"]
 __all__ += ["Policy", "Residuals"]
@@ -27,7 +28,7 @@ _BLIND_STEP, _LONGEST_STEP = 10.0, 100.0  # Factors: if a residual is 0 or infin
 
 
 @dataclass(frozen=True, kw_only=True)
-class Residuals:
+class Residuals(Stored):
     """The state of ADMM for f(x) + g(z) with Ax + Bz = c, after an iteration.
 
     Attributes
@@ -109,7 +110,7 @@ class Policy(Protocol):
         """
 
 
-class _Checked:
+class _Checked(Stored):
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if name == "period":

@@ -1,4 +1,4 @@
-"""What users stored with release 98fdcf9 still opens. That release wrote the files."""
+"""What users stored with releases 98fdcf9 and b2dcf00 still opens. They wrote the files."""
 
 import copyreg
 import inspect
@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import sparsecode as sc
+from tests.stored import zoo
 
 FOLDER = Path(__file__).parent / "stored" / "98fdcf9"
 RIGHT = dict(np.load(FOLDER / "right.npz"))
@@ -61,13 +62,23 @@ def test_pickled_estimators_and_results():
     )
 
 
+def check_answer(name, new, old):
+    """What was exact is held to rounding, and any other answer to what its gap promised."""
+    if old.gap < 1e-12 and isinstance(new.method, sc.methods.ActiveSet | sc.methods.Direct):
+        assert new.objective == pytest.approx(old.objective, rel=1e-12), name
+        assert_allclose(new.x, old.x, rtol=0, atol=1e-10 * np.abs(old.x).max(), err_msg=name)
+    else:
+        allowed = min(2 * max(old.gap, new.gap, 1e-9), 1e-2)
+        assert new.objective == pytest.approx(old.objective, rel=allowed), name
+
+
 def test_every_kind_of_pickled_problem_gives_its_old_answer_and_pickles_again():
     problems = unpickled("problems")["problems"]
 
     assert len(problems) == 18
     for name, (problem, signal, old) in problems.items():
         for copy in (problem, pickle.loads(pickle.dumps(problem))):
-            assert copy.solve(signal).objective == pytest.approx(old.objective, rel=1e-2), name
+            check_answer(name, copy.solve(signal), old)
         assert problem.solve(signal, warm_start=old).converged, name
         assert repr(old).startswith("Result(")
 
@@ -79,6 +90,26 @@ def test_pickled_codes_envelopes_functions_and_classes():
     assert_allclose(codes.reconstruct(), picture)
     assert envelope.value(np.ones(10)) == pytest.approx(value)
     assert old["names"] == {name: attrgetter(name)(sc) for name in old["names"]}
+
+
+@pytest.mark.parametrize("times", [0, 1], ids=["as stored", "pickled again"])
+def test_every_public_object_of_release_b2dcf00(times):
+    old = pickle.loads((FOLDER.with_name("b2dcf00") / "zoo.pickle").read_bytes())
+    old = pickle.loads(pickle.dumps(old)) if times else old
+    path, choice, recovery, noise, codes, learned = old["outcomes"]
+
+    for name, (problem, signal, result) in old["problems"].items():
+        check_answer(name, problem.solve(signal), result)
+    for thing, numbers in old["used"]:
+        assert_allclose(zoo.use(thing), numbers, rtol=1e-9, atol=1e-12, err_msg=repr(thing))
+    assert all(repr(each) == text for each, text in old["settings"])
+    assert old["names"].items() <= zoo.public_names().items()
+    assert old["problems"]["subclass"][0]._tag == "mine"
+    assert (len(path), path.lams.tolist(), path[1].status) == (2, [1, 2], sc.Status.CONVERGED)
+    assert choice.lam == choice.lams[choice.errors.argmin()]
+    assert (recovery.lam, recovery.stopping.criterion, noise.kind) == (1, "gap", "white")
+    assert codes.reconstruct().shape == (16, 16)
+    assert (learned.dictionary.lam, learned.dictionary.shape) == (0.5, (16, 4))
 
 
 def test_a_subclass_with_slots_can_still_be_copied():

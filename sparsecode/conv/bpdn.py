@@ -137,6 +137,14 @@ class ConvBPDN(PenalisedCoding):
             self._method._refuse("ConvBPDN", "finish", "metric")
         self._operator: FilterBank | None = None
 
+    def _arguments(self) -> dict[str, Any]:
+        return self._objective.arguments() | {
+            "filters": self._filters[..., 0, :] if self._channel_axis is None else self._filters,
+            "boundary": "open" if any(self._margins) else "circular",
+            "channel_axis": self._channel_axis,
+            "method": self._method,
+        }
+
     def reconstruct(self, x: ArrayLike) -> Array:
         """Return Σ d_m ∗ x_m, in the shape of the signal.
 

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
 from sparsecode.core.path import PenalisedProblem
+from sparsecode.core.pickling import Stored
 from sparsecode.core.progress import progress_bar
 from sparsecode.core.result import Result
 from sparsecode.core.threads import parallel_map
@@ -26,7 +27,7 @@ _RISE, _EARLY_RISE, _PATIENCE = 1.005, 1.03, 3
 
 
 @dataclass(frozen=True, eq=False)
-class LamChoice:
+class LamChoice(Stored):
     """The outcome of `choose_lam`.
 
     Attributes

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
 from sparsecode.core.blas import quiet_blas
+from sparsecode.core.pickling import Stored
 from sparsecode.core.problem import Problem
 from sparsecode.core.result import Result
 
@@ -19,7 +20,7 @@ NO_LAM = "lam is required to solve; only path, lam_max and choose_lam do without
 _PATH_LENGTH = 31
 
 
-class Path(list[Result]):
+class Path(Stored, list[Result]):
     """The list of results that `path` returns.
 
     Attributes
@@ -38,6 +39,9 @@ class Path(list[Result]):
     def __init__(self, results: Iterable[Result], lams: Array) -> None:
         super().__init__(results)
         self.lams = lams
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"results": list(self), "lams": self.lams}
 
 
 class PenalisedProblem(Problem):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
@@ -12,6 +12,7 @@ from sparsecode.core.arrays import Transform
 from sparsecode.core.blas import quiet_blas
 from sparsecode.core.lazy import is_lazy
 from sparsecode.core.loop import Callback, iterate
+from sparsecode.core.pickling import Stored
 from sparsecode.core.result import Result
 from sparsecode.core.stepper import Run
 from sparsecode.core.stopping import Options
@@ -19,12 +20,18 @@ from sparsecode.core.stopping import Options
 Begun = tuple[Run, Transform, Transform]  # With the maps of x and of the dual to the user's shapes.
 
 
-class Problem(ABC):
+class Problem(Stored, ABC):
     @abstractmethod
     def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Begun:
         """Check the arguments, and set up a fresh run."""
 
     __setstate__ = old_pickles.set_state
+
+    def __copy__(self) -> Self:
+        """Unlike a pickled twin, a copy shares the operator and all that it has cached."""
+        twin = object.__new__(type(self))
+        old_pickles.set_state(twin, object.__getstate__(self))
+        return twin
 
     def _solve_lazily(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Any:
         raise TypeError(

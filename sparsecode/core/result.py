@@ -10,6 +10,7 @@ from typing import Any
 import scipy.sparse
 
 from sparsecode.core.arrays import Array
+from sparsecode.core.pickling import Stored, reduced
 from sparsecode.core.stopping import StoppingRule
 
 
@@ -56,9 +57,12 @@ class Status(StrEnum, metaclass=_NamedArguments):
     INFEASIBLE = "infeasible"
     """No point meets the constraints."""
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return reduced("Status", {"value": self.value})
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Result:
+class Result(Stored):
     """The outcome of a solve.
 
     Attributes
@@ -109,6 +113,8 @@ class Result:
         except (pickle.PicklingError, AttributeError, TypeError):
             return vars(self) | {"method": repr(self.method)}
         return vars(self)
+
+    _arguments = __getstate__
 
     @property
     def converged(self) -> bool:

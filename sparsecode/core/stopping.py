@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from sparsecode.core import checks
+from sparsecode.core.pickling import Stored
 
 # Small residuals alone prove nothing, so by default this gap must confirm them. It is relative to
 # the objective, which is then at most 1% above the optimum.
@@ -14,7 +15,7 @@ PROMISED_GAP = 0.0099
 
 
 @dataclass(frozen=True, kw_only=True)
-class StoppingRule:
+class StoppingRule(Stored):
     """A run has converged once it meets its constraints and each tolerance that is not None.
 
     Each method has its own rule, and the arguments of `solve` override it. Unless they set a

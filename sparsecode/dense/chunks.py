@@ -15,6 +15,7 @@ from sparsecode.core import checks
 from sparsecode.core.arrays import ratio
 from sparsecode.core.lazy import as_array, compute, cut, is_lazy, later, later_all, shape_of
 from sparsecode.core.path import NO_LAM
+from sparsecode.core.pickling import Stored
 from sparsecode.core.result import Result, Status
 from sparsecode.core.stopping import Options
 from sparsecode.dense.problem import DenseProblem, down_columns
@@ -22,7 +23,7 @@ from sparsecode.functions.protocol import offers
 
 
 @dataclass(frozen=True, eq=False)
-class LazyResult:
+class LazyResult(Stored):
     """A `Result` that is yet to be computed.
 
     Each computation solves the chunks again, so ask for all that you need at once, or use

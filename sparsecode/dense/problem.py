@@ -35,7 +35,7 @@ _COPIED_BYTES = 1 << 22  # A dictionary up to this size is copied, so that its o
 _EXACT_COPIES, _ITERATIVE_COPIES = 1.2, 6  # Of the codes and the signals, that a run holds.
 
 
-def _as_operator(dictionary: Any, name: str) -> Synthesis:
+def _as_operator(dictionary: Any, name: str) -> DenseMatrix | MatrixFree:
     if scipy.sparse.issparse(dictionary) or is_operator(dictionary):
         return MatrixFree(Matrix(dictionary, name))
     matrix = checks.numeric(dictionary, name, complex_ok=True, ndim=[2])
@@ -86,6 +86,10 @@ class DenseProblem(CodingProblem):
         (n_atoms,), shape = self._operator.code_shape, np.shape(objective.weights)
         if shape[:1] not in [(), (1,), (n_atoms,)]:
             raise ValueError(f"weights must have a row for each of {n_atoms} atoms, got {shape}")
+
+    def _arguments(self) -> dict[str, Any]:
+        matrix = self._operator.matrix  # BasisPursuit calls it A.
+        return self._objective.arguments() | {"D": matrix, "A": matrix, "method": self._method}
 
     def reconstruct(self, x: ArrayLike) -> Array:
         """Return the signals that codes stand for: the dictionary times `x`.

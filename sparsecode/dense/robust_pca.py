@@ -142,6 +142,9 @@ class RobustPCA(Problem):
         self._method = chosen if isinstance(chosen, ADMM) else _METHOD
         self._method._refuse("RobustPCA", "finish", "metric")
 
+    def _arguments(self) -> dict[str, Any]:
+        return {"lam": self._lam, "method": self._method}
+
     def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Begun:
         values = checks.numeric(signal, "signal", ndim=[2], complex_ok=True)
         require_memory(

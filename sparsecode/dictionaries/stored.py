@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
+from sparsecode.core.pickling import reduced
 from sparsecode.io.archive import check_format, read_npz, save_archive
 from sparsecode.io.files import DEFAULT_LIMIT, FileError, PathLike, reading, signature
 from sparsecode.io.signals import Options, read_signals
@@ -84,7 +85,10 @@ class Dictionary(np.ndarray):
     def __reduce_ex__(self, protocol: Any) -> Any:
         if self.kind is self.lam is self.extent is None:
             return np.asarray(self).__reduce_ex__(protocol)
-        return Dictionary, (np.asarray(self), self.kind, self.lam, self.extent)
+        return reduced("Dictionary", {"atoms": np.asarray(self), **self._facts()})
+
+    def _facts(self) -> dict[str, Any]:
+        return {"kind": self.kind, "lam": self.lam, "extent": self.extent}
 
     @property  # type: ignore[misc]
     def strides(self) -> tuple[int, ...]:
@@ -114,8 +118,7 @@ class Dictionary(np.ndarray):
         ...     sc.load_dictionary(f"{folder}/atoms.npz").lam
         0.1
         """
-        facts = {name: getattr(self, name) for name in _FACTS}
-        known = {name: fact for name, fact in facts.items() if fact is not None}
+        known = {name: fact for name, fact in self._facts().items() if fact is not None}
         save_archive(path, _FORMAT, _VERSION, atoms=np.asarray(self), **known)
 
 

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from sparsecode.conv.sparse import add_filters
 from sparsecode.core.arrays import Array
+from sparsecode.core.pickling import Stored
 from sparsecode.io.archive import load_archive, save_archive
 from sparsecode.io.files import DEFAULT_LIMIT, reading
 
@@ -18,7 +19,7 @@ _FORMAT, _VERSION = "sparsecode-codes", 1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Codes:
+class Codes(Stored):
     """An image as a smooth part plus sparse convolutional codes; `encode` makes one.
 
     Attributes

@@ -99,6 +99,14 @@ class _Groups(Norm):
         self._forest = _forest(group_of, parents, weights.astype(float), checks.at_least(l1, "l1"))
         self._name = name  # Of the argument that has an entry for each atom.
 
+    def _arguments(self) -> dict[str, Any]:
+        """Atoms that are in no group become a last one, which has no weight."""
+        labels, parents, weights, l1 = self._forest
+        parents = np.where(parents == len(parents), -1, parents.astype(np.intp))
+        if (labels == len(parents)).any():
+            parents, weights = np.append(parents, -1), np.append(weights, 0)
+        return {"labels": labels, "parents": parents, "weights": weights, "l1": l1}
+
     def _misfit(self, found: str) -> ValueError:
         count = len(self._forest.group_of)
         return ValueError(f"{self._name} has {count} entries, one for each atom, but {found}")

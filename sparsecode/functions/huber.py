@@ -6,6 +6,7 @@ import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, ratios, row_dots
+from sparsecode.core.pickling import Stored
 from sparsecode.functions.norms import indicator
 from sparsecode.functions.term import Ray, Term, View
 
@@ -45,7 +46,7 @@ class _HuberTerm(Term):
         return [Ray(quadratic=row_dots(y, slope), limit=ratios(self.delta, steepest))]
 
 
-class Huber:
+class Huber(Stored):
     """Σ h(e), where h is ½e² up to |e| = δ, and goes on in a straight line from there.
 
     As a loss, it fits most samples by least squares, and limits the pull of an outlier to δ.

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, norm, ratio, ratios
+from sparsecode.core.pickling import Stored
 from sparsecode.functions.losses import ResidualBound, Squares
 from sparsecode.functions.shrinkage import group_norms, project_l1, shrink, shrink_groups
 from sparsecode.functions.sparsity import L1Bound, WeightedL1
@@ -25,7 +26,7 @@ def indicator(size: float, limit: float = 1.0) -> float:
     return 0.0 if size <= limit * (1 + SLACK) else np.inf
 
 
-class Norm:
+class Norm(Stored):
     """The conjugate of a norm is the indicator of the ball where `_dual_norm` is at most 1."""
 
     def _dual_norm(self, y: Array) -> float:
@@ -107,7 +108,7 @@ class L21(Norm):
         return ratio(float(group_norms(y, self.axis).max()), self.lam)
 
 
-class _Ball:
+class _Ball(Stored):
     def __init__(self, radius: float = 1.0) -> None:
         self.radius = checks.at_least(radius, "radius")
 

@@ -10,6 +10,7 @@ from scipy.special import kl_div, xlog1py
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, ratios, row_dots
+from sparsecode.core.pickling import Stored
 from sparsecode.functions.term import Ray, Term, View
 
 _INSIDE = 1 - 1e-12  # Keeps a dual point off the pole of the conjugate's logarithm.
@@ -70,7 +71,7 @@ class _PoissonTerm(Term):
         return [Ray(limit=ratios(_INSIDE, steepest), rest=conjugate)]
 
 
-class Poisson:
+class Poisson(Stored):
     """The loss for counts s with mean μ = Dx + background: Σ μ − s + s log(s / μ).
 
     This is the negative log-likelihood, shifted to be zero at an exact fit. It keeps μ ≥ 0.

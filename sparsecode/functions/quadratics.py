@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, epsilon, inner, norm
 from sparsecode.core.linalg import conjugate_gradients, scaled_svd
+from sparsecode.core.pickling import Stored
 from sparsecode.functions.losses import Squares
 from sparsecode.functions.norms import ROUNDING
 from sparsecode.functions.term import Term, View
 from sparsecode.operators.matrices import Matrix, MatrixLike
 
 
-class Zero:
+class Zero(Stored):
     """The function that is 0 everywhere.
 
     Examples
@@ -50,7 +51,7 @@ class Zero:
         return 0.0 if np.any(y) else 1.0
 
 
-class SquaredDistance:
+class SquaredDistance(Stored):
     """(weight / 2)‖x − centre‖².
 
     Parameters
@@ -110,7 +111,7 @@ class _Root(NamedTuple):
     error: float  # The relative error of what is solved with it.
 
 
-class _Spectral:
+class _Spectral(Stored):
     """½⟨x, Hx⟩ + ⟨h, x⟩ + constant."""
 
     quadratic = True
@@ -189,6 +190,9 @@ class Quadratic(_Spectral):
         self._linear = np.zeros(self.shape) if h is None else checks.shaped(h, "h", self.shape)
         self._constant = 0.0
 
+    def _arguments(self) -> dict[str, Any]:
+        return {"H": self.H, "h": self._linear}
+
     @cached_property
     def _root(self) -> _Root:
         lengths = np.sqrt(np.where(self.H.diagonal().real > 0, self.H.diagonal().real, 1))
@@ -244,6 +248,9 @@ class LeastSquares(_Spectral):
         self.shape = (self._A.shape[1], *self.b.shape[1:])
         self._linear, self._constant = -self._A.adjoint(self.b), 0.5 * inner(self.b, self.b)
         self._dense = isinstance(self._A.matrix, np.ndarray)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"A": self._A.matrix, "b": self.b}
 
     @cached_property
     def _root(self) -> _Root:

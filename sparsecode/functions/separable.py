@@ -10,10 +10,11 @@ import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array
+from sparsecode.core.pickling import Stored
 from sparsecode.functions.protocol import Function, checked, has, offers, value_of
 
 
-class Separable:
+class Separable(Stored):
     """Σ f_i(x_i), where x is a vector of the blocks x_i, one after another.
 
     It has whichever features all its parts have, and works block by block. With
@@ -45,6 +46,9 @@ class Separable:
             if not self._all_have(feature):
                 setattr(self, feature, None)
         self.quadratic = self._all_have("quadratic")
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"parts": self.parts, "shapes": self._shapes}
 
     def _all_have(self, feature: str) -> bool:
         test = offers if feature == "conjugate" else has

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import lsqr
@@ -9,13 +11,14 @@ from scipy.sparse.linalg import lsqr
 from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, inner, norm, ratios
 from sparsecode.core.linalg import scaled_svd
+from sparsecode.core.pickling import Stored
 from sparsecode.functions.norms import ROUNDING, SLACK
 from sparsecode.functions.sparsity import WeightedL1
 from sparsecode.functions.term import Term, View
 from sparsecode.operators.matrices import Matrix, MatrixLike
 
 
-class Box:
+class Box(Stored):
     """The indicator of lower ≤ x ≤ upper: zero where that holds, and infinite elsewhere.
 
     Parameters
@@ -59,7 +62,7 @@ class Box:
         return WeightedL1(view.spread(0.0, "weights"), nonneg=True) if nonneg else None
 
 
-class AffineSet:
+class AffineSet(Stored):
     """The indicator of Ax = b: zero where that holds, and infinite elsewhere.
 
     Parameters
@@ -87,6 +90,9 @@ class AffineSet:
         self._nearest = self._shortest(self.b)
         if norm(self._A.forward(self._nearest) - self.b) > 1e-6 * norm(self.b):
             raise ValueError("b must lie in the range of A, or the set is empty")
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"A": self._A.matrix, "b": self.b}
 
     def _shortest(self, target: Array) -> Array:
         if self._inverse is not None:

@@ -17,6 +17,7 @@ from sparsecode.core import checks
 from sparsecode.core.arrays import Array, double, ratios, row_dots
 from sparsecode.core.blas import quiet_blas
 from sparsecode.core.lazy import compute, is_lazy, later_all
+from sparsecode.core.pickling import Stored
 from sparsecode.core.progress import progress_bar
 from sparsecode.core.threads import get_num_threads, parallel_map
 from sparsecode.dictionaries.stored import Dictionary
@@ -35,7 +36,7 @@ Batches = Callable[[int], Iterator[Sequence[Any]]]  # The chunks of each round, 
 
 
 @dataclass(frozen=True, eq=False)
-class Learned:
+class Learned(Stored):
     """The outcome of learning.
 
     Attributes

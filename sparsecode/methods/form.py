@@ -15,6 +15,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from sparsecode.core.arrays import Array, norm, ratio
+from sparsecode.core.pickling import Stored
 from sparsecode.core.stepper import Certificate, Run, Stepper
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions.protocol import value_of
@@ -136,7 +137,7 @@ class FormStepper(Stepper):
         return self.form.certify(*self.answer)
 
 
-class Method:
+class Method(Stored):
     """The settings of an algorithm."""
 
 

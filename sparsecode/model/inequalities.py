@@ -86,6 +86,15 @@ class InequalityConstrained(Stated):
                 require(part, "each function", "Without a minimiser, this problem", need)
         self._method = choose(method, (DualSubgradient,), "InequalityConstrained")
 
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "f": self._f,
+            "constraints": self._parts if self._A is None else self._A.matrix,
+            "b": self._b,
+            "minimiser": self._minimiser,
+            "method": self._method,
+        }
+
     def _begin(self, start: Start, dtype: np.dtype[Any]) -> Run:
         if self._method == "auto" and self._A and self._minimiser is None and has(self._f, "prox"):
             form = Form(f=self._f, g=Box(upper=self._b), A=self._A, x0=start.x)

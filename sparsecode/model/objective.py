@@ -70,6 +70,10 @@ class Objective:
             raise ValueError("with sigma there must be something to minimise, but lam is 0")
         return objective
 
+    def arguments(self) -> dict[str, Any]:
+        """From which `checked` gives this again. It fills in a λ that `radius` would exclude."""
+        return vars(self if self.radius is None else replace(self, lam=None))
+
     def build_loss(self, view: View, signal: Array, observed: Array | None) -> Term:
         """The loss on residuals in rows; `signal` and `observed` are in rows too."""
         if self.sigma is not None:

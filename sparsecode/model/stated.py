@@ -14,6 +14,7 @@ from sparsecode.core.arrays import Array, double, is_uneven
 from sparsecode.core.blas import quiet_blas
 from sparsecode.core.linalg import spectral_norm
 from sparsecode.core.loop import Callback, iterate
+from sparsecode.core.pickling import Stored
 from sparsecode.core.result import Result
 from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import Options
@@ -29,7 +30,7 @@ from sparsecode.operators.matrices import Matrix, MatrixFree, MatrixLike, Scaled
 from sparsecode.operators.protocol import LinearMap
 
 
-class Stated(ABC):
+class Stated(Stored, ABC):
     """A problem without a signal: `solve` takes the point to start from."""
 
     _shape: tuple[int, ...] | None = None  # Of x, if the parts fix it.
@@ -198,6 +199,10 @@ class Composite(Stated):
         else:
             self._shape = getattr(f, "shape", None) or getattr(g, "shape", None)
 
+    def _arguments(self) -> dict[str, Any]:
+        A = self._A.matrix if isinstance(self._A, Matrix) else None
+        return {"f": self._f, "g": self._g, "A": A, "method": self._method}
+
     def _begin(self, start: Start, dtype: np.dtype[Any]) -> Run:
         return begin_form(
             Form(f=self._f, g=self._g, A=self._A, x0=start.x), self._method, start, dtype
@@ -238,6 +243,9 @@ class EqualityConstrained(Stated):
         self._method = choose(method, (ForConstraints,), "EqualityConstrained")
         self._shape = _domain(self._A, f, "f")
         self._complex = "c" in (self._A.dtype.kind, self._b.dtype.kind)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"f": self._f, "A": self._A.matrix, "b": self._b, "method": self._method}
 
     def _begin(self, start: Start, dtype: np.dtype[Any]) -> Run:
         return begin_form(
@@ -298,6 +306,10 @@ class TwoBlock(Stated):
         self._method = choose(method, (ForConstraints,), "TwoBlock")
         self._shape = self._blocks.shape
         self._complex = "c" in (self._A.dtype.kind, self._B.dtype.kind, self._c.dtype.kind)
+
+    def _arguments(self) -> dict[str, Any]:
+        (f, g), A, B = self._blocks.parts, self._A.matrix, self._B.matrix
+        return {"f": f, "g": g, "A": A, "B": B, "c": self._c, "method": self._method}
 
     def split(self, x: ArrayLike) -> tuple[Array, Array]:
         """Return the blocks x and z of a joined vector.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -61,6 +62,9 @@ class Coils(Structured):
         if not self.spectral_norm:
             raise ValueError("maps must not be zero everywhere")
         super().__init__(self._maps.dtype, (len(values) * self._fourier.shape[0], kept.size))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"maps": self._maps, **self._fourier._arguments()}
 
     def _tasks(self) -> list[range]:
         parts = split(len(self._maps), _WORK_PER_PIXEL * self.shape[1])

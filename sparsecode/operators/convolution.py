@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -43,15 +44,23 @@ class Convolution(Structured):
     """
 
     _solves = True
+    _kernel: Array | None = None  # Release b2dcf00 pickled only the response.
 
     def __init__(self, kernel: ArrayLike, shape: Sequence[int]) -> None:
         self._grid = checks.window(shape, "shape")
         values = checks.array(kernel, "kernel", ndim=[len(self._grid)], complex_ok=True)
         if any(np.greater(values.shape, self._grid)):
             raise ValueError(f"kernel of shape {values.shape} is larger than shape {self._grid}")
-        self._response = response_of(double(values), self._grid)
+        self._kernel, self._response = values.copy(), response_of(double(values), self._grid)
         self.spectral_norm = float(np.abs(self._response).max())
         super().__init__(values.dtype, (math.prod(self._grid),) * 2)
+
+    def _arguments(self) -> dict[str, Any]:
+        kernel = self._kernel
+        if kernel is None:
+            whole = scipy.fft.fftshift(scipy.fft.ifftn(self._response))
+            kernel = whole if self.dtype.kind == "c" else whole.real
+        return {"kernel": kernel, "shape": self._grid}
 
     def _filtered(self, x: Array, gains: Array) -> Array:
         x = complex_if(checks.floats(x).reshape(self._grid), self.dtype)

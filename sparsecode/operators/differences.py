@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -109,6 +110,9 @@ class Gradient(Structured):
         self.spectral_norm = math.sqrt(sum(curvatures([n])[-1] for n in self._grid))
         size = math.prod(self._grid)
         super().__init__(np.float64, (len(self._grid) * size, size))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"shape": self._grid}
 
     def _matvec(self, x: Array) -> Array:
         return differences(checks.floats(x).reshape(self._grid), len(self._grid)).ravel()

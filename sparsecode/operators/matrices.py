@@ -114,6 +114,10 @@ class MatrixFree(Synthesis):
         self.solves_exactly = hasattr(operator.matrix, "solve_gram")
         self.stores_atoms = not is_operator(operator.matrix)
 
+    @property
+    def matrix(self) -> Any:
+        return self.operator.matrix
+
     def forward(self, x: Array) -> Array:
         return _rows(self.operator.forward(x.T), x)
 

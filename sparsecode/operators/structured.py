@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from operator import attrgetter, methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,12 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsecode.core import checks, old_pickles
 from sparsecode.core.arrays import Array
+from sparsecode.core.pickling import Stored
 
 old_pickles.accept_older_operators()
 
 
-class Structured(LinearOperator):
+class Structured(Stored, LinearOperator):
     """A `LinearOperator` whose products with others keep what is known about it."""
 
     spectral_norm: float | None = 1.0  # An upper bound.
@@ -54,6 +56,9 @@ class _Adjoint(Structured):
         self._orthonormal_rows = _is_unitary(operator)
         super().__init__(operator.dtype, operator.shape[::-1])
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return attrgetter("H"), self.args
+
     def _matvec(self, x: Array) -> Array:
         return self.args[0].rmatvec(x)
 
@@ -77,6 +82,9 @@ class _Product(Structured):
         self.spectral_norm = norms[0] and norms[1] and norms[0] * norms[1] if close else None
         dtype = np.result_type(outer.dtype, getattr(inner, "dtype", float))
         super().__init__(dtype, (outer.shape[0], inner.shape[1]))
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return methodcaller("dot", self.args[1]), self.args[:1]
 
     def _matvec(self, x: Array) -> Array:
         return self.args[0].matvec(self.args[1].matvec(x.ravel()))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import scipy.fft
 import scipy.linalg
@@ -39,6 +41,11 @@ class Restriction(Structured):
         values = read_mask(mask)
         self._grid, self._kept = values.shape, np.flatnonzero(values)
         super().__init__(self._kind, (len(self._kept), values.size))
+
+    def _arguments(self) -> dict[str, Any]:
+        mask = np.zeros(self._grid, bool)
+        mask.flat[self._kept] = True
+        return {"mask": mask}
 
     def _transform(self, x: Array) -> Array:
         return x
@@ -85,6 +92,10 @@ class Fourier(Restriction):
             self._kept = np.ravel_multi_index(tuple(frequencies), self._grid)
             turns = (frequencies * (sides // 2) % sides / sides).sum(0)
             self._phases = np.exp(2j * np.pi * turns)
+
+    def _arguments(self) -> dict[str, Any]:
+        mask, centred = super()._arguments()["mask"], self._phases is not None
+        return {"mask": np.fft.fftshift(mask) if centred else mask, "centred": centred}
 
     def _transform(self, x: Array) -> Array:
         return scipy.fft.fftn(x, norm="ortho", workers=workers_for(x))

@@ -163,7 +163,8 @@ class Wavelet(Structured):
             raise ValueError(f"wavelet must be orthogonal, such as 'db4', got {wavelet!r}")
         self._name, self._level = wavelet, full_depth(self._grid, wavelet)
         if level is not None:
-            self._level, most = checks.count(level, "level"), (max(self._grid) - 1).bit_length()
+            self._level = checks.count(level, "level")
+            most = max((max(self._grid) - 1).bit_length(), 1)
             if self._level > most:
                 raise ValueError(
                     f"level must be at most {most} for shape {self._grid}, got {level}"
@@ -171,6 +172,9 @@ class Wavelet(Structured):
         elif halvings := min((n & -n).bit_length() - 1 for n in self._grid):
             self._level = min(self._level, halvings)
         super().__init__(np.float64, (math.prod(self._grid),) * 2)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"shape": self._grid, "wavelet": self._name, "level": self._level}
 
     @property
     def _orthonormal_rows(self) -> bool:  # type: ignore[override]

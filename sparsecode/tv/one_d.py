@@ -75,6 +75,14 @@ class TV1D(common.VariationProblem):
         if isinstance(self._method, ADMM):
             self._method._refuse("TV1D", "finish", "metric")
 
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "lam": self._lam,
+            "axis": self._axis,
+            "weights": self._weights,
+            "method": self._method,
+        }
+
     def lam_max(self, signal: ArrayLike, *, observed: ArrayLike | None = None) -> float:
         """Return the smallest λ for which every signal's solution is constant.
 

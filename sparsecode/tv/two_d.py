@@ -52,6 +52,15 @@ class _Variation(VariationProblem):
         if isinstance(self._method, ADMM):
             self._method._refuse(type(self).__name__, "finish", "metric")
 
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "lam": self._lam,
+            "isotropic": self._isotropic,
+            "fidelity": "l1" if self._absolute else "l2",
+            "channel_axis": self._channel_axis,
+            "method": self._method,
+        }
+
     def _sample_weights(self, signal: Array, observed: Any) -> Array:
         if self._channel_axis is not None:
             observed = checks.over_channels(observed, signal.shape, self._channel_axis)

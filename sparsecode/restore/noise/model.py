@@ -10,6 +10,7 @@ import numpy as np
 import scipy.ndimage
 
 from sparsecode.core.arrays import Array
+from sparsecode.core.pickling import Stored
 from sparsecode.restore.noise.channels import components
 from sparsecode.restore.noise.covariance import Covariance
 from sparsecode.restore.noise.photons import Line
@@ -22,7 +23,7 @@ _WEAKEST = 1e-4  # Times the strongest variance. It keeps the covariance inverti
 
 
 @dataclass(frozen=True, repr=False)
-class NoiseModel:
+class NoiseModel(Stored):
     """What `fit_noise` found. Print it, or pass it as `noise` to `denoise` for other frames.
 
     It holds for data in the same units, with the same channels. Only `fit_noise` makes one.
