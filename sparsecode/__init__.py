@@ -6,8 +6,8 @@ sparse codes, and `learn_dictionary` and `learn_filters` learn the atoms for the
 
 import lazy_loader
 
-from sparsecode.core import late_import as _late_import
 from sparsecode.core import old_pickles as _old_pickles
+from sparsecode.runtime import late_import as _late_import
 
 __version__ = "0.2.0"
 

@@ -17,12 +17,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, double, inner
 from sparsecode.core.linalg import conjugate_gradients
 from sparsecode.core.pickling import Stored
 from sparsecode.functions.protocol import Function, checked, has, require, value_of
 from sparsecode.functions.quadratics import Zero
 from sparsecode.methods.envelope_steps import douglas_rachford, forward_backward
+from sparsecode.runtime.numerics import Array, double, inner
 
 __all__ = ["ADMM", "DouglasRachford", "Envelope", "ForwardBackward", "General", "Moreau"]
 

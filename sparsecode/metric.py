@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, double, norm, ratios
 from sparsecode.functions.protocol import Function, checked, require
 from sparsecode.methods.subproblem import Subproblem, as_matrix
 from sparsecode.operators.matrices import Matrix, MatrixLike, Scaled
+from sparsecode.runtime.numerics import Array, double, norm, ratios
 
 __all__ = ["equilibrate_prox", "one_step", "optimal_metric"]
 

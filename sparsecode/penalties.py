@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import ratio
 from sparsecode.core.pickling import Stored
+from sparsecode.runtime.numerics import ratio
 
 __all__ = ["AdaptiveTau", "Auto", "Equilibrate", "Fixed", "He", "Normalised", "XiLambda"]
 __all__ += ["Policy", "Residuals"]

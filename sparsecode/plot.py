@@ -16,11 +16,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, ratios
-from sparsecode.core.held_out import LamChoice
 from sparsecode.core.result import Result
 from sparsecode.dictionaries.stored import DictionaryLike, as_dictionary
 from sparsecode.learn.trainer import Learned
+from sparsecode.model.held_out import LamChoice
+from sparsecode.runtime.numerics import Array, ratios
 
 try:
     import matplotlib.pyplot as plt

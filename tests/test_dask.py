@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sparsecode as sc
 from sparsecode.cli import run
-from sparsecode.core.lazy import later
+from sparsecode.runtime.lazy import later
 from tests.reference import planted
 
 pytestmark = pytest.mark.xdist_group("cluster")

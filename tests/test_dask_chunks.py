@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sparsecode as sc
-from sparsecode.core.lazy import call, cut
-from sparsecode.restore.window_denoising import WindowDenoiser
+from sparsecode.jobs.denoise_tile import WindowDenoiser
+from sparsecode.runtime.lazy import call, cut
 from tests.reference import planted
 
 _rng = np.random.default_rng(0)

@@ -12,7 +12,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 import sparsecode as sc
-from sparsecode import estimators
 from sparsecode.estimators import ConvFeatures, DictionaryLearner, SparseCoder
 from tests.reference import planted
 
@@ -52,7 +51,7 @@ def test_both_routes_to_pooled_features_agree(rng, monkeypatch):
     X, filters = rng.standard_normal((2, 72)), rng.standard_normal((3, 3, 2))
     features = ConvFeatures((8, 9), filters, lam=2, pooling="mean").fit(X)
     exact = features.transform(X)
-    monkeypatch.setattr(estimators, "_EXPLICIT", 0)
+    monkeypatch.setattr("sparsecode.estimators.conv_features._EXPLICIT", 0)
 
     assert exact.shape == (2, 2 * 3 * 2) == (2, len(features.get_feature_names_out()))
     assert_allclose(features.transform(X), exact, atol=2e-3)

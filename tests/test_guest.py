@@ -118,10 +118,10 @@ def installed_in(folder):
 def test_an_upgrade_of_a_file_that_a_kernel_calls_compiles_it_again(tmp_path):
     package = installed_in(tmp_path)
     (package / "callee.py").write_text(
-        "from sparsecode.core.jit import piece\n@piece\ndef release():\n    return 1\n"
+        "from sparsecode.runtime.jit import piece\n@piece\ndef release():\n    return 1\n"
     )
     (package / "caller.py").write_text(
-        "from sparsecode.core.jit import kernel\nfrom sparsecode.callee import release\n"
+        "from sparsecode.runtime.jit import kernel\nfrom sparsecode.callee import release\n"
         "@kernel\ndef ask():\n    return release()\n"
     )
     program = (
@@ -279,7 +279,7 @@ def test_without_pyfftw_and_numbas_internals_only_speed_is_lost(tmp_path):
         "del numba.core.caching.IndexDataCacheFile\n"
         "[delattr(kind, '_nrt') for kind in cpu.CPUTargetOptions.__mro__ if '_nrt' in vars(kind)]\n"
         "features = codegen.get_host_cpu_features; del codegen.get_host_cpu_features\n"
-        "import sparsecode as sc, sparsecode.core.simd\n"
+        "import sparsecode as sc, sparsecode.runtime.simd\n"
         "codegen.get_host_cpu_features = features\n"
         "blurred = sc.operators.Convolution([1, 2, 1], (3,)) @ sc.TV1D(1).solve([0, 4, 0]).x\n"
         "print(blurred.round(9).tolist())"

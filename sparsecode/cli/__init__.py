@@ -17,7 +17,7 @@ from sparsecode.cli.declip import declip
 from sparsecode.cli.denoise import denoise
 from sparsecode.cli.recover import recover
 from sparsecode.cli.restore import inpaint, tv
-from sparsecode.core.interrupts import ending_tidily
+from sparsecode.runtime.interrupts import ending_tidily
 
 # Made between collections. At Python's default, imports and a long table's rows set off thousands.
 _YOUNG_OBJECTS = 200_000

@@ -8,12 +8,12 @@ import click
 
 from sparsecode.cli.console import INPUT_ERRORS, report
 from sparsecode.cli.options import Common, about
-from sparsecode.core.progress import progress_bar, within
 from sparsecode.io.files import FileError, check_writable, replacing, same_file
+from sparsecode.runtime.progress import progress_bar, within
 
 if TYPE_CHECKING:
     from sparsecode.cli.media import Media
-    from sparsecode.core.arrays import Array
+    from sparsecode.runtime.numerics import Array
 
 Job = TypeVar("Job")
 

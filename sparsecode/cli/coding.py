@@ -44,10 +44,10 @@ def encode(
     import numpy as np
 
     import sparsecode as sc
+    from sparsecode.arrays.canvas import Canvas
     from sparsecode.cli.backups import safeguarded
     from sparsecode.cli.paths import paired, refuse_replacing
-    from sparsecode.features.encoding import filter_bank
-    from sparsecode.tiles.canvas import Canvas
+    from sparsecode.jobs.encode import filter_bank
 
     filters = load_dictionary(dictionary, common)
 
@@ -134,7 +134,7 @@ def learn(
     import sparsecode as sc
     from sparsecode.cli.backups import safeguarded
     from sparsecode.cli.paths import input_files, refuse_replacing
-    from sparsecode.restore.patchwise import centred
+    from sparsecode.filters.patchwise import centred
 
     if zero_mean and kind != "conv":
         raise click.UsageError("--zero-mean is for filters; patches lose their mean in any case")

@@ -12,7 +12,7 @@ from sparsecode.cli.options import Common, about, cluster_options, common_option
 
 if TYPE_CHECKING:
     from sparsecode.cli.media import Media
-    from sparsecode.core.arrays import Array
+    from sparsecode.runtime.numerics import Array
 
 _POSITIVE = click.FloatRange(min=0, min_open=True)
 
@@ -76,7 +76,7 @@ def deblur(
     import sparsecode as sc
     from sparsecode.cli import psf
     from sparsecode.cli.paths import refuse_replacing
-    from sparsecode.restore.deblurring import checked_psf
+    from sparsecode.jobs.deblur import checked_psf
 
     if psf_file is not None:
         refuse_replacing(paths[-1], psf_file)

@@ -12,7 +12,7 @@ from sparsecode.cli.options import Common, common_options, number
 
 if TYPE_CHECKING:
     from sparsecode.cli.media import Media
-    from sparsecode.core.arrays import Array
+    from sparsecode.runtime.numerics import Array
 
 
 def _fitted(media: "Media", target: str, items: "list[Array]") -> "list[Array]":
@@ -60,7 +60,7 @@ def declip(common: Common, paths: Sequence[str], level: float | None, figure: st
         import numpy as np
 
         import sparsecode as sc
-        from sparsecode.restore.declipping import clipped_samples
+        from sparsecode.jobs.declip import clipped_samples
 
         if media.is_image:
             raise ValueError("declip needs a sound or a signal, and this is an image")

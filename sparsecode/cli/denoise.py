@@ -13,8 +13,8 @@ from sparsecode.io.files import FileError
 
 if TYPE_CHECKING:
     from sparsecode.cli.media import Media
-    from sparsecode.core.arrays import Array
-    from sparsecode.restore.noise.model import NoiseModel
+    from sparsecode.noise.model import NoiseModel
+    from sparsecode.runtime.numerics import Array
 
 _MOST_REPORTS = 4  # For one file. A long stack would otherwise fill the screen.
 

@@ -8,11 +8,11 @@ import numpy as np
 
 import sparsecode as sc
 from sparsecode.cli.options import Common, about
-from sparsecode.core.arrays import Array, cast, ratios
 from sparsecode.io.files import FileError
 from sparsecode.io.images.picture import Picture
 from sparsecode.io.picture_writing import holds_floats, is_writable, losses, write_picture
 from sparsecode.io.signals import Signals, check_suffix, read_signals, write_signals
+from sparsecode.runtime.numerics import Array, cast, ratios
 
 
 def check_target(target: str, shape: tuple[int, ...], is_complex: bool) -> None:

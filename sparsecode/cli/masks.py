@@ -7,10 +7,10 @@ import numpy as np
 
 from sparsecode.cli.media import Media
 from sparsecode.cli.options import Common
-from sparsecode.core.arrays import Array, ratios
 from sparsecode.io.files import FileError
 from sparsecode.io.images.picture import Picture
 from sparsecode.io.pictures import is_picture
+from sparsecode.runtime.numerics import Array, ratios
 
 _STROKE_COLOURS = 32  # Strokes are drawn in a few colours, and a photograph has far more.
 _MOST_LABELS = 16

@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparsecode.arrays.canvas import white_of
 from sparsecode.cli.backups import safeguarded
 from sparsecode.cli.options import Common
 from sparsecode.cli.voids import Voids
-from sparsecode.core.arrays import Array
 from sparsecode.io import picture_writing
 from sparsecode.io.files import FileError, same_file, suffix_of
 from sparsecode.io.images.picture import Picture
 from sparsecode.io.images.tiff_layout import Layout
 from sparsecode.io.pictures import is_picture, read_picture
 from sparsecode.io.signals import SOUNDS, Signals, check_suffix, read_signals, write_signals
-from sparsecode.tiles.canvas import white_of
+from sparsecode.runtime.numerics import Array
 
 _NO_VOLUME = "--volume needs a stack of several pages, or a 3-D array"
 

@@ -11,9 +11,9 @@ import click
 
 from sparsecode.cli.cluster import Cluster
 from sparsecode.cli.console import echo
-from sparsecode.core.memory import parse_size
-from sparsecode.core.progress import silence_compiling
 from sparsecode.io.files import DEFAULT_LIMIT, FileError
+from sparsecode.runtime.memory import parse_size
+from sparsecode.runtime.progress import silence_compiling
 
 if TYPE_CHECKING:
     from sparsecode.io.signals import Options

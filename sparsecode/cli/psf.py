@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from sparsecode.cli.options import Common
-from sparsecode.core.arrays import Array
 from sparsecode.io.files import FileError
 from sparsecode.io.pictures import is_picture, read_picture
 from sparsecode.io.signals import read_signals
+from sparsecode.runtime.numerics import Array
 
 _GAUSSIAN_REACH = 3.5  # Deviations. Beyond them lies less than a thousandth of the light.
 _POINTS_PER_PIXEL = 8  # Along a path of motion.

@@ -14,7 +14,7 @@ from sparsecode.io.files import same_file
 
 if TYPE_CHECKING:
     from sparsecode.cli.media import Media
-    from sparsecode.core.arrays import Array
+    from sparsecode.runtime.numerics import Array
 
 
 @click.command()
@@ -50,7 +50,7 @@ def inpaint(
 
     import sparsecode as sc
     from sparsecode.cli.masks import Mask
-    from sparsecode.restore.gaps.holes import has_large_hole
+    from sparsecode.gaps.holes import has_large_hole
 
     if len(paths) < 3:
         raise click.UsageError("give an input, a mask and an output")

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, cast
 from sparsecode.io.images.picture import equal_to, nearest_marker
+from sparsecode.runtime.numerics import Array, cast
 
 
 class _Marker(NamedTuple):

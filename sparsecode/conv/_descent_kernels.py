@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsecode.conv._list_kernels import Layout, Penalty, clip, dot, subtract_atom
-from sparsecode.core import atomics
-from sparsecode.core.arrays import Array
-from sparsecode.core.jit import kernel, piece
-from sparsecode.core.simd import item
+from sparsecode.runtime import atomics
+from sparsecode.runtime.jit import kernel, piece
+from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.simd import item
 
 _RELAXATION = np.float32(1.2)  # Of each step. With momentum on top, 1.5 can oscillate.
 # After k passes that lowered the objective, the momentum is k / (k + _RAMP), up to a limit.

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsecode.core import simd
-from sparsecode.core.arrays import Array
-from sparsecode.core.jit import kernel, piece
-from sparsecode.core.simd import SHORT, item, load_short, splat, store
+from sparsecode.runtime import simd
+from sparsecode.runtime.jit import kernel, piece
+from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.simd import SHORT, item, load_short, splat, store
 
 _UNROLLED = 8  # Runs in a block without loop overhead, so that several updates are in flight.
 

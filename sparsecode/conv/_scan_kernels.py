@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsecode.conv._stencil_kernels import Band, correlate, locate_tile
-from sparsecode.core import simd
-from sparsecode.core.arrays import Array
-from sparsecode.core.jit import kernel
-from sparsecode.core.simd import item, lanes, load, load_first, splat, store
+from sparsecode.runtime import simd
+from sparsecode.runtime.jit import kernel
+from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.simd import item, lanes, load, load_first, splat, store
 
 
 class Test(NamedTuple):

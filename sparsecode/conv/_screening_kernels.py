@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsecode.conv._stencil_kernels import Band, Threshold, correlate, locate_tile
-from sparsecode.core import simd
-from sparsecode.core.arrays import Array
-from sparsecode.core.jit import kernel, piece
-from sparsecode.core.simd import SHORT, item, lanes, load, load_first, load_short, splat, store
 from sparsecode.methods.admm_driver import Step
+from sparsecode.runtime import simd
+from sparsecode.runtime.jit import kernel, piece
+from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.simd import SHORT, item, lanes, load, load_first, load_short, splat, store
 
 
 class ShortRuns(NamedTuple):

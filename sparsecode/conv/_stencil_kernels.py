@@ -9,11 +9,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsecode.core import simd
-from sparsecode.core.arrays import Array
-from sparsecode.core.jit import kernel, piece
-from sparsecode.core.simd import item, lanes, load, load_first, magnitude, splat, store, store_first
 from sparsecode.methods.admm_driver import Step
+from sparsecode.runtime import simd
+from sparsecode.runtime.jit import kernel, piece
+from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.simd import (
+    item,
+    lanes,
+    load,
+    load_first,
+    magnitude,
+    splat,
+    store,
+    store_first,
+)
 
 TILE = 16  # Positions at a time.
 

@@ -17,7 +17,6 @@ from sparsecode.conv.map_gradients import WithGradients, lengthen_free_maps
 from sparsecode.conv.paired_sweep import PairedSweep, can_pair
 from sparsecode.conv.screening import ScreenedSweep
 from sparsecode.conv.trimming import trim
-from sparsecode.core.arrays import Array
 from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions.term import View
@@ -30,6 +29,7 @@ from sparsecode.model.scaling import changed, even_atoms
 from sparsecode.model.splitting import Tuning, admm_run
 from sparsecode.model.sweep import Sweep
 from sparsecode.model.zero import known_solution, zero_solution
+from sparsecode.runtime.numerics import Array
 
 # Screening pays from this many coefficients on. Fewer fit in the cache, where a full pass is cheap.
 _SCREENED_SIZE = 1 << 19

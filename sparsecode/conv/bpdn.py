@@ -14,10 +14,7 @@ from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.conv.map_gradients import WithGradients, with_gradients
 from sparsecode.conv.sparse import as_dense, as_sparse
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, complex_if
-from sparsecode.core.blas import quiet_blas
 from sparsecode.core.loop import iterate
-from sparsecode.core.memory import require_memory
 from sparsecode.core.problem import Begun
 from sparsecode.core.result import Result
 from sparsecode.core.stepper import Run, Start
@@ -31,6 +28,9 @@ from sparsecode.methods.form import General, Method
 from sparsecode.model.model import Model
 from sparsecode.model.objective import Objective
 from sparsecode.model.problem import CodingProblem, Data, PenalisedCoding
+from sparsecode.runtime.blas import quiet_blas
+from sparsecode.runtime.memory import require_memory
+from sparsecode.runtime.numerics import Array, complex_if
 
 # How many arrays of the codes' size a run holds; the general methods work in double precision.
 _FUSED_COPIES, _PLAIN_COPIES, _GENERAL_COPIES = 2.5, 10, 30

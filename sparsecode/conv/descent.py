@@ -13,13 +13,13 @@ import numpy as np
 from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.conv.scan import Scanner
 from sparsecode.conv.working_set import WorkingSet
-from sparsecode.core.arrays import Array, double, epsilon, norm, ratio, ratios, row_dots
 from sparsecode.core.stepper import Certificate, Measure, Report, Run, Start, Stepper
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions.term import Ray
 from sparsecode.methods import CoordinateDescent
 from sparsecode.model.certificate import Scores, best_bound, certify, summarise
 from sparsecode.model.model import Model
+from sparsecode.runtime.numerics import Array, double, epsilon, norm, ratio, ratios, row_dots
 
 TOL = 2e-3  # The objective is then within about 5e-5 of the optimum: closer than ADMM's default.
 _STOPPING = StoppingRule(tol=TOL, max_iter=10_000)

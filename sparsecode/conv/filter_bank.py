@@ -8,9 +8,9 @@ import numpy as np
 
 from sparsecode.conv.sherman_morrison import ShermanMorrison, spectra_of
 from sparsecode.conv.stencil import Stencil, Stencilled, whole_vectors
-from sparsecode.core import fft
-from sparsecode.core.arrays import Array, complex_if, double, inner, ratios, row_dots
 from sparsecode.operators.least_squares import Fit
+from sparsecode.runtime import fft
+from sparsecode.runtime.numerics import Array, complex_if, double, inner, ratios, row_dots
 
 _FFT_COST = 45  # The time of the FFT form for each coefficient and log₂(size), in multiply-adds.
 _DEPENDENT = 1e-15  # A response this far below the largest is the rounding of the transform.

@@ -2,11 +2,11 @@
 
 from sparsecode.conv._stencil_kernels import Move, Threshold
 from sparsecode.conv.stencil import Stencil, Stencilled
-from sparsecode.core.arrays import Array
 from sparsecode.functions.sparsity import Shrinkage
 from sparsecode.methods.admm_driver import Step
 from sparsecode.model.model import Model
 from sparsecode.model.sweep import PlainSweep, Sums, Sweep, first_v
+from sparsecode.runtime.numerics import Array
 
 
 def threshold_at(shrinkage: Shrinkage, rho: float) -> Threshold:

@@ -16,8 +16,8 @@ import numpy as np
 
 from sparsecode.conv._list_kernels import Layout
 from sparsecode.conv._stencil_kernels import Geometry
-from sparsecode.core.arrays import Array, aligned_zeros
-from sparsecode.core.simd import SHORT
+from sparsecode.runtime.numerics import Array, aligned_zeros
+from sparsecode.runtime.simd import SHORT
 
 _AHEAD, _BEHIND = 1, 2  # The bits that say where a filter's mirror images lie along one axis.
 

@@ -14,8 +14,6 @@ import numpy as np
 
 from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.conv.sherman_morrison import gram_of, spectra_of
-from sparsecode.core import fft
-from sparsecode.core.arrays import Array
 from sparsecode.functions.losses import Squares
 from sparsecode.functions.stacked import Stacked, VectorLengths
 from sparsecode.model.model import Model
@@ -24,6 +22,8 @@ from sparsecode.model.splitting import SHARE_OF_GRAM
 from sparsecode.operators.differences import curvatures
 from sparsecode.operators.least_squares import Fit
 from sparsecode.operators.protocol import Synthesis
+from sparsecode.runtime import fft
+from sparsecode.runtime.numerics import Array
 
 # The solve's rounding errors come back multiplied by GᴴG. Beyond this multiple of the filters'
 # energy, they can grow from step to step in float32.

@@ -7,13 +7,13 @@ import numpy as np
 
 from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.conv.map_gradients import WithGradients
-from sparsecode.core.arrays import Array, plain
 from sparsecode.functions.sparsity import Ridge, WeightedL1
 from sparsecode.methods.admm_driver import Step
 from sparsecode.model.model import Model
 from sparsecode.model.splitting import working_dtype
 from sparsecode.model.sweep import PlainSweep, Sums, Sweep
 from sparsecode.operators.protocol import Synthesis
+from sparsecode.runtime.numerics import Array, plain
 
 NewSweep = Callable[[Model, Array | None, Array, float], Sweep]
 

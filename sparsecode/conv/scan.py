@@ -16,8 +16,8 @@ from sparsecode.conv._stencil_kernels import Geometry
 from sparsecode.conv.halo import Halo
 from sparsecode.conv.stencil import Stencil, whole_vectors
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, epsilon, ratio, ratios
-from sparsecode.core.threads import parallel_map, split
+from sparsecode.runtime.numerics import Array, epsilon, ratio, ratios
+from sparsecode.runtime.threads import parallel_map, split
 
 # A sample is at most this, and a filter's magnitudes add up to at most that: sums fit in 32 bits.
 _SAMPLE_RANGE, _FILTER_RANGE = 2**13 - 1, 2**18

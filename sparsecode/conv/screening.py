@@ -13,12 +13,12 @@ from sparsecode.conv import _screening_kernels as kernels
 from sparsecode.conv._stencil_kernels import Band
 from sparsecode.conv.fused import FusedSweep, threshold_at, with_value
 from sparsecode.conv.stencil import Stencil
-from sparsecode.core.arrays import Array, aligned_zeros
-from sparsecode.core.simd import SHORT
-from sparsecode.core.threads import parallel_map, split
 from sparsecode.methods.admm_driver import Step
 from sparsecode.model.model import Model
 from sparsecode.model.sweep import Sums, Sweep, on_reals
+from sparsecode.runtime.numerics import Array, aligned_zeros
+from sparsecode.runtime.simd import SHORT
+from sparsecode.runtime.threads import parallel_map, split
 
 _MARGIN = 0.85  # The share of the threshold from which a coefficient is a candidate.
 _SETTLED_WAIT, _SETTLED_MARGIN = 16, 1.07  # With such a wait between renewals, that share rises.

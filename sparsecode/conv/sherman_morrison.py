@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsecode.core import fft
-from sparsecode.core.arrays import Array, double
+from sparsecode.runtime import fft
+from sparsecode.runtime.numerics import Array, double
 
 
 def spectra_of(filters: Array, shape: tuple[int, ...]) -> Array:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from sparsecode.core.arrays import Array
-from sparsecode.core.jit import kernel
+from sparsecode.runtime.jit import kernel
+from sparsecode.runtime.numerics import Array
 
 
 def as_sparse(x: Any) -> scipy.sparse.csr_array:

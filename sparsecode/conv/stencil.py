@@ -10,11 +10,11 @@ import numpy as np
 
 from sparsecode.conv import _stencil_kernels as kernels
 from sparsecode.conv._screening_kernels import ShortRuns
-from sparsecode.core.arrays import Array, aligned_zeros, plain
-from sparsecode.core.jit import Kernel
-from sparsecode.core.simd import SHORT, VECTOR_BYTES
-from sparsecode.core.threads import parallel_map, split
 from sparsecode.operators.protocol import Synthesis
+from sparsecode.runtime.jit import Kernel
+from sparsecode.runtime.numerics import Array, aligned_zeros, plain
+from sparsecode.runtime.simd import SHORT, VECTOR_BYTES
+from sparsecode.runtime.threads import parallel_map, split
 
 
 def whole_vectors(count: int, dtype: np.dtype[Any]) -> int:

@@ -10,9 +10,9 @@ import numpy as np
 from sparsecode.conv import _screening_kernels as kernels
 from sparsecode.conv.screening import nominees
 from sparsecode.conv.stencil import Stencil
-from sparsecode.core.arrays import Array
-from sparsecode.core.threads import parallel_map
 from sparsecode.functions.sparsity import WeightedL1
+from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.threads import parallel_map
 
 _NEAR = 0.97  # Of the threshold. A projection can push such a neighbour past it.
 _ALLOWED = 0.25  # Of the wanted gap: the violation that is left for the scaling.

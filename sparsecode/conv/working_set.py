@@ -19,11 +19,11 @@ from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.conv.halo import Halo, power_of_two
 from sparsecode.conv.scan import Named
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, double, ratios
-from sparsecode.core.jit import Kernel
-from sparsecode.core.simd import SHORT
-from sparsecode.core.threads import get_num_threads, parallel_map, split
 from sparsecode.model.model import Model
+from sparsecode.runtime.jit import Kernel
+from sparsecode.runtime.numerics import Array, double, ratios
+from sparsecode.runtime.simd import SHORT
+from sparsecode.runtime.threads import get_num_threads, parallel_map, split
 
 # A band has at least this many positions, and this many filter lengths. Thinner bands would use
 # more cores, but the seams between them converge more slowly.

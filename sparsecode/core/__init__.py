@@ -1,1 +1,1 @@
-"""Result, the iteration loop, input checks, compilation and threads. Internal."""
+"""The iteration loop, its stopping rule and its result; the checks of input. Internal."""

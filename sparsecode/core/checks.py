@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double
+from sparsecode.runtime.numerics import Array, double
 
 _LARGEST = 1e100  # Squares and products of such numbers still fit in float64.
 

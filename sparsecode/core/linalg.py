@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from sparsecode.core.arrays import Array, Transform, epsilon, inner
-from sparsecode.core.threads import parallel_map, split
+from sparsecode.runtime.numerics import Array, Transform, epsilon, inner
+from sparsecode.runtime.threads import parallel_map, split
 
 _DEPENDENT = 10 * epsilon(np.float64)  # Columns that are equal leave a singular value of about 1 ε.
 # Tolerances of a squared norm. The rough one needs a third of the products, and few vectors.

@@ -15,8 +15,6 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, Transform, epsilon, ratio
-from sparsecode.core.progress import progress_bar
 from sparsecode.core.result import ConvergenceWarning, Result, Status
 from sparsecode.core.stepper import Certificate, Report, Run
 from sparsecode.core.stopping import (
@@ -27,6 +25,8 @@ from sparsecode.core.stopping import (
     main_tolerance,
     overridden,
 )
+from sparsecode.runtime.numerics import Array, Transform, epsilon, ratio
+from sparsecode.runtime.progress import progress_bar
 
 _PATIENCE = 50  # Iterations at the level of rounding, without a new best residual, that end a run.
 _ROUNDINGS = 300  # A relative residual of this many epsilons is at the level of rounding.

@@ -11,14 +11,21 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-_MOVED = {
+_MOVED = {  # For each folder, the modules that a pickle can name, and that are there no more.
     "coding": ["stencil", "terms"],
     "conv": ["frame"],
-    "core": ["operators"],
+    "core": ["held_out", "memory", "operators", "path", "threads"],
     "dense": ["basis_pursuit", "frame", "operator_frame"],
+    "features": ["encoding", "tikhonov"],
     "imaging": ["codes", "denoising", "encoding", "inpainting", "patches", "survey", "tikhonov"],
+    "learn": ["learners"],
     "methods": ["inequalities", "problems"],
+    "patches": ["matrices"],
+    "restore": ["deblurring", "declipping", "denoising", "inpainting", "noise_fitting", "recovery"],
+    "restore.noise": ["model"],
 }
+_FOLDERS = {f"sparsecode.{folder}" for folder in _MOVED}
+_MODULES = {f"sparsecode.{folder}.{name}" for folder, names in _MOVED.items() for name in names}
 _KEYWORDS = ["lam", "weights", "nonneg", "l2", "joint", "sigma", "radius", "fidelity"]
 _INTERNAL = {  # Today's module and class, and the old attributes that are its arguments.
     "Terms": ("model.objective", "Objective", _KEYWORDS),
@@ -90,10 +97,9 @@ class _Importer:
     """Python asks it last, for a module that it has not found anywhere else."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        package, folder, module, *_ = (*name.split("."), "", "")
-        if package != "sparsecode" or folder not in _MOVED or module not in ["", *_MOVED[folder]]:
+        if name not in _FOLDERS and name not in _MODULES:
             return None
-        return ModuleSpec(name, self, is_package=not module)  # type: ignore[arg-type]
+        return ModuleSpec(name, self, is_package=name in _FOLDERS)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         """An ordinary, empty module will do."""

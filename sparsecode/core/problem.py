@@ -8,14 +8,14 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from sparsecode.core import old_pickles
-from sparsecode.core.arrays import Transform
-from sparsecode.core.blas import quiet_blas
-from sparsecode.core.lazy import is_lazy
 from sparsecode.core.loop import Callback, iterate
 from sparsecode.core.pickling import Stored
 from sparsecode.core.result import Result
 from sparsecode.core.stepper import Run
 from sparsecode.core.stopping import Options
+from sparsecode.runtime.blas import quiet_blas
+from sparsecode.runtime.lazy import is_lazy
+from sparsecode.runtime.numerics import Transform
 
 Begun = tuple[Run, Transform, Transform]  # With the maps of x and of the dual to the user's shapes.
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import scipy.sparse
 
-from sparsecode.core.arrays import Array
 from sparsecode.core.pickling import Stored, reduced
 from sparsecode.core.stopping import StoppingRule
+from sparsecode.runtime.numerics import Array
 
 
 class ConvergenceWarning(UserWarning):

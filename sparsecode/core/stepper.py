@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, epsilon, ratio
 from sparsecode.core.result import Result
 from sparsecode.core.stopping import StoppingRule
+from sparsecode.runtime.numerics import Array, epsilon, ratio
 
 _VAGUE = 0.99  # A larger gap says next to nothing.
 _CLOSE = 1e-6  # A gap at which the exact methods stop in float32.

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsecode.conv.stencil import whole_vectors
-from sparsecode.core.arrays import Array, aligned_zeros
-from sparsecode.core.jit import piece
-from sparsecode.core.simd import item, lanes, load, splat, store
+from sparsecode.runtime.jit import piece
+from sparsecode.runtime.numerics import Array, aligned_zeros
+from sparsecode.runtime.simd import item, lanes, load, splat, store
 
 _DOUBLE = np.dtype(np.float64)
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsecode.core import simd
-from sparsecode.core.arrays import Array
-from sparsecode.core.jit import kernel, piece
-from sparsecode.core.simd import lanes, load, magnitude, maximum, splat, store
 from sparsecode.dense import _basis
 from sparsecode.dense._basis import Atoms, Basis, accept, add_atoms, add_row, propose, solve
+from sparsecode.runtime import simd
+from sparsecode.runtime.jit import kernel, piece
+from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.simd import lanes, load, magnitude, maximum, splat, store
 
 
 class Bound(IntEnum):

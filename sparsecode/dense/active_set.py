@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, epsilon, plain, ratio, ratios, row_dots
 from sparsecode.core.stepper import Certificate, Measure, Report, Start, Stepper
 from sparsecode.core.stopping import StoppingRule, main_tolerance
-from sparsecode.core.threads import parallel_map, split
 from sparsecode.dense._basis import Atoms, Basis, padded
 from sparsecode.dense._pivoting import Bound, Goal, Signals, code_signals
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.functions.sparsity import Ridge
 from sparsecode.model.certificate import Scores, score, summarise
 from sparsecode.model.model import Model
+from sparsecode.runtime.numerics import Array, double, epsilon, plain, ratio, ratios, row_dots
+from sparsecode.runtime.threads import parallel_map, split
 
 CHUNK_ENTRIES = 1 << 18  # Coefficients for one task: enough to hide the interpreter, yet cached.
 WORK_PER_CALL = 1e9  # Multiply-adds after which the kernel returns, to let Ctrl-C through.

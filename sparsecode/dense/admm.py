@@ -6,12 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from sparsecode.conv.fused import fused_or_plain
-from sparsecode.core.arrays import Array
-from sparsecode.core.jit import kernel
 from sparsecode.core.linalg import product
 from sparsecode.core.stepper import Certificate, Report, Run, Start, Stepper
 from sparsecode.core.stopping import StoppingRule
-from sparsecode.core.threads import parallel_map, split
 from sparsecode.dense.active_set import Rounds
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.methods import ADMM
@@ -25,6 +22,9 @@ from sparsecode.model.splitting import (
     is_plain_squares,
     splitting_run,
 )
+from sparsecode.runtime.jit import kernel
+from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.threads import parallel_map, split
 
 _FINISH_PIVOTS, _FINISH_ROUNDS = 50, 3  # Enough to mend a nearly right support, not a wrong one.
 

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from sparsecode.core.arrays import epsilon
 from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import Options, StoppingRule, is_default
 from sparsecode.dense.active_set import BatchRounds, Rounds, unsupported
@@ -25,6 +24,7 @@ from sparsecode.model.scaling import changed, even_atoms, even_rows
 from sparsecode.model.splitting import Tuning, can_project
 from sparsecode.model.zero import known_solution, zero_solution
 from sparsecode.penalties import Auto
+from sparsecode.runtime.numerics import epsilon
 
 _MAX_ITER = 10_000
 # A pivot costs the support's square, so beyond these supports ADMM is faster than the active set.

@@ -11,7 +11,6 @@ import scipy.optimize
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, double
 from sparsecode.core.result import Result
 from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import Options
@@ -27,6 +26,7 @@ from sparsecode.model.model import Model
 from sparsecode.model.objective import Objective
 from sparsecode.model.problem import PenalisedCoding
 from sparsecode.operators.matrices import MatrixLike
+from sparsecode.runtime.numerics import Array, double
 
 
 class _Lasso(DenseProblem, PenalisedCoding):

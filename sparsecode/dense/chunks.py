@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import ratio
-from sparsecode.core.lazy import as_array, compute, cut, is_lazy, later, later_all, shape_of
-from sparsecode.core.path import NO_LAM
 from sparsecode.core.pickling import Stored
 from sparsecode.core.result import Result, Status
 from sparsecode.core.stopping import Options
 from sparsecode.dense.problem import DenseProblem, down_columns
 from sparsecode.functions.protocol import offers
+from sparsecode.model.path import NO_LAM
+from sparsecode.runtime.lazy import as_array, compute, cut, is_lazy, later, later_all, shape_of
+from sparsecode.runtime.numerics import ratio
 
 
 @dataclass(frozen=True, eq=False)

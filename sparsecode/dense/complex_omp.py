@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, row_dots
-from sparsecode.core.jit import kernel
-from sparsecode.core.threads import parallel_map, split
 from sparsecode.dense.active_set import sample_weights
+from sparsecode.runtime.jit import kernel
+from sparsecode.runtime.numerics import Array, double, row_dots
+from sparsecode.runtime.threads import parallel_map, split
 
 DEPENDENT = 1e-10  # Of an atom's squared length: with less outside the span, it lies within it.
 ROUNDING = 1e-20  # Of the first score: a smaller one is rounding error.

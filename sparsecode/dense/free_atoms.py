@@ -10,13 +10,13 @@ from functools import partial
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, epsilon, norm
 from sparsecode.core.linalg import conjugated, scaled_svd
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.functions.losses import ResidualBound
 from sparsecode.model.model import Model
 from sparsecode.model.scaling import Change
 from sparsecode.operators.protocol import Synthesis
+from sparsecode.runtime.numerics import Array, double, epsilon, norm
 
 _WELL_CONDITIONED = 100  # Atoms with a smaller condition can stay as they are.
 _DWARFED = 0.01  # Of the signal. A smaller rest has lost two digits to the offset.

@@ -6,10 +6,10 @@ All signals advance together. Each chosen atom is made orthogonal to those befor
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, ratios, row_dots
 from sparsecode.core.linalg import conjugated
 from sparsecode.dense.complex_omp import DEPENDENT, ROUNDING
 from sparsecode.dense.matrix import DenseMatrix
+from sparsecode.runtime.numerics import Array, double, ratios, row_dots
 
 
 class Steps:

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, plain, ratios, row_dots
-from sparsecode.core.jit import kernel
 from sparsecode.core.stepper import Start
-from sparsecode.core.threads import parallel_map
 from sparsecode.dense.active_set import Rounds, sample_weights
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.functions.shrinkage import soft
 from sparsecode.model.certificate import score
 from sparsecode.model.model import Model
+from sparsecode.runtime.jit import kernel
+from sparsecode.runtime.numerics import Array, double, plain, ratios, row_dots
+from sparsecode.runtime.threads import parallel_map
 
 _LEAST_GROWTH = 16  # Groups in a round. Fewer would not repay its pass over the whole matrix.
 _NEAR = 0.9  # The share of its threshold from which a group is worth bringing in.

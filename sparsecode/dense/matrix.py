@@ -7,11 +7,11 @@ import numpy as np
 import scipy.linalg
 
 from sparsecode.conv.stencil import Stencil, Stencilled
-from sparsecode.core.arrays import Array, double, epsilon, inner, is_uneven, ratios, row_dots
 from sparsecode.core.linalg import conjugated, product
-from sparsecode.core.threads import blas_for, parallel_map, split
 from sparsecode.dense._basis import Atoms, padded
 from sparsecode.functions.shrinkage import solve_secular
+from sparsecode.runtime.numerics import Array, double, epsilon, inner, is_uneven, ratios, row_dots
+from sparsecode.runtime.threads import blas_for, parallel_map, split
 
 _CACHED_ENTRIES = 1 << 17  # Beyond this the matrix leaves the L2 cache, and BLAS beats the stencil.
 _STENCIL_SIGNALS = 16  # Fewer do not fill one of the stencil's tiles.

@@ -9,11 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, double, epsilon, row_dots
-from sparsecode.core.jit import kernel
 from sparsecode.core.result import ConvergenceWarning
-from sparsecode.core.simd import lanes, load, maximum, splat, store
-from sparsecode.core.threads import parallel_map, split
 from sparsecode.dense._basis import Atoms, Basis, accept, add_row, padded, propose
 from sparsecode.dense._pivoting import best_score
 from sparsecode.dense.active_set import CHUNK_ENTRIES, sample_weights
@@ -22,6 +18,10 @@ from sparsecode.dense.greedy_steps import Steps
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.dense.problem import as_columns, as_rows, down_columns, read_columns
 from sparsecode.functions.losses import Squares
+from sparsecode.runtime.jit import kernel
+from sparsecode.runtime.numerics import Array, double, epsilon, row_dots
+from sparsecode.runtime.simd import lanes, load, maximum, splat, store
+from sparsecode.runtime.threads import parallel_map, split
 
 
 @kernel

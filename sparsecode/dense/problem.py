@@ -13,9 +13,6 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, complex_if
-from sparsecode.core.lazy import is_lazy, shape_of
-from sparsecode.core.memory import require_memory
 from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import Options
 from sparsecode.dense.active_set import unsupported
@@ -30,6 +27,9 @@ from sparsecode.model.objective import Objective
 from sparsecode.model.problem import CodingProblem, Data
 from sparsecode.operators.matrices import Matrix, MatrixFree, is_operator
 from sparsecode.operators.protocol import Synthesis
+from sparsecode.runtime.lazy import is_lazy, shape_of
+from sparsecode.runtime.memory import require_memory
+from sparsecode.runtime.numerics import Array, complex_if
 
 _COPIED_BYTES = 1 << 22  # A dictionary up to this size is copied, so that its owner may change it.
 _EXACT_COPIES, _ITERATIVE_COPIES = 1.2, 6  # Of the codes and the signals, that a run holds.

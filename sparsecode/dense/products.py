@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from sparsecode.core.arrays import Array
 from sparsecode.methods import LinearisedADMM, ProximalGradient, QuasiNewton
 from sparsecode.methods.form import General
 from sparsecode.model.model import Model
 from sparsecode.operators.matrices import MatrixFree
+from sparsecode.runtime.numerics import Array
 
 # With orthonormal rows, ADMM needs fewer products than a gradient method below this share of λmax.
 _SMALL_LAM = 3e-4

@@ -8,13 +8,9 @@ from typing import Any
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, double, norm, plain
-from sparsecode.core.jit import kernel
-from sparsecode.core.memory import require_memory
 from sparsecode.core.problem import Begun, Problem
 from sparsecode.core.stepper import Certificate, Start
 from sparsecode.core.stopping import Options, StoppingRule
-from sparsecode.core.threads import parallel_map, split
 from sparsecode.functions import Nuclear
 from sparsecode.functions.adapter import Adapted
 from sparsecode.functions.shrinkage import soft
@@ -29,6 +25,10 @@ from sparsecode.model.model import Model
 from sparsecode.model.splitting import splitting_run
 from sparsecode.operators.protocol import Synthesis
 from sparsecode.penalties import Auto
+from sparsecode.runtime.jit import kernel
+from sparsecode.runtime.memory import require_memory
+from sparsecode.runtime.numerics import Array, double, norm, plain
+from sparsecode.runtime.threads import parallel_map, split
 
 _STOPPING = StoppingRule(tol=1e-5, max_iter=10_000)
 # The gap hangs on the primal residual, so a high ρ serves best. This takes half of ADMM()'s steps.

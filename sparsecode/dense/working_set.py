@@ -4,10 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, ratios
 from sparsecode.core.linalg import product
 from sparsecode.core.stepper import Start
-from sparsecode.core.threads import parallel_map
 from sparsecode.dense import active_set
 from sparsecode.dense._basis import Atoms, Basis, padded
 from sparsecode.dense._pivoting import Bound, Goal, Signals, code_signals
@@ -15,6 +13,8 @@ from sparsecode.dense.active_set import WORK_PER_CALL, Rounds, largest_useful_la
 from sparsecode.dense.products import costs_products, looks_dense
 from sparsecode.model.certificate import score
 from sparsecode.model.model import Model
+from sparsecode.runtime.numerics import Array, double, ratios
+from sparsecode.runtime.threads import parallel_map
 
 _LEAST_GROWTH = 64  # Atoms in a round. Fewer would not repay its pass over the whole matrix.
 _OPERATOR_GROWTH = 16  # With an operator that pass costs no more than one atom does.

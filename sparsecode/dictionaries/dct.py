@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array
+from sparsecode.runtime.numerics import Array
 
 
 def _cosines(length: int, count: int) -> Array:

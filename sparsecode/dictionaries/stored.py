@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array
 from sparsecode.core.pickling import reduced
 from sparsecode.io.archive import check_format, read_npz, save_archive
 from sparsecode.io.files import DEFAULT_LIMIT, FileError, PathLike, reading, signature
 from sparsecode.io.signals import Options, read_signals
+from sparsecode.runtime.numerics import Array
 
 _FORMAT, _VERSION = "sparsecode-dictionary", 1
 _FACTS = "kind", "lam", "extent"

@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse
 
 from sparsecode.conv.sparse import add_filters
-from sparsecode.core.arrays import Array
 from sparsecode.core.pickling import Stored
 from sparsecode.io.archive import load_archive, save_archive
 from sparsecode.io.files import DEFAULT_LIMIT, reading
+from sparsecode.runtime.numerics import Array
 
 _FORMAT, _VERSION = "sparsecode-codes", 1
 

@@ -14,13 +14,13 @@ import dask
 import numpy as np
 from dask.delayed import Delayed
 
-from sparsecode.core.arrays import Array
-from sparsecode.core.lazy import cut, later, later_all
+from sparsecode.arrays.tiling import Tiling
 from sparsecode.features.codes import Codes, save_codes
 from sparsecode.features.tile_codes import GapSums, TileCodes, joined_codes, joined_non_zeros
 from sparsecode.io.archive import InPieces
 from sparsecode.io.files import FileError, PathLike, check_writable, sibling
-from sparsecode.tiles.tiling import Tiling
+from sparsecode.runtime.lazy import cut, later, later_all
+from sparsecode.runtime.numerics import Array
 
 
 class LazyCodes(Delayed):

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsecode.core.arrays import Array
+from sparsecode.runtime.numerics import Array
 
 
 class NonZeros(NamedTuple):

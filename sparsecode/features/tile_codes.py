@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from sparsecode.arrays.tiling import Tile, Tiling
 from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.conv.sparse import add_filters
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, double, inner, ratio
-from sparsecode.core.lazy import Window
 from sparsecode.core.stepper import Certificate
 from sparsecode.features.non_zeros import NonZeros
 from sparsecode.functions.term import Ray
 from sparsecode.model.certificate import best_bound
-from sparsecode.tiles.tiling import Tile, Tiling
+from sparsecode.runtime.lazy import Window
+from sparsecode.runtime.numerics import Array, double, inner, ratio
 
 _CERTIFICATE_MEMORY = 2 * 10**8  # Bytes. The joined codes and images are in memory beside it.
 

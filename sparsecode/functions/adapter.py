@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, inner, norm, ratio
 from sparsecode.functions.protocol import offers, value_of
 from sparsecode.functions.term import Ray, Term, View
+from sparsecode.runtime.numerics import Array, double, inner, norm, ratio
 
 NO_STEP = 1e-100  # With a step this short, a prox only projects on the function's domain.
 _SHORT_STEP = 1e-8  # Balances a difference quotient's own error against rounding.

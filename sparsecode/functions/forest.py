@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsecode.core.arrays import Array
-from sparsecode.core.jit import kernel, piece
 from sparsecode.functions.shrinkage import soft
+from sparsecode.runtime.jit import kernel, piece
+from sparsecode.runtime.numerics import Array
 
 _BLOCK = 16  # Rows at a time: their lengths stay in the cache.
 _NEWTON_STEPS, _ROUNDING = 60, 1e-14  # The steps end much sooner, once one is only rounding.

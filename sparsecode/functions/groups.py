@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, plain, ratios
-from sparsecode.core.threads import parallel_map, split
 from sparsecode.functions.forest import Forest, forest_dual_norms, forest_prox, forest_values
 from sparsecode.functions.norms import Norm
 from sparsecode.functions.sparsity import WeightedL1
 from sparsecode.functions.term import Ray, Term, View
+from sparsecode.runtime.numerics import Array, plain, ratios
+from sparsecode.runtime.threads import parallel_map, split
 
 _WORK = 100  # For each coefficient, in multiply-adds.
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, ratios, row_dots
 from sparsecode.core.pickling import Stored
 from sparsecode.functions.norms import indicator
 from sparsecode.functions.term import Ray, Term, View
+from sparsecode.runtime.numerics import Array, ratios, row_dots
 
 
 def _clipped(e: Array, limit: Array | float) -> Array:

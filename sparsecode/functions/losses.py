@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, epsilon, ratios, row_dots
 from sparsecode.functions.shrinkage import solve_secular
 from sparsecode.functions.term import Ray, Term
+from sparsecode.runtime.numerics import Array, double, epsilon, ratios, row_dots
 
 _LEAST_SIGMA = 1e-4  # Of the signal's spread. A miss is measured against no smaller a bound.
 # So many epsilons of the signal come from rounding x, and are no miss; but never this share of σ.

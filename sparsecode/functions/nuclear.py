@@ -6,10 +6,10 @@ import numpy as np
 import scipy.linalg
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, double, ratio
 from sparsecode.core.linalg import conjugated, gram, product
-from sparsecode.core.threads import blas_for
 from sparsecode.functions.norms import Norm
+from sparsecode.runtime.numerics import Array, double, ratio
+from sparsecode.runtime.threads import blas_for
 
 # The Gram matrix gives singular values far sooner than an SVD, but one that is this share of the
 # largest has only half its digits right.

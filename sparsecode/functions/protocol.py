@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Protocol
 
-from sparsecode.core.arrays import Array
+from sparsecode.runtime.numerics import Array
 
 
 class Function(Protocol):

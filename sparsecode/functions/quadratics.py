@@ -10,13 +10,13 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, double, epsilon, inner, norm
 from sparsecode.core.linalg import conjugate_gradients, scaled_svd
 from sparsecode.core.pickling import Stored
 from sparsecode.functions.losses import Squares
 from sparsecode.functions.norms import ROUNDING
 from sparsecode.functions.term import Term, View
 from sparsecode.operators.matrices import Matrix, MatrixLike
+from sparsecode.runtime.numerics import Array, double, epsilon, inner, norm
 
 
 class Zero(Stored):

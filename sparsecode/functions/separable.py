@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array
 from sparsecode.core.pickling import Stored
 from sparsecode.functions.protocol import Function, checked, has, offers, value_of
+from sparsecode.runtime.numerics import Array
 
 
 class Separable(Stored):

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import lsqr
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, double, inner, norm, ratios
 from sparsecode.core.linalg import scaled_svd
 from sparsecode.core.pickling import Stored
 from sparsecode.functions.norms import ROUNDING, SLACK
 from sparsecode.functions.sparsity import WeightedL1
 from sparsecode.functions.term import Term, View
 from sparsecode.operators.matrices import Matrix, MatrixLike
+from sparsecode.runtime.numerics import Array, double, inner, norm, ratios
 
 
 class Box(Stored):

@@ -9,9 +9,9 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from sparsecode.core.arrays import Array, plain, ratios
-from sparsecode.core.jit import kernel
-from sparsecode.core.threads import parallel_map, split
+from sparsecode.runtime.jit import kernel
+from sparsecode.runtime.numerics import Array, plain, ratios
+from sparsecode.runtime.threads import parallel_map, split
 
 
 def soft(value: Any, threshold: float, nonneg: bool) -> Any:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, ratios, row_dots
 from sparsecode.functions import shrinkage as kernels
 from sparsecode.functions.term import Ray, Term
+from sparsecode.runtime.numerics import Array, double, ratios, row_dots
 
 
 class Shrinkage(NamedTuple):

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, ratios
 from sparsecode.functions.shrinkage import group_norms, shrink_groups
 from sparsecode.functions.term import Ray, Term
+from sparsecode.runtime.numerics import Array, ratios
 
 
 def _added(first: Ray, second: Ray) -> Ray:

@@ -10,9 +10,9 @@ finishes what it leaves.
 
 import numpy as np
 
-from sparsecode.core.arrays import Array
-from sparsecode.core.jit import exact_kernel, exact_piece
-from sparsecode.core.simd import item
+from sparsecode.runtime.jit import exact_kernel, exact_piece
+from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.simd import item
 
 Pair = tuple[float, float]
 Weights = Array | None

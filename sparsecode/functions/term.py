@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, Transform
+from sparsecode.runtime.numerics import Array, Transform
 
 if TYPE_CHECKING:
     from sparsecode.functions.groups import GroupNorm

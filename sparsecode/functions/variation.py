@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, double, plain, ratio
 from sparsecode.functions.norms import L1, ROUNDING, Norm
 from sparsecode.functions.taut_string import FREE, taut_string
+from sparsecode.runtime.numerics import Array, double, plain, ratio
 
 
 class TotalVariation(Norm):

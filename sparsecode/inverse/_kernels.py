@@ -6,9 +6,9 @@ border cost nothing, which leaves the problem as it is without them.
 
 import numpy as np
 
-from sparsecode.core.arrays import Array
-from sparsecode.core.jit import kernel, piece
 from sparsecode.methods.admm_driver import Step
+from sparsecode.runtime.jit import kernel, piece
+from sparsecode.runtime.numerics import Array
 
 
 @piece

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsecode.core.arrays import Array
 from sparsecode.core.stepper import Run
 from sparsecode.core.stopping import PROMISED_GAP, StoppingRule
 from sparsecode.inverse.certificate import Certifier
@@ -18,6 +17,7 @@ from sparsecode.methods.admm_driver import AdmmStepper
 from sparsecode.methods.direct import EXACT_GAP, direct_run
 from sparsecode.methods.form import Method
 from sparsecode.penalties import Auto, Fixed
+from sparsecode.runtime.numerics import Array
 
 _ADMM_STOPPING = StoppingRule(tol=2e-3, max_iter=10_000)
 _FISTA_STOPPING = StoppingRule(gap_tol=PROMISED_GAP, max_iter=10_000)

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, inner, norm, ratio
 from sparsecode.core.stepper import Certificate
 from sparsecode.functions.term import Ray
 from sparsecode.inverse.measurements import UNSEEN, Measurements
 from sparsecode.inverse.priors import Prior, Prox
 from sparsecode.model.certificate import best_bound, rounding_share
 from sparsecode.operators.structured import in_precision_of
+from sparsecode.runtime.numerics import Array, double, inner, norm, ratio
 
 _MOST_TRIMS, _TRIMMABLE = 25, 40  # So many trims gain no more than this factor of the gap.
 # Of a prox by iteration. They settle the fine scales; least squares does the rest.

@@ -2,13 +2,13 @@
 
 import math
 
-from sparsecode.core.arrays import Array, epsilon, inner, norm
 from sparsecode.core.stepper import Certificate, Measure, Report
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.inverse.certificate import Certifier
 from sparsecode.inverse.priors import Prox
 from sparsecode.methods import ProximalGradient
 from sparsecode.methods.gradient import GradientStepper
+from sparsecode.runtime.numerics import Array, epsilon, inner, norm
 
 # A prox by iteration goes on until its steps are this share of the last outer one. With a larger
 # share, its errors keep the objective from settling.

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsecode.core import checks, fft
-from sparsecode.core.arrays import Array, double, fits_single, norm, ratio
+from sparsecode.core import checks
 from sparsecode.core.linalg import conjugate_gradients
 from sparsecode.operators.convolution import Convolution
 from sparsecode.operators.matrices import Matrix
 from sparsecode.operators.structured import Factors, factorise, in_precision_of
+from sparsecode.runtime import fft
+from sparsecode.runtime.numerics import Array, double, fits_single, norm, ratio
 
 # Of A's usual gain. A weaker response is taken for the rounding of A's entries, which may have been
 # in single precision: so it is for a kernel that was meant to sum to zero.

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, aligned_zeros, inner, plain
 from sparsecode.functions import TotalVariation
 from sparsecode.functions.shrinkage import group_norms, shrink
 from sparsecode.inverse import _kernels
@@ -14,6 +13,7 @@ from sparsecode.methods.gradient import Momentum
 from sparsecode.model.sweep import Sums, square_sums
 from sparsecode.operators.differences import curvatures, differences, differences_adjoint, smoothed
 from sparsecode.operators.wavelets import full_depth, transformed
+from sparsecode.runtime.numerics import Array, aligned_zeros, inner, plain
 from sparsecode.tv.images import DualStep, by_rows, projected_step
 from sparsecode.tv.planes import Planes
 

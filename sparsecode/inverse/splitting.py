@@ -10,14 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsecode.core import fft
-from sparsecode.core.arrays import Array, Transform, double, epsilon, norm
 from sparsecode.core.stepper import Certificate
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.inverse.certificate import Certifier
 from sparsecode.methods.admm_driver import Norms, Splitting, Step
 from sparsecode.model.sweep import Sums, square_sums
 from sparsecode.operators.structured import in_precision_of
+from sparsecode.runtime import fft
+from sparsecode.runtime.numerics import Array, Transform, double, epsilon, norm
 
 _SURVIVING = 0.15  # A typical coefficient of the solution, as a share of the image's spread.
 # The penalty on the misfit's copy, over ρ. A larger one fits the data sooner, and fills in what was

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, epsilon, norm
 from sparsecode.inverse.auto import Effort, State, rough_solution
 from sparsecode.inverse.measurements import Measurements
 from sparsecode.inverse.priors import Prior
+from sparsecode.runtime.numerics import Array, double, epsilon, norm
 
 _HELD_OUT = 0.1  # The share of the measurements. Without more of them the best λ would change.
 _FEWEST = 20  # Measurements; fewer leave no two to hold out.

@@ -8,8 +8,8 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.lib import format as npy
 
-from sparsecode.core.arrays import Array
 from sparsecode.io.files import FileError, PathLike, check_size, reading, replacing
+from sparsecode.runtime.numerics import Array
 
 _PICKLED = "holds pickled Python objects, which are never loaded"
 

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from sparsecode.core.arrays import Array
+from sparsecode.runtime.numerics import Array
 
 SEPARATOR = "\0"  # Between the cells of a packed column. No text file holds it.
 MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"}

@@ -5,10 +5,10 @@ import warnings
 
 import numpy as np
 
-from sparsecode.core.arrays import Array
 from sparsecode.io import cells
 from sparsecode.io.files import FileError, PathLike
 from sparsecode.io.tables import Table
+from sparsecode.runtime.numerics import Array
 
 _TIME = re.compile(
     r"(t|(elapsed|unix|date)?[\s_]*time|timestamp|date|year|day|index|idx|sample|sec|seconds|ms"

@@ -11,8 +11,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from sparsecode.core import memory
-from sparsecode.core.interrupts import ending_tidily
+from sparsecode.runtime import memory
+from sparsecode.runtime.interrupts import ending_tidily
 
 PathLike = str | os.PathLike[str]
 DEFAULT_LIMIT = 1_000_000_000

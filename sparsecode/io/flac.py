@@ -6,9 +6,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, cast
 from sparsecode.io.files import FileError, PathLike, check_size, extra, reading
 from sparsecode.io.sound import Block, Sound, id3_tags
+from sparsecode.runtime.numerics import Array, cast
 
 _SUBTYPES = {8: "PCM_S8", 16: "PCM_16", 24: "PCM_24"}
 _STREAM, _COMMENTS = b"\0", b"\4"

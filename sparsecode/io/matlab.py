@@ -13,8 +13,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from sparsecode.core.arrays import Array
 from sparsecode.io.files import FileError, PathLike, check_size, extra, signature
+from sparsecode.runtime.numerics import Array
 
 _WHOLE = [f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("", "u")]
 _NUMERIC = ["sparse", "double", "single", *_WHOLE, "logical"]

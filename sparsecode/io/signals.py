@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from sparsecode.core.arrays import Array
 from sparsecode.io import files, flac, matlab
 from sparsecode.io.archive import names_in, read_npy, read_npz, write_npz
 from sparsecode.io.columns import pick, signal_columns
@@ -18,6 +17,7 @@ from sparsecode.io.sound import Sound
 from sparsecode.io.table_writing import write_matrix, write_table
 from sparsecode.io.tables import Table, read_table
 from sparsecode.io.wav import read_wav, write_wav
+from sparsecode.runtime.numerics import Array
 
 _TEXT = (".csv", ".tsv", ".txt", ".dat")
 SOUNDS = ".wav", ".flac"

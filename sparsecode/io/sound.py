@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, cast
+from sparsecode.runtime.numerics import Array, cast
 
 Block = tuple[bytes, bytes]  # A WAV chunk or a FLAC block: its type and its content.
 _ID3_HEADER, _ID3V1 = 10, 128  # Bytes.

@@ -11,13 +11,13 @@ from typing import TextIO
 
 import numpy as np
 
-from sparsecode.core.arrays import Array
 from sparsecode.io import cells
 from sparsecode.io.files import PathLike, replacing
 from sparsecode.io.records import quoted
 from sparsecode.io.rows import Rows
 from sparsecode.io.tables import Dialect, Table
 from sparsecode.io.text import holds_any, is_comment
+from sparsecode.runtime.numerics import Array
 
 _MAY_BE_FORMULA = re.compile(r"(^|\0)\s*([=@]|[-+](?![\d.,]*([eE][-+]?\d+)?(\0|$)))")
 

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from sparsecode.core.arrays import Array
 from sparsecode.io import cells, layout, records, text
 from sparsecode.io.files import FileError, PathLike, check_size, reading
 from sparsecode.io.rows import Rows, Shape, data_rows
+from sparsecode.runtime.numerics import Array
 
 _BYTES_PER_VALUE = 10  # Roughly, with the delimiter.
 _LINE_ENDS = "\r\n", "\n", "\r"

@@ -11,9 +11,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from sparsecode.core.arrays import Array
 from sparsecode.io.files import FileError, PathLike, check_size, extra, reading
 from sparsecode.io.sound import Block, Sound, id3_tags
+from sparsecode.runtime.numerics import Array
 
 _PCM, _FLOAT, _A_LAW, _MU_LAW, _EXTENSIBLE = 1, 3, 6, 7, 0xFFFE
 _UNKNOWN = 0xFFFFFFFF  # A size that the ds64 chunk gives, or that nobody knew.

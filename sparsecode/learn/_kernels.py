@@ -11,9 +11,9 @@ whose size does not depend on the amount of data.
 
 import numpy as np
 
-from sparsecode.core.arrays import Array
-from sparsecode.core.jit import kernel
-from sparsecode.core.simd import greater, item, lanes, load_first, lowest_bit, magnitude, splat
+from sparsecode.runtime.jit import kernel
+from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.simd import greater, item, lanes, load_first, lowest_bit, magnitude, splat
 
 
 @kernel

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsecode.arrays import grid
 from sparsecode.conv.auto import conv_run
 from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.conv.sparse import add_filters, as_sparse
-from sparsecode.core.arrays import Array, double, plain, ratios, row_dots
 from sparsecode.core.loop import iterate
 from sparsecode.core.stepper import Run
 from sparsecode.core.stopping import Options
@@ -21,7 +21,7 @@ from sparsecode.functions.sparsity import WeightedL1
 from sparsecode.functions.term import View
 from sparsecode.learn._kernels import accumulate, compress
 from sparsecode.model.model import Model
-from sparsecode.patches import grid
+from sparsecode.runtime.numerics import Array, double, plain, ratios, row_dots
 
 _SPARES = 16  # Badly fitted windows kept to replace dead atoms.
 _ROUGH = Options(tol=2e-2, max_iter=60)  # Exact convolutional codes would teach no more.

@@ -14,18 +14,18 @@ from typing import Any
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, double, ratios, row_dots
-from sparsecode.core.blas import quiet_blas
-from sparsecode.core.lazy import compute, is_lazy, later_all
 from sparsecode.core.pickling import Stored
-from sparsecode.core.progress import progress_bar
-from sparsecode.core.threads import get_num_threads, parallel_map
 from sparsecode.dictionaries.stored import Dictionary
 from sparsecode.io.archive import load_archive, save_archive
 from sparsecode.io.files import DEFAULT_LIMIT, FileError, PathLike, check_writable, reading
 from sparsecode.learn._kernels import update_atoms
 from sparsecode.learn.statistics import Chunk, Statistics, gather, lam_max, windows_at
 from sparsecode.model.zero import warn_of_zero_codes
+from sparsecode.runtime.blas import quiet_blas
+from sparsecode.runtime.lazy import compute, is_lazy, later_all
+from sparsecode.runtime.numerics import Array, double, ratios, row_dots
+from sparsecode.runtime.progress import progress_bar
+from sparsecode.runtime.threads import get_num_threads, parallel_map
 
 _FORMAT, _VERSION = "sparsecode-checkpoint", 1
 _SAVE_EVERY = 10.0  # Seconds.

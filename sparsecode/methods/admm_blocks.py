@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, norm
 from sparsecode.core.stepper import Certificate
 from sparsecode.functions.protocol import require
 from sparsecode.methods.admm_driver import Norms, Splitting, Step
 from sparsecode.methods.form import FLOOR, Form
 from sparsecode.methods.subproblem import Subproblem
 from sparsecode.operators.protocol import LinearMap
+from sparsecode.runtime.numerics import Array, norm
 
 
 class ExactBlock:

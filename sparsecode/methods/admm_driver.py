@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import epsilon
 from sparsecode.core.stepper import Certificate, Measure, Report, Stepper
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.penalties import Auto, Policy, Residuals
+from sparsecode.runtime.numerics import epsilon
 
 _RHO_RANGE = 1e12  # How far from its natural size a policy may take ρ before arithmetic fails.
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import norm
 from sparsecode.core.stepper import Report, Stepper
 from sparsecode.functions.protocol import has, require
 from sparsecode.methods.form import FLOOR, Form, FormStepper, General
+from sparsecode.runtime.numerics import norm
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, inner
 from sparsecode.functions.protocol import value_and_gradient, value_of
+from sparsecode.runtime.numerics import Array, inner
 
 
 class Step(NamedTuple):

@@ -14,7 +14,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, norm, ratio
 from sparsecode.core.pickling import Stored
 from sparsecode.core.stepper import Certificate, Run, Stepper
 from sparsecode.core.stopping import StoppingRule
@@ -22,6 +21,7 @@ from sparsecode.functions.protocol import value_of
 from sparsecode.functions.separable import Separable, join
 from sparsecode.operators.matrices import Scaled
 from sparsecode.operators.protocol import LinearMap
+from sparsecode.runtime.numerics import Array, norm, ratio
 
 Certify = Callable[[Array, Array | None, Sequence[Array]], Certificate]
 FLOOR = 1e-3  # Where a residual's scale tends to zero, this share of a natural size replaces it.

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, inner, norm
 from sparsecode.core.stepper import Certificate, Report, Stepper
 from sparsecode.functions.protocol import has, require
 from sparsecode.methods.form import FLOOR, Form, General
+from sparsecode.runtime.numerics import Array, inner, norm
 
 
 @dataclass(frozen=True, kw_only=True)

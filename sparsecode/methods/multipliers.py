@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, norm
 from sparsecode.core.stepper import Measure, Report, Stepper
 from sparsecode.functions.protocol import has, require
 from sparsecode.functions.quadratics import Zero
@@ -18,6 +17,7 @@ from sparsecode.methods.form import (
     General,
 )
 from sparsecode.methods.subproblem import Subproblem, descend
+from sparsecode.runtime.numerics import Array, norm
 
 
 @dataclass(frozen=True, kw_only=True)

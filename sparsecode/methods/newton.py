@@ -19,13 +19,13 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.linalg
 
-from sparsecode.core.arrays import Array, is_uneven, norm, ratio, ratios
-from sparsecode.core.memory import require_memory
 from sparsecode.core.stepper import Certificate, Measure, Report, Stepper
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions.protocol import offers, require
 from sparsecode.methods.form import ForConstraints, Form, FormStepper
 from sparsecode.operators.protocol import LinearMap
+from sparsecode.runtime.memory import require_memory
+from sparsecode.runtime.numerics import Array, is_uneven, norm, ratio, ratios
 
 _GROWTH = 5.0  # Of the steps. Faster growth needs fewer proximal steps, each much harder.
 _LARGEST_SHIFT = 1e7  # Times the point. The prox cancels the shift, and keeps its rounding.

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import norm
 from sparsecode.core.stepper import Measure, Report, Stepper
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions.protocol import require
 from sparsecode.methods.form import FLOOR, ForConstraints, Form, FormStepper
 from sparsecode.methods.subproblem import Subproblem
+from sparsecode.runtime.numerics import norm
 
 
 @dataclass(frozen=True)

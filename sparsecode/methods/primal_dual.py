@@ -6,11 +6,11 @@ import math
 from dataclasses import dataclass
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, inner, norm
 from sparsecode.core.stepper import Measure, Report, Stepper
 from sparsecode.functions.protocol import require
 from sparsecode.methods.form import FLOOR, Form, FormStepper, General
 from sparsecode.methods.gradient import Momentum
+from sparsecode.runtime.numerics import Array, inner, norm
 
 # The dual steps go on until one moves x by this share of the last primal step. With a larger share,
 # the momentum piles up their errors.

@@ -6,11 +6,11 @@ from collections import deque
 from dataclasses import dataclass
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, inner, norm
 from sparsecode.core.stepper import Report, Stepper
 from sparsecode.functions.protocol import require
 from sparsecode.methods.envelope_steps import Step, douglas_rachford, forward_backward
 from sparsecode.methods.form import FLOOR, Form, FormStepper, General
+from sparsecode.runtime.numerics import Array, inner, norm
 
 _ENVELOPES = {"forward_backward": forward_backward, "douglas_rachford": douglas_rachford}
 

@@ -11,11 +11,11 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, inner, norm, ratio
 from sparsecode.core.stepper import Certificate, Measure, Report, Stepper
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions.protocol import require, value_of
 from sparsecode.methods.form import ForConstraints, Form
+from sparsecode.runtime.numerics import Array, inner, norm, ratio
 
 
 class Lagrangian(Protocol):

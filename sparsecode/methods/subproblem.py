@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from sparsecode.core.arrays import Array, Transform, inner, norm
 from sparsecode.core.linalg import conjugate_gradients
 from sparsecode.functions import Zero
 from sparsecode.functions.protocol import has, require
 from sparsecode.methods.gradient import Momentum
 from sparsecode.operators.matrices import Scaled
 from sparsecode.operators.protocol import LinearMap
+from sparsecode.runtime.numerics import Array, Transform, inner, norm
 
 DIRECT_SIZE = 300  # Up to this many unknowns, a linear system is formed and factorised.
 _MAX_ITER = 5000  # The outer method goes on from an unfinished inner run, so this only bounds time.

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from sparsecode import methods
-from sparsecode.core.arrays import Array
 from sparsecode.core.stepper import Certificate, Run, Start
 from sparsecode.core.stopping import PROMISED_GAP, StoppingRule
 from sparsecode.functions import SquaredDistance
@@ -18,6 +17,7 @@ from sparsecode.methods.subproblem import DIRECT_SIZE
 from sparsecode.model.forms import as_form
 from sparsecode.model.model import Model
 from sparsecode.operators.matrices import Matrix, Scaled
+from sparsecode.runtime.numerics import Array
 
 # Whoever leaves the choice to "auto" wants an answer, so it runs ten times as long as a method.
 _STOPPING = StoppingRule(tol=1e-6, max_iter=100_000)

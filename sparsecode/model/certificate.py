@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from sparsecode.core.arrays import Array, double, epsilon, ratios, row_dots
 from sparsecode.core.stepper import Certificate
 from sparsecode.functions.term import Ray
 from sparsecode.model.model import Model
 from sparsecode.model.projection import project
+from sparsecode.runtime.numerics import Array, double, epsilon, ratios, row_dots
 
 _FAINT = 1e-5  # A cosine this small between the residual and every atom suggests infeasibility.
 _BLOCKED = 1e-6  # A conjugate with a tolerance of its own may allow this much where it means 0.

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, inner, norm
 from sparsecode.functions.adapter import NO_STEP
 from sparsecode.functions.protocol import has
 from sparsecode.functions.separable import join
 from sparsecode.methods.form import Form
 from sparsecode.methods.subproblem import descend
 from sparsecode.operators.protocol import LinearMap
+from sparsecode.runtime.numerics import Array, inner, norm
 
 _ABSURD = 1e10  # A solution this many times larger than the data would lose them in its rounding.
 _STAGNANT = 0.9  # A violation that keeps this share from one certificate to the next is suspect.

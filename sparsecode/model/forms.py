@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double
 from sparsecode.core.linalg import conjugate_gradients
 from sparsecode.core.stepper import Certificate, Start
 from sparsecode.functions.losses import ResidualBound, Squares
@@ -18,6 +17,7 @@ from sparsecode.model.feasibility import FeasibilityTest
 from sparsecode.model.model import Model
 from sparsecode.model.splitting import natural_rho
 from sparsecode.operators.protocol import LinearMap
+from sparsecode.runtime.numerics import Array, double
 
 
 class _Dictionary(LinearMap):

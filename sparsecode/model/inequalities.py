@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, double, inner, norm, ratio
 from sparsecode.core.stepper import Certificate, Run, Start
 from sparsecode.functions import Box
 from sparsecode.functions.protocol import (
@@ -26,6 +25,7 @@ from sparsecode.methods.form import Form
 from sparsecode.methods.subgradient import DualSubgradient, SubgradientStepper, bounded
 from sparsecode.model.stated import Stated, begin_form
 from sparsecode.operators.matrices import Matrix, MatrixLike
+from sparsecode.runtime.numerics import Array, double, inner, norm, ratio
 
 _FIRST_STEP = 0.1  # Of the multipliers, once they are nearly right.
 

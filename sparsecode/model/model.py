@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-from sparsecode.core.arrays import Array
 from sparsecode.functions.losses import Squares
 from sparsecode.functions.sparsity import Shrinkage, WeightedL1
 from sparsecode.functions.term import Term
 from sparsecode.operators.protocol import Synthesis
+from sparsecode.runtime.numerics import Array
 
 
 @dataclass(frozen=True)

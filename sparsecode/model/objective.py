@@ -6,13 +6,13 @@ from typing import Any, Self
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array
 from sparsecode.functions import L1, SquaredDistance
 from sparsecode.functions.adapter import NO_STEP, Adapted
 from sparsecode.functions.losses import ResidualBound, Squares
 from sparsecode.functions.protocol import check_fit, checked, offers, value_of
 from sparsecode.functions.sparsity import JointSparsity, L1Bound, Ridge, WeightedL1
 from sparsecode.functions.term import Term, View
+from sparsecode.runtime.numerics import Array
 
 _FIDELITIES: dict[str, Any] = {"l2": SquaredDistance(), "l1": L1()}
 

@@ -7,8 +7,6 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from sparsecode.core.arrays import Array
-from sparsecode.core.path import NO_LAM, PenalisedProblem
 from sparsecode.core.problem import Begun, Problem
 from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import Options
@@ -17,8 +15,10 @@ from sparsecode.functions.term import View
 from sparsecode.methods.form import Method
 from sparsecode.model.model import Model
 from sparsecode.model.objective import Objective
+from sparsecode.model.path import NO_LAM, PenalisedProblem
 from sparsecode.model.zero import first_lam, lam_max
 from sparsecode.operators.protocol import Synthesis
+from sparsecode.runtime.numerics import Array
 
 
 class Data(NamedTuple):

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, row_dots
 from sparsecode.operators.protocol import Synthesis
+from sparsecode.runtime.numerics import Array, row_dots
 
 _ROUNDS = 12  # Under a one-sided constraint, each projection can make further atoms pull.
 _LINEAR = 1e-9  # A projection on a subspace leaves no more than this of what it removes.

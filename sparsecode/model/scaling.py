@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, is_uneven, ratios
 from sparsecode.core.stepper import Certificate, Report, Run, Start, Stepper
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions.losses import ResidualBound
 from sparsecode.model.certificate import certify
 from sparsecode.model.model import Model
 from sparsecode.operators.matrices import MatrixFree
+from sparsecode.runtime.numerics import Array, double, is_uneven, ratios
 
 Begin = Callable[[Model, Start | None], Run]
 

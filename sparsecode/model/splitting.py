@@ -11,9 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, epsilon, fits_single, norm
 from sparsecode.core.checks import peak
-from sparsecode.core.jit import kernel
 from sparsecode.core.linalg import conjugate_gradients
 from sparsecode.core.stepper import Certificate, Run, Start
 from sparsecode.core.stopping import StoppingRule
@@ -22,6 +20,8 @@ from sparsecode.methods.admm_driver import AdmmStepper, Norms, Splitting, Step
 from sparsecode.model.certificate import certify, score
 from sparsecode.model.model import Model
 from sparsecode.model.sweep import PlainSweep, Sums, Sweep, on_reals, square_sums
+from sparsecode.runtime.jit import kernel
+from sparsecode.runtime.numerics import Array, double, epsilon, fits_single, norm
 
 _STOPPING = StoppingRule(tol=1e-3, max_iter=10_000)
 _LEAST_SCALE = 1e-3  # Of the curvature: stands in for a regulariser that exerts no pull.

@@ -10,8 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, double, is_uneven
-from sparsecode.core.blas import quiet_blas
 from sparsecode.core.linalg import spectral_norm
 from sparsecode.core.loop import Callback, iterate
 from sparsecode.core.pickling import Stored
@@ -28,6 +26,8 @@ from sparsecode.model.scaling import to_one_length
 from sparsecode.model.stated_certificate import StatedCertifier
 from sparsecode.operators.matrices import Matrix, MatrixFree, MatrixLike, Scaled
 from sparsecode.operators.protocol import LinearMap
+from sparsecode.runtime.blas import quiet_blas
+from sparsecode.runtime.numerics import Array, double, is_uneven
 
 
 class Stated(Stored, ABC):

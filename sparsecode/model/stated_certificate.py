@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, inner, norm, ratio
 from sparsecode.core.stepper import Certificate
 from sparsecode.functions import LeastSquares, Zero
 from sparsecode.functions.adapter import LEAST_BOUND, Adapted
@@ -21,6 +20,7 @@ from sparsecode.model.certificate import LOST_SHARE, best_bound, is_blocked, rou
 from sparsecode.model.feasibility import FeasibilityTest
 from sparsecode.model.projection import project
 from sparsecode.operators.protocol import LinearMap, Synthesis
+from sparsecode.runtime.numerics import Array, double, inner, norm, ratio
 
 _VANISHED = 1e-6  # Of the starting point: an iterate this small is on its way to zero.
 

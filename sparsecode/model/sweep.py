@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, aligned_zeros
-from sparsecode.core.jit import Kernel, kernel
-from sparsecode.core.threads import parallel_map, split
 from sparsecode.methods.admm_driver import Step
 from sparsecode.model.model import Model
+from sparsecode.runtime.jit import Kernel, kernel
+from sparsecode.runtime.numerics import Array, aligned_zeros
+from sparsecode.runtime.threads import parallel_map, split
 
 
 class Sums(NamedTuple):

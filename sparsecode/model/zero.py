@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, row_dots
 from sparsecode.core.stepper import Certificate
 from sparsecode.functions.term import Term
 from sparsecode.model.certificate import certify, correlations
 from sparsecode.model.model import Model
 from sparsecode.model.projection import project
+from sparsecode.runtime.numerics import Array, double, row_dots
 
 _EXPONENTS = -250.0, 250.0  # Of λ, in base e: wider than the range of the data that is accepted.
 _EXACT = 1e-7  # A gap this small is rounding, also in float32.

@@ -11,12 +11,12 @@ import scipy.fft
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array
-from sparsecode.core.fft import workers_for
-from sparsecode.core.jit import kernel
-from sparsecode.core.threads import parallel_map, split
 from sparsecode.operators.structured import Structured, read_mask
 from sparsecode.operators.transforms import Fourier
+from sparsecode.runtime.fft import workers_for
+from sparsecode.runtime.jit import kernel
+from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.threads import parallel_map, split
 
 _WORK_PER_PIXEL = 200  # Multiply-adds that take as long as a coil's FFT.
 

@@ -10,9 +10,10 @@ import numpy as np
 import scipy.fft
 from numpy.typing import ArrayLike
 
-from sparsecode.core import checks, fft
-from sparsecode.core.arrays import Array, complex_if, double
+from sparsecode.core import checks
 from sparsecode.operators.structured import Structured, in_precision_of
+from sparsecode.runtime import fft
+from sparsecode.runtime.numerics import Array, complex_if, double
 
 
 def response_of(kernel: Array, shape: tuple[int, ...]) -> Array:

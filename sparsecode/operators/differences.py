@@ -10,11 +10,11 @@ import numpy as np
 import scipy.fft
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, plain
-from sparsecode.core.fft import workers_for
-from sparsecode.core.jit import Kernel, kernel
-from sparsecode.core.threads import parallel_map, split
 from sparsecode.operators.structured import Structured, in_precision_of
+from sparsecode.runtime.fft import workers_for
+from sparsecode.runtime.jit import Kernel, kernel
+from sparsecode.runtime.numerics import Array, plain
+from sparsecode.runtime.threads import parallel_map, split
 
 
 @kernel

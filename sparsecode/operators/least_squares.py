@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from sparsecode.core.arrays import Array, Transform, epsilon, norm, ratios, row_dots
 from sparsecode.core.linalg import conjugated, scaled_svd
+from sparsecode.runtime.numerics import Array, Transform, epsilon, norm, ratios, row_dots
 
 _ROUNDING = 4 * epsilon(np.float64)
 _MAX_ITER = 1000  # Of LSQR. If it needs more, `doubt` says so.

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, Transform, norm
 from sparsecode.core.linalg import EXACT, conjugated, product, spectral_norm
 from sparsecode.operators.protocol import LinearMap, Operator, Synthesis
 from sparsecode.operators.structured import Structured
+from sparsecode.runtime.numerics import Array, Transform, norm
 
 MatrixLike = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix | Operator
 _ADJOINT_ERROR = 1e-4  # Rounding in float32 stays below this, and a wrong adjoint lies far above.

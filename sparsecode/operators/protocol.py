@@ -10,10 +10,19 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, epsilon, inner, is_uneven, norm, ratios, row_dots
 from sparsecode.core.linalg import EXACT, ROUGH, conjugate_gradients, spectral_norm
 from sparsecode.operators import least_squares
 from sparsecode.operators.least_squares import Fit
+from sparsecode.runtime.numerics import (
+    Array,
+    double,
+    epsilon,
+    inner,
+    is_uneven,
+    norm,
+    ratios,
+    row_dots,
+)
 
 _PROBES = 8  # Random products that give each length to within a factor of 2, almost surely.
 _FACTORISATION_WORK = 1e9  # Multiply-adds: under a second.

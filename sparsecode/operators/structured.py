@@ -9,8 +9,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from sparsecode.core import checks, old_pickles
-from sparsecode.core.arrays import Array
 from sparsecode.core.pickling import Stored
+from sparsecode.runtime.numerics import Array
 
 old_pickles.accept_older_operators()
 

@@ -10,11 +10,11 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array
-from sparsecode.core.fft import workers_for
 from sparsecode.core.linalg import product
 from sparsecode.operators.structured import Structured, in_precision_of, read_mask
 from sparsecode.operators.wavelets import Wavelet as Wavelet  # Released pickles look for it here.
+from sparsecode.runtime.fft import workers_for
+from sparsecode.runtime.numerics import Array
 
 _HADAMARD_ORDER = 32  # The transform is a few products with matrices this small, which BLAS likes.
 

@@ -15,11 +15,11 @@ import numpy as np
 import pywt
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array
-from sparsecode.core.jit import kernel, piece
-from sparsecode.core.simd import lanes, load, splat, store
-from sparsecode.core.threads import parallel_map, split
 from sparsecode.operators.structured import Structured
+from sparsecode.runtime.jit import kernel, piece
+from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.simd import lanes, load, splat, store
+from sparsecode.runtime.threads import parallel_map, split
 
 _COLUMNS = 64  # Lines that are filtered side by side: enough for vectors, few enough for the cache.
 _ORTHONORMAL = 1e-9  # The error of tabulated filters. Meyer's, which is cut short, is far worse.

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, ratios
-from sparsecode.core.jit import kernel, piece
 from sparsecode.functions.taut_string import Pair, Weights, entry
+from sparsecode.runtime.jit import kernel, piece
+from sparsecode.runtime.numerics import Array, double, ratios
 
 
 class Variation(NamedTuple):

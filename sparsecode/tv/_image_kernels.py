@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsecode.core import simd
-from sparsecode.core.arrays import Array
-from sparsecode.core.jit import kernel, piece
-from sparsecode.core.simd import lanes, load, load_first, maximum, splat, store, total
+from sparsecode.runtime import simd
+from sparsecode.runtime.jit import kernel, piece
+from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.simd import lanes, load, load_first, maximum, splat, store, total
 from sparsecode.tv._gap import spread
 
 _X = 3  # In a row's buffer, x comes after the three directions.

@@ -7,10 +7,10 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from sparsecode.core.arrays import Array
-from sparsecode.core.jit import exact_kernel, kernel, piece
 from sparsecode.functions import taut_string as exact
 from sparsecode.functions.taut_string import Pair, Weights, entry
+from sparsecode.runtime.jit import exact_kernel, kernel, piece
+from sparsecode.runtime.numerics import Array
 from sparsecode.tv._gap import line_gap
 
 

@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, double, ratio
-from sparsecode.core.path import NO_LAM, PenalisedProblem
 from sparsecode.core.stepper import Certificate, Report
 from sparsecode.core.stopping import StoppingRule, main_tolerance
 from sparsecode.methods.gradient import DualProximalGradient, GradientStepper
+from sparsecode.model.path import NO_LAM, PenalisedProblem
+from sparsecode.runtime.numerics import Array, double, ratio
 
 _SURVIVING = 0.05  # The typical difference in a solution, as a share of the data's spread.
 ADMM_STOPPING = StoppingRule(tol=1e-3, max_iter=1000)

@@ -7,11 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, aligned_zeros, double, epsilon, inner, ratio, ratios
-from sparsecode.core.jit import Kernel
 from sparsecode.core.stepper import Certificate, Report, Run, Start
 from sparsecode.core.stopping import StoppingRule
-from sparsecode.core.threads import parallel_map, split
 from sparsecode.functions import Zero
 from sparsecode.functions.shrinkage import group_norms, shrink_groups
 from sparsecode.methods import ADMM, DualProximalGradient
@@ -20,6 +17,9 @@ from sparsecode.methods.admm_driver import AdmmStepper
 from sparsecode.methods.form import Form
 from sparsecode.operators.differences import curvatures, differences, differences_adjoint, smoothed
 from sparsecode.operators.protocol import LinearMap
+from sparsecode.runtime.jit import Kernel
+from sparsecode.runtime.numerics import Array, aligned_zeros, double, epsilon, inner, ratio, ratios
+from sparsecode.runtime.threads import parallel_map, split
 from sparsecode.tv import _image_kernels as kernels
 from sparsecode.tv._gap import Variation, complex_misfit, image_gap
 from sparsecode.tv.common import ADMM_STOPPING, DualStepper, natural_rho, spread_of

@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, double, inner, plain, ratios
-from sparsecode.core.jit import Kernel
 from sparsecode.core.stepper import Certificate, Report, Run, Start
-from sparsecode.core.threads import parallel_map, split
 from sparsecode.functions import L1
 from sparsecode.functions.shrinkage import shrink_groups
 from sparsecode.methods import ADMM, DualProximalGradient
@@ -18,6 +15,9 @@ from sparsecode.methods.admm_driver import AdmmStepper
 from sparsecode.methods.direct import EXACT_GAP
 from sparsecode.methods.form import Form
 from sparsecode.operators.protocol import LinearMap
+from sparsecode.runtime.jit import Kernel
+from sparsecode.runtime.numerics import Array, double, inner, plain, ratios
+from sparsecode.runtime.threads import parallel_map, split
 from sparsecode.tv import _line_kernels as kernels
 from sparsecode.tv import common
 from sparsecode.tv._gap import complex_misfit

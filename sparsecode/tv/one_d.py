@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, double, plain
 from sparsecode.core.problem import Begun
 from sparsecode.core.result import Result
 from sparsecode.core.stepper import Run, Start
@@ -17,6 +16,7 @@ from sparsecode.methods import ADMM, DualProximalGradient
 from sparsecode.methods.choice import choose
 from sparsecode.methods.direct import direct_run
 from sparsecode.methods.form import Method
+from sparsecode.runtime.numerics import Array, double, plain
 from sparsecode.tv import common
 from sparsecode.tv.lines import ComplexLines, DualLines, Lines, admm_run
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, plain
+from sparsecode.runtime.numerics import Array, plain
 
 
 @dataclass(frozen=True)

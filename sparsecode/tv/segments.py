@@ -8,10 +8,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from sparsecode.core.arrays import Array
 from sparsecode.core.stepper import Certificate
-from sparsecode.core.threads import parallel_map, split
 from sparsecode.functions.taut_string import Pair, taut_string
+from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.threads import parallel_map, split
 from sparsecode.tv._gap import line_gap
 from sparsecode.tv._line_kernels import dual_of
 

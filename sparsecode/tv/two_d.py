@@ -7,8 +7,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.arrays import Array, double
-from sparsecode.core.memory import require_memory
 from sparsecode.core.problem import Begun
 from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import Options, StoppingRule
@@ -17,6 +15,8 @@ from sparsecode.methods.choice import choose
 from sparsecode.methods.direct import direct_run
 from sparsecode.methods.form import Method
 from sparsecode.operators.differences import differences
+from sparsecode.runtime.memory import require_memory
+from sparsecode.runtime.numerics import Array, double
 from sparsecode.tv.common import DUAL_MAX_ITER, VariationProblem, read_samples, spread_of
 from sparsecode.tv.images import DualImages, Images, admm_run
 from sparsecode.tv.planes import Planes

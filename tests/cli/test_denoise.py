@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 import sparsecode as sc
 from sparsecode.cli import run
-from tests.restore.noise.samples import GREY, TONES, camera_shot, error, star_field
+from tests.noise.samples import GREY, TONES, camera_shot, error, star_field
 
 
 @pytest.fixture(autouse=True)

@@ -130,6 +130,6 @@ def test_a_header_that_claims_too_much_is_refused_and_nothing_is_made_up(side, c
 
 def test_an_image_beyond_the_free_memory_is_refused_from_its_header(command, monkeypatch):
     iio.imwrite("in.png", np.zeros((2000, 2000), "u1"))
-    monkeypatch.setattr("sparsecode.core.memory.free", lambda: 10**7)
+    monkeypatch.setattr("sparsecode.runtime.memory.free", lambda: 10**7)
 
     assert "4,000,000 values, and only 0.01 GB is free" in command("tv in.png out.png --lam 1", 1)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import pytest
 
 import sparsecode as sc
-from sparsecode.core.arrays import norm
 from sparsecode.core.stepper import Report
 from sparsecode.methods.form import FormStepper, General
+from sparsecode.runtime.numerics import norm
 from tests.reference import gaussian, planted
 
 

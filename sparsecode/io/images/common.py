@@ -12,10 +12,10 @@ import imageio.v3 as iio
 import numpy as np
 from PIL import Image, ImageCms
 
-from sparsecode.core.arrays import Array
 from sparsecode.io.files import FileError, PathLike, check_size
 from sparsecode.io.images import exif
 from sparsecode.io.images.picture import Picture, page_picture
+from sparsecode.runtime.numerics import Array
 
 APPENDED = "the data after the picture, such as the film of a motion photo"
 _pillow_lock = threading.Lock()

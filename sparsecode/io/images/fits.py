@@ -10,7 +10,6 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from sparsecode.core.arrays import Array
 from sparsecode.io.files import (
     DEFLATE_RATIO,
     FileError,
@@ -21,6 +20,7 @@ from sparsecode.io.files import (
     is_gzip,
 )
 from sparsecode.io.images.picture import NODATA, Picture, Scaling, array_picture
+from sparsecode.runtime.numerics import Array
 
 _STORAGE = "BSCALE", "BZERO", "BLANK"
 _HISTORY = "written by sparsecode"

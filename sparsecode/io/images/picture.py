@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from sparsecode.core.arrays import Array, cast, ratios
 from sparsecode.io.images import copies, exif
+from sparsecode.runtime.numerics import Array, cast, ratios
 
 PROFILE, EXIF, XMP = "the colour profile", "EXIF", "XMP"
 RESOLUTION, NODATA, POLARITY = "the resolution", "the nodata value", "that zero is white"

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from sparsecode.core.arrays import Array
 from sparsecode.io.files import FileError, PathLike, check_size
 from sparsecode.io.foreign import RAW
+from sparsecode.runtime.numerics import Array
 
 TRUNCATED = "the TIFF file is truncated"
 _PHOTOMETRIC, _DNG_VERSION = 262, 50706

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from sparsecode.core.arrays import Array
 from sparsecode.io.files import FileError, PathLike, check_size
 from sparsecode.io.images import common, copies, exif, ome, tiff_pages
 from sparsecode.io.images.picture import Picture, nearest_marker
@@ -27,6 +26,7 @@ from sparsecode.io.images.tiff_layout import (
     is_georeferenced,
 )
 from sparsecode.io.images.tiff_pages import TRUNCATED, colour_model
+from sparsecode.runtime.numerics import Array
 
 # Tags that the writer makes anew: they tell how the pixels are coded, or `Picture` holds them.
 _REWRITTEN = {*range(254, 267), 273, *range(277, 285), 288, 289, 292, 293, 296, 317}

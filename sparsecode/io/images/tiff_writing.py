@@ -7,7 +7,6 @@ from typing import Any, BinaryIO
 import numpy as np
 import tifffile
 
-from sparsecode.core.arrays import Array
 from sparsecode.io.images import exif, ome
 from sparsecode.io.images.picture import (
     EXIF,
@@ -20,6 +19,7 @@ from sparsecode.io.images.picture import (
     Picture,
 )
 from sparsecode.io.images.tiff_layout import CREDITS, NODATA_TAG, XMP_TAG, Layout, Tag
+from sparsecode.runtime.numerics import Array
 
 _CLASSIC_BYTES = 2**32 - 2**25  # What 32-bit offsets reach, less room for the tags.
 _COUNTED_BY_WRITER = "ImageJ", "images", "channels", "slices", "frames"

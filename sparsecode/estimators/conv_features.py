@@ -1,0 +1,242 @@
+"""The estimator that pools convolutional codes."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsecode.conv.bpdn import ConvBPDN, solve_sparsely
+from sparsecode.conv.filter_bank import FilterBank
+from sparsecode.core import checks
+from sparsecode.core.stopping import Options
+from sparsecode.dense.bpdn import MMVBPDN
+from sparsecode.dictionaries.stored import DictionaryLike, shaped_atoms
+from sparsecode.estimators.base import LAM, Transformer, observed_in, row_codes, seed_from
+from sparsecode.features.non_zeros import NonZeros
+from sparsecode.jobs.learn_batches import Job, Settings, filter_job
+from sparsecode.model.zero import warn_of_zero_codes
+from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.threads import parallel_map
+
+_IMAGES_PER_ROUND = 4
+# With automatic sizes, a side has this many cells, and a filter spans one. Fewer cells lose where
+# a feature is, and more make the features sensitive to small shifts.
+_CELLS = 4
+# A smaller filter shows no more than an edge, and a larger one would need far more data.
+_SMALLEST_FILTER, _LARGEST_FILTER = 5, {1: 32, 2: 8}
+_EXPLICIT = 2048  # Up to this many shifted filters, the exact dense solver is the faster.
+
+
+class ConvFeatures(Transformer):
+    """Code each sample convolutionally, and pool the magnitudes of its codes over cells.
+
+    Parameters
+    ----------
+    image_shape : tuple of int, optional
+        (H, W) or (H, W, C) for rows that are flattened images. By default rows are 1-D signals.
+    filters : str, path, Learned or array_like, optional
+        By default `fit` learns them with `learn_filters`, from the next three settings.
+    n_filters : int
+        How many filters to learn.
+    filter_size : int or "auto"
+        The side of a filter. "auto" is a quarter of the shorter side, but at least 5, and at most 8
+        for images and 32 for signals.
+    n_iter : int
+        The number of rounds of `fit`.
+    lam : float or "auto", optional
+        By default the λ that the filters were learned with, or else 0.1. "auto" is the root mean
+        square of the data.
+    pool : int or "auto"
+        The side of a cell. "auto" makes about four cells along each side.
+    pooling : {"max", "mean"}
+        What a cell reports of each filter.
+    max_iter : int, optional
+        Passed to `solve`.
+    random_state : int, RandomState or None
+        Fixes the result.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sparsecode.estimators import ConvFeatures
+    >>> features = ConvFeatures((8, 8), n_iter=2, filter_size="auto", pool="auto", lam="auto")
+    >>> features.fit_transform(np.tri(3, 64, 20)).shape
+    (3, 256)
+    """
+
+    def __init__(
+        self,
+        image_shape: tuple[int, ...] | None = None,
+        filters: DictionaryLike | None = None,
+        *,
+        n_filters: int = 16,
+        filter_size: int | str = 5,
+        n_iter: int = 50,
+        lam: float | str | None = None,
+        pool: int | str = 4,
+        pooling: str = "max",
+        max_iter: int | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+    ) -> None:
+        self.image_shape, self.filters, self.lam = image_shape, filters, lam
+        self.n_filters, self.filter_size, self.n_iter = n_filters, filter_size, n_iter
+        self.pool, self.pooling = pool, pooling
+        self.max_iter, self.random_state = max_iter, random_state
+
+    def _images(self, X: Array) -> Array:
+        """(n_samples, H, W, C), with H = 1 for signals."""
+        given = self.image_shape
+        shape = X.shape[1:] if given is None else checks.window(given, "image_shape")
+        if math.prod(shape) != X.shape[1] or len(shape) > 3:
+            raise ValueError(f"image_shape {shape} must describe X's {X.shape[1]} features")
+        return X.reshape(len(X), *((1, *shape) if len(shape) == 1 else shape)[:2], -1)
+
+    @property
+    def _ndim(self) -> int:
+        return 1 if self.image_shape is None else min(len(self.image_shape), 2)
+
+    def _pool(self, images: Array) -> int:
+        if self.pool == "auto":
+            return max(round(math.prod(images.shape[1:3]) ** (1 / self._ndim) / _CELLS), 1)
+        return checks.count(self.pool, "pool")
+
+    def _lam(self, images: Array) -> Any:
+        if self.lam != "auto":
+            return self.lam
+        return float(np.sqrt(np.nanmean(images**2, dtype=float))) or LAM
+
+    def _job(self, images: Array) -> Job:
+        sides, size = images.shape[3 - self._ndim : 3], self.filter_size
+        if size == "auto":
+            size = int(np.clip(min(sides) // _CELLS, _SMALLEST_FILTER, _LARGEST_FILTER[self._ndim]))
+        shape = [min(checks.count(size, "filter_size"), side) for side in sides]
+        data = images.reshape(len(images), *sides, -1)
+        lam, seed = LAM if self.lam is None else self._lam(images), seed_from(self.random_state)
+        settings = Settings(lam, seed, self.n_iter, min(len(images), _IMAGES_PER_ROUND))
+        useful = ~np.isnan(images).all((1, 2, 3))
+        data = data[useful] if useful.any() else data
+        return filter_job(data, observed_in(data), shape, self.n_filters, -1, settings)
+
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Learn the filters from the rows of X, unless they were given.
+
+        Parameters
+        ----------
+        X : array_like, shape (n_samples, n_features)
+            One sample in each row. NaN is a missing value.
+        y : ignored
+            Present for scikit-learn's pipelines.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from sparsecode.estimators import ConvFeatures
+        >>> ConvFeatures(n_filters=2, n_iter=2).fit(np.eye(8)).components_.shape
+        (2, 5)
+        """
+        return self._fit(self._images(self._read(X, reset=True)), None)
+
+    def partial_fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Go on learning the filters from the rows of X, with one round for each four of them.
+
+        Parameters
+        ----------
+        X : array_like, shape (n_samples, n_features)
+            One sample in each row. NaN is a missing value.
+        y : ignored
+            Present for scikit-learn's pipelines.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from sparsecode.estimators import ConvFeatures
+        >>> ConvFeatures(n_filters=2, n_iter=2).partial_fit(np.eye(8)).components_.shape
+        (2, 5)
+        """
+        images = self._images(self._read(X, reset=not hasattr(self, "dictionary_")))
+        return self._fit(images, math.ceil(len(images) / _IMAGES_PER_ROUND))
+
+    def _fit(self, images: Array, rounds: int | None) -> Self:
+        sides, ndim = images.shape[1:3], self._ndim
+        self._pool(images)
+        checks.choice(self.pooling, "pooling", ("max", "mean"))
+        if self.filters is None:
+            self._learn(self._job(images), rounds)
+        else:
+            self._adopt(self.filters, self._lam(images))
+            self.n_iter_ = self.n_iter
+            self.__dict__.pop("_state", None)
+        bank = shaped_atoms(self.dictionary_, ndim, images.shape[3])
+        self._bank = bank[None] if ndim == 1 else bank
+        if bank.shape[-2] != images.shape[3] or any(np.greater(self._bank.shape[:2], sides)):
+            raise ValueError(f"filters of {bank.shape} do not fit images of {images.shape[1:]}")
+        return self
+
+    @property
+    def _n_features_out(self) -> int:
+        image = self._images(np.empty((1, self.n_features_in_)))
+        cells = math.prod(-(-n // self._pool(image)) for n in image.shape[1:3])
+        return cells * self._bank.shape[-1]
+
+    def transform(self, X: ArrayLike) -> Array:
+        """Code the rows of X, and pool their codes.
+
+        Parameters
+        ----------
+        X : array_like, shape (n_samples, n_features)
+            One sample in each row. NaN is a missing value.
+
+        Returns
+        -------
+        ndarray, shape (n_samples, cells · n_filters)
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from sparsecode.estimators import ConvFeatures
+        >>> ConvFeatures(n_filters=2, n_iter=2).fit(np.eye(8)).transform(np.eye(8)).shape
+        (8, 4)
+        """
+        images = self._images(self._read(X, reset=False))
+        features = self._features(images, lam := self._present_lam())
+        if not features.any() and not np.isnan(images).all():
+            problem = ConvBPDN(self._bank, lam, channel_axis=-1)
+            warn_of_zero_codes(lam, problem.lam_max(images, observed=observed_in(images)))
+        return features
+
+    def _features(self, images: Array, lam: float) -> Array:
+        operator, pool = FilterBank(self._bank, images.shape[1:3]), self._pool(images)
+        checks.choice(self.pooling, "pooling", ("max", "mean"))
+
+        def pooled(codes: NonZeros) -> Array:
+            return codes.pooled((pool, pool), self.pooling == "mean").ravel()
+
+        if math.prod(operator.code_shape) <= _EXPLICIT:
+            matrix = operator.adjoint(np.eye(operator.n_samples)).reshape(operator.n_samples, -1)
+            rows = images.reshape(len(images), -1)
+            codes = row_codes(MMVBPDN(matrix, lam), rows, matrix.shape[1], self.max_iter)
+            maps = codes.reshape(len(images), *operator.shape, -1)
+            return np.array([pooled(NonZeros.of_dense(x)) for x in maps])
+        # One solve for each sample, or its features would depend on the others in the batch.
+        problem = ConvBPDN(self._bank, lam, channel_axis=-1)
+        solve = partial(solve_sparsely, problem, options=Options(max_iter=self.max_iter))
+
+        def features(image: Array) -> Array:
+            known = observed_in(image)
+            if known is not None and not known.any():
+                return np.zeros(self._n_features_out, image.dtype)
+            return pooled(NonZeros.of(solve(image, observed=known).x, operator.shape))
+
+        return np.array(parallel_map(features, list(images)))

@@ -1,0 +1,140 @@
+"""Restoring the peaks of a clipped signal."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsecode.core import checks
+from sparsecode.gaps.candidates import best_blend
+from sparsecode.gaps.predictor import Reach, predicted_filling
+from sparsecode.gaps.smooth import cubic_filling
+from sparsecode.runtime.blas import quiet_blas
+from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.progress import progress_bar
+
+# From speech at 8 kHz to music at 48 kHz. None stands for a cubic, which suits all else.
+_REACHES = None, Reach(160, 48), Reach(512, 160), Reach(1024, 400)
+_FEWEST = 3  # Samples at one extreme. Fewer can be equal by chance.
+_BESIDE = 1e-3  # Of the range: the band below an extreme, with which its count is compared.
+_PILE = 2  # Clipping piles up this many times more samples at the extreme than lie in that band.
+_TRIALS, _CROP = 6, 3200
+_FURTHER = 1.3  # Times as many samples are clipped in a trial. More would be another problem.
+_RELATIVE_ROUNDING = 1e-4  # Of the range. A format's two limits differ by less than this.
+
+
+def _piles_up(values: Array) -> bool:
+    """Whether far more samples hold the largest value than the values just below it."""
+    top = values.max()
+    below = values[values < top]
+    if not len(below):
+        return False
+    band = max(_BESIDE * (top - below.min()), np.diff(np.unique(values)).min())
+    count = len(values) - len(below)
+    return count >= _FEWEST and count > _PILE * int(np.sum(below >= top - band))
+
+
+def clipped_samples(line: Array, level: float | None) -> Array:
+    """1 where one channel is clipped from above, −1 where from below, and 0 elsewhere."""
+    if level is not None:
+        return np.sign(line) * (np.abs(line) >= level)
+    signs = np.array([1.0, -1.0])
+    limits, piled = (
+        np.array([line.max(), -line.min()]),
+        np.array([_piles_up(s * line) for s in signs]),
+    )
+    if piled.any() and abs(limits[0] - limits[1]) < _RELATIVE_ROUNDING * limits.sum():
+        piled[:] = True
+    return (signs * piled) @ (signs[:, None] * line == limits[:, None])
+
+
+def _restored(line: Array, beyond: Array, reach: Reach | None) -> Array:
+    missing = beyond != 0
+    if reach is None:
+        x = cubic_filling(line[None, :, None], missing[None, :, None])[0, :, 0]
+    else:
+        x = predicted_filling(
+            line, missing, lambda length: reach if length <= reach.context else None, beyond
+        )
+    return np.where(beyond * (x - line) > 0, x, line)
+
+
+def _blend_for(line: Array, beyond: Array) -> dict[Reach | None, float]:
+    """Clip some stretches further, and see what restores the samples that this newly hides."""
+    errors, middle = [], np.median(line)
+    clipped = np.flatnonzero(beyond)
+    for start in np.unique(np.random.default_rng(0).choice(clipped, _TRIALS) // (_CROP // 2)):
+        crop = slice(max(start * _CROP // 2 - _CROP // 4, 0), start * _CROP // 2 + 3 * _CROP // 4)
+        truth, given = line[crop], beyond[crop]
+        lower, signs = truth.copy(), given.copy()
+        for sign in (1, -1):
+            if count := int(np.sum(given == sign)):
+                limit = np.sort(sign * truth)[-min(int(_FURTHER * count) + _FEWEST, len(truth))]
+                hit = sign * truth >= max(limit, sign * middle)
+                lower[hit], signs[hit] = sign * max(limit, sign * middle), sign
+        hidden = (signs != 0) & (given == 0)
+        errors.append([(_restored(lower, signs, reach) - truth)[hidden] for reach in _REACHES])
+    return best_blend(list(_REACHES), np.concatenate(errors, axis=1))
+
+
+def declip(
+    signal: ArrayLike,
+    level: float | None = None,
+    *,
+    channel_axis: int | None = None,
+    progress: bool = False,
+) -> Array:
+    """Find the clipped samples of a sound or another signal, and restore their peaks.
+
+    A channel is clipped where its samples pile up at its largest or its smallest value. Linear
+    predictors fill those samples in, beyond that value. The length of the predictor is chosen by
+    clipping the signal a little further, and seeing what restores that best.
+
+    Parameters
+    ----------
+    signal : array_like
+        Real, with one axis besides that of the channels.
+    level : float, optional
+        Take every sample of at least this magnitude for clipped. Give it if resampling or
+        compression has made the flat tops uneven.
+    channel_axis : int, optional
+        The axis of the channels, each of which is restored on its own.
+    progress : bool
+        Show a bar on stderr.
+
+    Returns
+    -------
+    ndarray
+        In the signal's shape and units. Whole numbers become float64, as the peaks may not fit
+        their type. Samples that were not clipped are unchanged.
+
+    References
+    ----------
+    Janssen, Veldhuis and Vries (1986).
+
+    Examples
+    --------
+    >>> import numpy as np, sparsecode as sc
+    >>> wave = np.sin(np.arange(1000) / 7)
+    >>> bool(np.abs(sc.declip(wave.clip(-0.8, 0.8)) - wave).max() < 0.01)
+    True
+    """
+    values = checks.array(signal, "signal")
+    if values.ndim != 1 + (channel_axis is not None):
+        hint = "; for several channels, set channel_axis" if channel_axis is None else ""
+        raise ValueError(f"signal must have one axis of samples, got shape {values.shape}{hint}")
+    level, out = None if level is None else checks.positive(level, "level"), values.copy()
+    axis = None if channel_axis is None else checks.axis(channel_axis, "channel_axis", 2)
+    lines = out[None] if axis is None else np.moveaxis(out, axis, 0)
+    with quiet_blas(), progress_bar(progress, 1, "%") as bar:
+        for line in lines:
+            exact = line.astype(float)
+            beyond = clipped_samples(exact, level)
+            if level is not None and beyond.all():
+                raise ValueError(f"level {level:g} marks every sample as clipped")
+            if beyond.any() and not beyond.all():
+                blend = _blend_for(exact, beyond).items()
+                peaks = sum(weight * _restored(exact, beyond, reach) for reach, weight in blend)
+                np.copyto(line, peaks, where=beyond * (peaks - exact) > 0, casting="same_kind")
+            bar.advance(1 / len(lines))
+    return out

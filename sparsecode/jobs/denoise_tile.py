@@ -1,0 +1,138 @@
+"""Denoising one tile: all that the data need before and after a filter for even noise."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.ndimage
+
+from sparsecode.arrays.canvas import Locator
+from sparsecode.arrays.tiling import Tile
+from sparsecode.filters.groups import Site
+from sparsecode.filters.stars import with_stars
+from sparsecode.jobs.fit_noise import known_values
+from sparsecode.noise.channels import CONSTANT, components, distinct_channels
+from sparsecode.noise.covariance import Covariance
+from sparsecode.noise.model import Equaliser, NoiseModel
+from sparsecode.noise.spikes import without_spikes
+from sparsecode.runtime.blas import quiet_blas
+from sparsecode.runtime.numerics import Array, cast
+
+Filter = Callable[[Array, Covariance, Site], Array]
+
+_SINGLE_RANGE = 2000  # The most deviations of the noise that float32 filters without loss.
+_DOUBLE_RANGE = 1e12  # Likewise for float64. A larger value is a marker, or has no noise to lose.
+_STILL_SIDE, _STILL_RUN = 13, 37  # Noise cannot make a block of so many values equal.
+_FLUX_LOSS = 0.02  # The share that rounding may take without a warning.
+
+
+@dataclass
+class WindowDenoiser:
+    filter: Filter
+    uses_spectrum: bool  # If not, the filter takes the noise for white.
+    locator: Locator
+    despike: bool
+    keep_still: bool  # Whether to leave padding, silence and saturated regions as they are.
+    warned: bool = False
+
+    def __call__(self, tile: Tile, window: Array, model: NoiseModel) -> Array:
+        values, out = known_values(window, self.locator, tile.origin), np.array(window)
+        noisy = [c for c in range(values.shape[3]) if _has_noise(values[..., c], model.sigma[c])]
+        distinct, sources = distinct_channels(values[..., noisy])
+        results = {}
+        if distinct:
+            chosen, site = [noisy[i] for i in distinct], Site((0, *tile.origin)[-3:], tile.progress)
+            with quiet_blas():
+                clean = self._denoised(values[..., chosen], Equaliser(model, chosen), site)
+            pairs = zip(noisy, sources, strict=True)
+            results = {c: clean[..., source] for c, source in pairs if source != CONSTANT}
+        else:
+            tile.progress.advance()
+        for c in range(values.shape[3]):
+            if self.despike and c not in noisy:
+                calm = without_spikes(values[..., c], 0.0)
+                results[c] = np.where(calm == values[..., c], np.nan, calm)
+            if c in results:
+                self._write(results[c].reshape(out.shape[:-1]), out[..., c])
+        if isinstance(window, np.ma.MaskedArray):
+            return np.ma.array(out, mask=window.mask, fill_value=window.fill_value)
+        return out
+
+    def _denoised(self, values: Array, equaliser: Equaliser, site: Site) -> Array:
+        """Channels (D, H, W, C) that all differ, with NaN where the input is to stay."""
+        even = equaliser.inward(values)
+        spikes, stays = np.zeros((2, *values.shape), bool)
+        for c, plane in enumerate(np.moveaxis(even, -1, 0)):
+            calm = without_spikes(plane, 1.0)
+            stays[..., c] = ~(np.abs(calm) < _DOUBLE_RANGE)
+            spikes[..., c] = (calm != plane) & ~stays[..., c]
+            plane[...] = filled(calm, stays[..., c])
+        noise = equaliser.covariance() if self.uses_spectrum else Covariance.white(even.shape[3])
+        clean = equaliser.outward(self._filtered(even, noise, site))
+        if equaliser.counts_photons:
+            stays |= equaliser.impossible(values) & ~spikes
+            clean = equaliser.with_flux(clean, np.where(stays | spikes, np.nan, values))
+        elif self.keep_still and not equaliser.compressed:  # Darkness and JPEG make noisy ones.
+            stays |= _still(values)
+        for plane, given in zip(np.moveaxis(clean, -1, 0), np.moveaxis(values, -1, 0), strict=True):
+            plane.clip(np.nanmin(given), np.nanmax(given), out=plane)
+        clean[stays if self.despike else stays | spikes] = np.nan
+        return clean
+
+    def _filtered(self, even: Array, noise: Covariance, site: Site) -> Array:
+        centre, rotation = even.mean((0, 1, 2)), components(even.shape[3])
+        deviations, noise = np.sqrt(noise.variances), noise.normalised()
+        parts = (even - centre) @ (rotation / deviations)
+        parts = parts.astype(np.float32) if np.ptp(parts) < _SINGLE_RANGE else parts
+        clean = with_stars(parts, self.filter(parts, noise, site), noise)
+        return clean @ (rotation * deviations).T + centre
+
+    def _write(self, clean: Array, out: Array) -> None:
+        """Put one channel into `out`, which holds the input, except where it is NaN."""
+        changed = ~np.isnan(clean)
+        exact, floor = clean[changed], out.min()
+        out[changed] = rounded = cast(exact, out.dtype)
+        if out.dtype.kind in "iu" and not self.warned:
+            flux, loss = np.sum(exact - floor), np.sum(exact - rounded)
+            # Rounding that errs both ways leaves a sum of about √size / 3.
+            if abs(loss) > max(_FLUX_LOSS * flux, 2 * exact.size**0.5):
+                self.warned = True
+                warnings.warn(
+                    f"rounding the result to {out.dtype} changes its flux by {-loss / flux:+.0%}; "
+                    "to keep it, denoise a float copy, or give the command --float",
+                    stacklevel=2,
+                )
+
+
+def _has_noise(plane: Array, sigma: float) -> bool:
+    """Whether float64 can hold noise of this level beside any of the values."""
+    sizes = np.abs(plane)
+    overflows = np.fmax.reduce(sizes, None) > 1e200 * sigma
+    return bool(np.fmin.reduce(sizes, None) < _DOUBLE_RANGE * sigma and not overflows)
+
+
+def filled(plane: Array, missing: Array) -> Array:
+    """With a local mean in each gap, for the filter to pass over."""
+    if not missing.any():
+        return plane
+    if missing.all():
+        return np.zeros_like(plane)
+    nearest = scipy.ndimage.distance_transform_edt(missing, None, False, True)
+    plane = plane[tuple(nearest)]
+    for _ in range(3):
+        plane = np.where(missing, scipy.ndimage.uniform_filter(plane, 3), plane)
+    return plane
+
+
+def _still(values: Array) -> Array:
+    """Where (D, H, W, C) lies in a constant block."""
+    still = np.zeros(values.shape, bool)
+    size = (1, 1, _STILL_RUN) if values.shape[1] == 1 else (1, _STILL_SIDE, _STILL_SIDE)
+    for c, plane in enumerate(np.moveaxis(values, -1, 0)):
+        glance = plane[:, :: size[1], :: size[2] // 4]
+        if np.any((glance[..., :-2] == glance[..., 1:-1]) & (glance[..., :-2] == glance[..., 2:])):
+            low = scipy.ndimage.minimum_filter(np.nan_to_num(plane, nan=-np.inf), size)
+            centres = low == scipy.ndimage.maximum_filter(np.nan_to_num(plane, nan=np.inf), size)
+            still[..., c] = scipy.ndimage.maximum_filter(centres, size)
+    return still

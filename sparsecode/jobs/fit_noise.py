@@ -1,0 +1,123 @@
+"""The noise of a user's array."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsecode.arrays.canvas import Canvas, Locator
+from sparsecode.arrays.sampling import sample_spans, spans_with_content
+from sparsecode.core import checks
+from sparsecode.noise.fitting import KINDS, fit
+from sparsecode.noise.model import NoiseModel
+from sparsecode.runtime.blas import quiet_blas
+from sparsecode.runtime.lazy import call, cut, is_lazy
+from sparsecode.runtime.numerics import Array
+
+
+def read_noisy(image: Any, name: str, channel_axis: int | None) -> Canvas:
+    """The canvas of an array that may be a volume, masked, or complex."""
+    if not isinstance(image, np.ma.MaskedArray):
+        return Canvas.read(image, name, channel_axis, volumes=True, complex_ok=True)
+    canvas = Canvas.read(image.data, name, channel_axis, volumes=True, complex_ok=True)
+    return replace(canvas, pixels=canvas.arrange(image))
+
+
+def known_values(window: Array, locator: Locator, origin: tuple[int, ...]) -> Array:
+    """A window as (D, H, W, C) of float64, with NaN for what is missing or masked."""
+    values = np.ma.filled(window.astype(np.float64), np.nan)
+    if window.dtype.kind == "f":
+        locator.refuse(values, np.isinf(values), origin, "must be finite or NaN")
+        checks.finite(np.nan_to_num(values), locator.name)
+    return values.reshape(-1, *values.shape[-3:])
+
+
+def _fit_windows(
+    kind: str, locator: Locator, origins: list[tuple[int, ...]], *windows: Array
+) -> NoiseModel:
+    pairs = zip(windows, origins, strict=True)
+    sample = np.array([known_values(window, locator, origin) for window, origin in pairs])
+    with quiet_blas():
+        return fit(sample, kind)
+
+
+def fit_canvas(canvas: Canvas, name: str, kind: str) -> Any:
+    """A `NoiseModel`, or a task that yields one if the canvas is lazy."""
+    pixels = canvas.pixels
+    spans = sample_spans(pixels.shape[:-1]) if is_lazy(pixels) else spans_with_content(pixels)
+    origins = [tuple(span.start for span in window) for window in spans]
+    work = partial(_fit_windows, kind, canvas.locator(name), origins)
+    return call(work, *(cut(pixels, window) for window in spans))
+
+
+def fit_noise(
+    image: ArrayLike, *, channel_axis: int | None = None, kind: str = "auto"
+) -> NoiseModel:
+    """Find out what noise a signal, an image or a volume holds.
+
+    The noise is measured where the data are flattest. Hot pixels, stars, clipped and constant
+    regions, NaN and masked values are left out.
+
+    Parameters
+    ----------
+    image : array_like or Dask array
+        Of any dtype and range. Complex data count as real channels followed by imaginary ones.
+    channel_axis : int, optional
+        The axis of colour.
+    kind : {"auto", "white", "poisson", "correlated"}
+        "auto" takes the simplest kind that fits.
+
+    Returns
+    -------
+    NoiseModel
+        For a Dask array, a delayed one, which `denoise` takes as it is.
+
+    Examples
+    --------
+    >>> import numpy as np, sparsecode as sc
+    >>> light = np.tile(np.linspace(5, 100, 200), (200, 1))
+    >>> frames = np.random.default_rng(0).poisson(light, (2, 200, 200))
+    >>> model = sc.fit_noise(frames[0])
+    >>> model.kind, model.gain
+    ('poisson', (1.0,))
+    >>> clean = sc.denoise(frames[1], noise=model)
+    """
+    canvas = read_noisy(image, "image", channel_axis).squeezed()
+    return fit_canvas(canvas, "image", checks.choice(kind, "kind", KINDS))
+
+
+def _overall_level(model: NoiseModel) -> float:
+    levels = [level for level in model.sigma if level]
+    return float(np.sqrt(np.mean(np.square(levels)))) if levels else 0.0
+
+
+def estimate_noise(image: ArrayLike, *, channel_axis: int | None = None) -> float:
+    """Return the standard deviation of the noise, in the data's units.
+
+    It is the root mean square of the `sigma` of `fit_noise`, over the channels that are not
+    constant. To denoise by it would take the noise for white; pass the whole model instead.
+
+    Parameters
+    ----------
+    image : array_like or Dask array
+        A signal, an image or a volume.
+    channel_axis : int, optional
+        The axis of colour.
+
+    Returns
+    -------
+    float
+        For a Dask array, a delayed one.
+
+    Examples
+    --------
+    >>> import numpy as np, sparsecode as sc
+    >>> noise = np.random.default_rng(0).normal(0, 2, (128, 128))
+    >>> round(sc.estimate_noise(noise))
+    2
+    """
+    return call(_overall_level, fit_noise(image, channel_axis=channel_axis))

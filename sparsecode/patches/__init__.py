@@ -1,1 +1,0 @@
-"""Gathering the patches of an image, and averaging them back. Internal."""

@@ -1,1 +1,0 @@
-"""Denoising and inpainting. Internal; import from `sparsecode`."""

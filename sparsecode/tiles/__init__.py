@@ -1,1 +1,0 @@
-"""Whole images in one layout, and in overlapping tiles. Internal."""
