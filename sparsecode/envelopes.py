@@ -19,7 +19,9 @@ from numpy.typing import ArrayLike
 from sparsecode.core import checks
 from sparsecode.core.linalg import conjugate_gradients
 from sparsecode.core.pickling import Stored
-from sparsecode.functions.protocol import Function, checked, has, require, value_of
+from sparsecode.functions.adapter import checked, read_function
+from sparsecode.functions.convex import Convex, require
+from sparsecode.functions.protocol import Function
 from sparsecode.functions.quadratics import Zero
 from sparsecode.methods.envelope_steps import douglas_rachford, forward_backward
 from sparsecode.runtime.numerics import Array, double, inner
@@ -192,41 +194,57 @@ class General(Envelope):
 
     def __init__(self, f1: Function, f2: Function, alpha: float = 1.0, beta: float = 1.0) -> None:
         self._f1, self._f2 = checked(f1, "f1"), checked(f2, "f2")
-        require(f1, "f1", "the envelope", "gradient", "hessian")
-        require(f2, "f2", "the envelope", "gradient")
+        require(self._first, "f1", "the envelope", "gradient", "hessian")
+        require(self._second, "f2", "the envelope", "gradient")
         if max(checks.positive(alpha, "alpha"), checks.positive(beta, "beta")) > 1:
             raise ValueError(f"alpha and beta must be at most 1, got {alpha} and {beta}")
         self._delta_alpha, self._delta_beta = 2 * alpha - 1, 2 * beta - 1
+
+    @property
+    def _first(self) -> Convex:
+        return read_function(self._f1)
+
+    @property
+    def _second(self) -> Convex:
+        return read_function(self._f2)
 
     def _arguments(self) -> dict[str, Any]:
         alpha, beta = (self._delta_alpha + 1) / 2, (self._delta_beta + 1) / 2
         return {"f1": self._f1, "f2": self._f2, "alpha": alpha, "beta": beta}
 
     def _evaluate(self, x: Array) -> tuple[float, Array]:
-        image = self._f1.gradient(x)
-        value = inner(image, x) - value_of(self._f1, x) - value_of(self._f2, image)
-        return value, x - self._f2.gradient(image)
+        image = self._first.gradient(x)
+        value = inner(image, x) - self._first.value(x) - self._second.value(image)
+        return value, x - self._second.gradient(image)
 
     def _linear(self, x: Array, direction: Array) -> Array:
-        return self._f1.hessian(x, direction)
+        return self._first.hessian(x, direction)
 
     def _require_affine(self, purpose: str, *, convex: bool = False) -> None:
-        require(self._f1, "f1", purpose, "quadratic", *["strong_convexity"] * convex)
+        require(self._first, "f1", purpose, "quadratic", *["strong_convexity"] * convex)
 
 
 class _OfSplitting(Envelope):
     def __init__(self, f: Function, g: Function, gamma: float) -> None:
         self._f, self._g = checked(f, "f"), checked(g, "g")
         self._gamma = checks.positive(gamma, "gamma")
-        require(g, "g", self, "prox")
+        require(self._proximal, "g", self, "prox")
+
+    @property
+    def _smooth(self) -> Convex:
+        return read_function(self._f)
+
+    @property
+    def _proximal(self) -> Convex:
+        return read_function(self._g)
 
     def _arguments(self) -> dict[str, Any]:
         return {"f": self._f, "g": self._g, "gamma": self._gamma, "rho": 1 / self._gamma}
 
     def _require_affine(self, purpose: str, *, convex: bool = False) -> None:
-        require(self._f, "f", purpose, "quadratic", "lipschitz")
-        if convex and self._gamma * self._f.lipschitz >= 1:
-            wanted = f"gamma must be below 1/L = {1 / self._f.lipschitz:.6g}, got {self._gamma}"
+        require(self._smooth, "f", purpose, "quadratic", "lipschitz")
+        if convex and (slope := self._smooth.lipschitz) and self._gamma * slope >= 1:
+            wanted = f"gamma must be below 1/L = {1 / slope:.6g}, got {self._gamma}"
             raise ValueError(f"{purpose} needs a convex envelope, so {wanted}")
 
 
@@ -259,18 +277,18 @@ class ForwardBackward(_OfSplitting):
 
     def __init__(self, f: Function, g: Function, gamma: float) -> None:
         super().__init__(f, g, gamma)
-        require(f, "f", self, "gradient")
-        if has(f, "lipschitz") and gamma * self._f.lipschitz >= 2:
-            raise ValueError(f"gamma must be below 2/L = {2 / self._f.lipschitz:.6g}, got {gamma}")
+        require(self._smooth, "f", self, "gradient")
+        if (slope := self._smooth.lipschitz) and gamma * slope >= 2:
+            raise ValueError(f"gamma must be below 2/L = {2 / slope:.6g}, got {gamma}")
         self._scale = 1 / gamma
 
     def _evaluate(self, x: Array) -> tuple[float, Array]:
-        step = forward_backward(self._f, self._g, self._gamma, x)
+        step = forward_backward(self._smooth, self._proximal, self._gamma, x)
         return step.value, step.residual
 
     def _linear(self, x: Array, direction: Array) -> Array:
-        require(self._f, "f", "the envelope's gradient", "hessian")
-        return direction - self._gamma * self._f.hessian(x, direction)
+        require(self._smooth, "f", "the envelope's gradient", "hessian")
+        return direction - self._gamma * self._smooth.hessian(x, direction)
 
 
 class Moreau(ForwardBackward):
@@ -295,7 +313,7 @@ class Moreau(ForwardBackward):
     """
 
     def __init__(self, f: Function, gamma: float) -> None:
-        require(checked(f, "f"), "f", self, "prox")
+        require(read_function(f, "f"), "f", self, "prox")
         super().__init__(Zero(), f, gamma)
 
     def _arguments(self) -> dict[str, Any]:
@@ -328,15 +346,15 @@ class DouglasRachford(_OfSplitting):
 
     def __init__(self, f: Function, g: Function, gamma: float) -> None:
         super().__init__(f, g, gamma)
-        require(f, "f", self, "prox")
+        require(self._smooth, "f", self, "prox")
         self._scale = 0.5 / gamma
 
     def _evaluate(self, x: Array) -> tuple[float, Array]:
-        step = douglas_rachford(self._f, self._g, self._gamma, x)
+        step = douglas_rachford(self._smooth, self._proximal, self._gamma, x)
         return step.value, 2 * step.residual
 
     def _linear(self, x: Array, direction: Array) -> Array:
-        f, gamma = self._f, self._gamma
+        f, gamma = self._smooth, self._gamma
         require(f, "f", "the envelope's gradient", "hessian")
         at, zero = f.prox(x, gamma), np.zeros_like(direction)
         slope = conjugate_gradients(lambda d: d + gamma * f.hessian(at, d), direction, zero)
@@ -381,6 +399,6 @@ class ADMM(DouglasRachford):
         return -super()._linear(self._gamma * x, direction)
 
     def _require_affine(self, purpose: str, *, convex: bool = False) -> None:
-        require(self._f, "f", purpose, "quadratic")
-        if convex and self._gamma * getattr(self._f, "strong_convexity", 0.0) <= 1:
+        require(self._smooth, "f", purpose, "quadratic")
+        if convex and self._gamma * self._smooth.strong_convexity <= 1:
             raise ValueError(f"{purpose} needs a convex envelope: rho below f's strong convexity")

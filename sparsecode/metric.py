@@ -13,7 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.functions.protocol import Function, checked, require
+from sparsecode.functions.adapter import checked, read_function
+from sparsecode.functions.convex import require
+from sparsecode.functions.protocol import Function
 from sparsecode.methods.subproblem import Subproblem, as_matrix
 from sparsecode.operators.matrices import Matrix, MatrixLike, Scaled
 from sparsecode.runtime.numerics import Array, double, norm, ratios
@@ -125,7 +127,7 @@ def one_step(f: Function, metric: ArrayLike, F: MatrixLike | None = None) -> Arr
     >>> sc.metric.one_step(f, metric).round(9).tolist()
     [2.0, 0.0]
     """
-    require(smooth := checked(f, "f"), "f", "one_step", "gradient", "hessian")
+    require(smooth := read_function(f, "f"), "f", "one_step", "gradient", "hessian")
     weights = double(checks.numeric(metric, "metric", ndim=[1]))
     operator = None if F is None else Matrix(F, "F")
     x = np.zeros(len(weights) if operator is None else operator.shape[1])
@@ -140,6 +142,6 @@ def one_step(f: Function, metric: ArrayLike, F: MatrixLike | None = None) -> Arr
         system = np.vstack([np.hstack([hessian, matrix.conj().T]), rows])
         target = np.concatenate([hessian @ x - smooth.gradient(x), np.zeros(len(rows))])
         before, x = x, np.linalg.lstsq(system, target)[0][: len(x)]
-        if getattr(f, "quadratic", False) or norm(x - before) <= 1e-12 * norm(x):
+        if smooth.quadratic or norm(x - before) <= 1e-12 * norm(x):
             break
     return np.where(np.isinf(weights), 0, x) if operator is None else x

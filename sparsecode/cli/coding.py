@@ -57,7 +57,7 @@ def encode(
         media = _read_whole(source, common)
         if len(media.items) > 1:
             raise FileError(source, f"holds {len(media.items)} pages or signals; encode takes one")
-        if getattr(media.source, "alpha", None) is not None:
+        if media.alpha is not None:
             warnings.warn(f"{source}: the alpha channel is not coded", stacklevel=1)
         image, white, start = media.items[0], media.white, time.perf_counter()
         with about(source):

@@ -19,7 +19,7 @@ def _fitted(media: "Media", target: str, items: "list[Array]") -> "list[Array]":
     """Quieter by one factor for all channels, if the peaks would not fit a sound file's range."""
     import numpy as np
 
-    sound = getattr(media.source, "sound", None)
+    sound = media.sound
     if sound is None or not target.lower().endswith((".wav", ".flac")):
         return items
     (low, high), zero = sound.limits, sound.silence
@@ -64,7 +64,7 @@ def declip(common: Common, paths: Sequence[str], level: float | None, figure: st
 
         if media.is_image:
             raise ValueError("declip needs a sound or a signal, and this is an image")
-        zero = sound.silence if (sound := getattr(media.source, "sound", None)) else 0
+        zero = media.sound.silence if media.sound else 0
         line, channel = media.items[index] - float(zero), f", signal {index + 1}"
         known = ~np.isnan(line)
         line = line if known.all() else sc.inpaint(line, ~known)

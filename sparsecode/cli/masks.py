@@ -40,7 +40,7 @@ class Mask:
             media = Media.of_picture(
                 path, replace(media.source.displayed(), nodata=None, valid=None)
             )
-        values, alpha = np.array(media.items, np.float64), getattr(media.source, "alpha", None)
+        values, alpha = np.array(media.items, np.float64), media.alpha
         values = values if media.channel_axis is None else values.max(-1)
         if alpha is not None and alpha.min() < alpha.max():
             values = _by_transparency(

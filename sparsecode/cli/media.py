@@ -15,6 +15,7 @@ from sparsecode.io.images.picture import Picture
 from sparsecode.io.images.tiff_layout import Layout
 from sparsecode.io.pictures import is_picture, read_picture
 from sparsecode.io.signals import SOUNDS, Signals, check_suffix, read_signals, write_signals
+from sparsecode.io.sound import Sound
 from sparsecode.runtime.numerics import Array
 
 _NO_VOLUME = "--volume needs a stack of several pages, or a 3-D array"
@@ -104,6 +105,14 @@ class Media:
     @property
     def is_image(self) -> bool:
         return self.items[0].ndim > 1
+
+    @property
+    def alpha(self) -> Array | None:
+        return self.source.alpha if isinstance(self.source, Picture) else None
+
+    @property
+    def sound(self) -> Sound | None:
+        return self.source.sound if isinstance(self.source, Signals) else None
 
     @property
     def white(self) -> float:

@@ -19,7 +19,7 @@ from sparsecode.conv.screening import ScreenedSweep
 from sparsecode.conv.trimming import trim
 from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import StoppingRule
-from sparsecode.functions.term import View
+from sparsecode.functions.view import View
 from sparsecode.methods import ADMM, CoordinateDescent
 from sparsecode.methods.direct import direct_run
 from sparsecode.methods.form import Method

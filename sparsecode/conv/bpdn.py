@@ -20,8 +20,8 @@ from sparsecode.core.result import Result
 from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import Options
 from sparsecode.functions import GroupL2, Loss, Regulariser, TreeL2
-from sparsecode.functions.protocol import offers
-from sparsecode.functions.term import View
+from sparsecode.functions.adapter import Inspected
+from sparsecode.functions.view import View
 from sparsecode.methods import ADMM, CoordinateDescent
 from sparsecode.methods.choice import choose
 from sparsecode.methods.form import General, Method
@@ -134,7 +134,7 @@ class ConvBPDN(PenalisedCoding):
         self._margins = tuple((size - 1) * is_open for size in self._extent)
         self._method = choose(method, (CoordinateDescent, General), "ConvBPDN")
         if isinstance(self._method, ADMM):
-            self._method._refuse("ConvBPDN", "finish", "metric")
+            self._method._refuse_extras("ConvBPDN")
         self._operator: FilterBank | None = None
 
     def _arguments(self) -> dict[str, Any]:
@@ -210,7 +210,9 @@ class ConvBPDN(PenalisedCoding):
     def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Begun:
         values, (*_, channels, n_atoms) = np.asanyarray(signal), self._filters.shape
         objective, size = self._objective, np.dtype(checks.float_type(values.dtype)).itemsize
-        fused = objective.regulariser is None or offers(objective.regulariser, "_as_regulariser")
+        fused = objective.regulariser is None or bool(
+            Inspected(objective.regulariser).as_regulariser
+        )
         fused &= objective.weights is None and objective.radius is None and not objective.joint
         fused &= not isinstance(objective.regulariser, GroupL2 | TreeL2)
         fused &= np.isrealobj(values) and np.isrealobj(self._filters)

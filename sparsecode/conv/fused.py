@@ -2,7 +2,7 @@
 
 from sparsecode.conv._stencil_kernels import Move, Threshold
 from sparsecode.conv.stencil import Stencil, Stencilled
-from sparsecode.functions.sparsity import Shrinkage
+from sparsecode.functions.term import Shrinkage
 from sparsecode.methods.admm_driver import Step
 from sparsecode.model.model import Model
 from sparsecode.model.sweep import PlainSweep, Sums, Sweep, first_v

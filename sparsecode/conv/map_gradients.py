@@ -14,8 +14,8 @@ import numpy as np
 
 from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.conv.sherman_morrison import gram_of, spectra_of
-from sparsecode.functions.losses import Squares
 from sparsecode.functions.stacked import Stacked, VectorLengths
+from sparsecode.functions.term import Squares
 from sparsecode.model.model import Model
 from sparsecode.model.scaling import Change
 from sparsecode.model.splitting import SHARE_OF_GRAM

@@ -7,7 +7,8 @@ import numpy as np
 
 from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.conv.map_gradients import WithGradients
-from sparsecode.functions.sparsity import Ridge, WeightedL1
+from sparsecode.functions.sparsity import Ridge
+from sparsecode.functions.term import WeightedL1
 from sparsecode.methods.admm_driver import Step
 from sparsecode.model.model import Model
 from sparsecode.model.splitting import working_dtype

@@ -10,7 +10,7 @@ import numpy as np
 from sparsecode.conv import _screening_kernels as kernels
 from sparsecode.conv.screening import nominees
 from sparsecode.conv.stencil import Stencil
-from sparsecode.functions.sparsity import WeightedL1
+from sparsecode.functions.term import WeightedL1
 from sparsecode.runtime.numerics import Array
 from sparsecode.runtime.threads import parallel_map
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsecode.runtime.lazy import is_lazy, shape_of
 from sparsecode.runtime.numerics import Array, double
 
 _LARGEST = 1e100  # Squares and products of such numbers still fit in float64.
@@ -190,19 +191,19 @@ def semidefinite(value: Any, name: str) -> tuple[Array, Array, Array]:
     return matrix, np.maximum(values, 0), vectors
 
 
-def optional_positive(settings: object, *names: str) -> None:
+def optional_positive(**settings: Any) -> None:
     """Check those of a method's settings that are None by default."""
-    for name in names:
-        if getattr(settings, name) is not None:
-            positive(getattr(settings, name), name)
+    for name, value in settings.items():
+        if value is not None:
+            positive(value, name)
 
 
 def over_channels(mask: Any, shape: tuple[int, ...], channel_axis: int) -> Any:
     """Give a mask of pixels the axis of channels that an image of this shape has."""
     position = channel_axis % len(shape)
     pixels = shape[:position] + shape[position + 1 :]
-    given = mask.shape if hasattr(mask, "shape") else np.shape(mask)  # It may be a Dask array.
+    given = shape_of(mask)
     if not given or given != pixels[-len(given) :]:
         return mask
-    mask = mask if hasattr(mask, "chunks") else np.broadcast_to(mask, pixels)
+    mask = mask if is_lazy(mask) else np.broadcast_to(mask, pixels)
     return mask[(None,) * (len(pixels) - mask.ndim)][*[slice(None)] * position, None]

@@ -69,9 +69,10 @@ class Options:
     progress: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("tol", "abs_tol", "gap_tol"):
-            if getattr(self, name) is not None:
-                checks.at_least(getattr(self, name), name)
+        tolerances = {"tol": self.tol, "abs_tol": self.abs_tol, "gap_tol": self.gap_tol}
+        for name, value in tolerances.items():
+            if value is not None:
+                checks.at_least(value, name)
         if self.max_iter is not None:
             checks.count(self.max_iter, "max_iter")
         if self.callback is not None and not callable(self.callback):

@@ -14,7 +14,7 @@ from sparsecode.dense.group_descent import GroupRounds, group_obstacle
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.dense.products import likely_atoms, product_method
 from sparsecode.dense.working_set import WorkingSetRounds
-from sparsecode.functions.term import View
+from sparsecode.functions.view import View
 from sparsecode.methods import ADMM, ActiveSet, CoordinateDescent
 from sparsecode.methods.direct import direct_run
 from sparsecode.methods.form import Method

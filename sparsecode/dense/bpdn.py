@@ -19,7 +19,7 @@ from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.dense.problem import DenseProblem
 from sparsecode.dense.working_set import WorkingSet, WorkingSetRounds
 from sparsecode.functions import Loss, Regulariser
-from sparsecode.functions.term import View
+from sparsecode.functions.view import View
 from sparsecode.methods import ActiveSet, CoordinateDescent
 from sparsecode.methods.form import ForConstraints, General, Method
 from sparsecode.model.model import Model

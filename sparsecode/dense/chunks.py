@@ -16,7 +16,7 @@ from sparsecode.core.pickling import Stored
 from sparsecode.core.result import Result, Status
 from sparsecode.core.stopping import Options
 from sparsecode.dense.problem import DenseProblem, down_columns
-from sparsecode.functions.protocol import offers
+from sparsecode.functions.adapter import Inspected
 from sparsecode.model.path import NO_LAM
 from sparsecode.runtime.lazy import as_array, compute, cut, is_lazy, later, later_all, shape_of
 from sparsecode.runtime.numerics import ratio
@@ -111,7 +111,7 @@ def solve_by_chunks(
     if objective.joint or options.callback or options.progress:
         raise ValueError("joint, callback and progress need all columns at once, not a Dask array")
     functions = [each for each in (objective.regulariser, objective.loss) if each is not None]
-    if not all(offers(f, "separable") or offers(f, "_treats_signals_apart") for f in functions):
+    if not all(Inspected(f).treats_signals_apart for f in functions):
         raise ValueError("a Dask array needs a regulariser and a loss with separable = True")
     if signal.ndim != 2 or len(signal) != operator.n_samples or not signal.size > 0:
         raise ValueError(f"signal must have shape ({operator.n_samples}, K), got {signal.shape}")

@@ -81,13 +81,10 @@ class _GroupSet:
 
     def __init__(self, model: Model, x: Array) -> None:
         assert model.regulariser.disjoint_groups
-        term, operator = model.regulariser.disjoint_groups, model.operator
-        self.model, self.group_of, self.x = (
-            model,
-            term.forest.group_of.astype(np.intp),
-            double(x).copy(),
-        )
-        self.cuts, self.l1 = term.lam * term.forest.weights, term.lam * term.forest.l1
+        (forest, lam), operator = model.regulariser.disjoint_groups, model.operator
+        self.model, self.x = model, double(x).copy()
+        self.group_of = forest.group_of.astype(np.intp)
+        self.cuts, self.l1 = lam * forest.weights, lam * forest.l1
         self.root = np.sqrt(sample_weights(model.squares.weights, operator.n_samples))[0]
         self.order = np.argsort(self.group_of, kind="stable")
         self.sizes, self.curvatures = np.bincount(self.group_of), np.zeros(len(self.cuts))

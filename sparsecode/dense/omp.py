@@ -17,7 +17,7 @@ from sparsecode.dense.complex_omp import pursue_complex
 from sparsecode.dense.greedy_steps import Steps
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.dense.problem import as_columns, as_rows, down_columns, read_columns
-from sparsecode.functions.losses import Squares
+from sparsecode.functions.term import Squares
 from sparsecode.runtime.jit import kernel
 from sparsecode.runtime.numerics import Array, double, epsilon, row_dots
 from sparsecode.runtime.simd import lanes, load, maximum, splat, store

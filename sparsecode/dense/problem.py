@@ -18,15 +18,15 @@ from sparsecode.core.stopping import Options
 from sparsecode.dense.active_set import unsupported
 from sparsecode.dense.auto import dense_run
 from sparsecode.dense.matrix import DenseMatrix
-from sparsecode.functions.term import View
+from sparsecode.functions.view import View
 from sparsecode.methods import ActiveSet
 from sparsecode.methods.choice import choose
 from sparsecode.methods.form import Method
 from sparsecode.model.model import Model
 from sparsecode.model.objective import Objective
 from sparsecode.model.problem import CodingProblem, Data
-from sparsecode.operators.matrices import Matrix, MatrixFree, is_operator
-from sparsecode.operators.protocol import Synthesis
+from sparsecode.operators.matrices import Matrix, MatrixFree
+from sparsecode.operators.protocol import Synthesis, is_operator
 from sparsecode.runtime.lazy import is_lazy, shape_of
 from sparsecode.runtime.memory import require_memory
 from sparsecode.runtime.numerics import Array, complex_if

@@ -12,10 +12,10 @@ from sparsecode.core.problem import Begun, Problem
 from sparsecode.core.stepper import Certificate, Start
 from sparsecode.core.stopping import Options, StoppingRule
 from sparsecode.functions import Nuclear
-from sparsecode.functions.adapter import Adapted
+from sparsecode.functions.plain_term import PlainTerm
 from sparsecode.functions.shrinkage import soft
-from sparsecode.functions.sparsity import WeightedL1
-from sparsecode.functions.term import View
+from sparsecode.functions.term import WeightedL1
+from sparsecode.functions.view import View
 from sparsecode.methods import ADMM
 from sparsecode.methods.admm_driver import Norms, Splitting, Step
 from sparsecode.methods.choice import choose
@@ -140,7 +140,7 @@ class RobustPCA(Problem):
         self._lam = None if lam is None else checks.positive(lam, "lam")
         chosen = choose(method, (ADMM,), "RobustPCA")
         self._method = chosen if isinstance(chosen, ADMM) else _METHOD
-        self._method._refuse("RobustPCA", "finish", "metric")
+        self._method._refuse_extras("RobustPCA")
 
     def _arguments(self) -> dict[str, Any]:
         return {"lam": self._lam, "method": self._method}
@@ -156,7 +156,7 @@ class RobustPCA(Problem):
         view = View(shape, (), lambda x: x.reshape(1, -1), lambda rows: rows.reshape(shape))
         weights = None if known is None else plain(view.inward(known), np.float64)
         loss = WeightedL1(np.ones((1, values.size)) if weights is None else weights, lam)
-        identity, regulariser = _Identity(values.size, values.dtype), Adapted(Nuclear(), view)
+        identity, regulariser = _Identity(values.size, values.dtype), PlainTerm(Nuclear(), view)
         model = Model(identity, view.inward(values), loss, regulariser, weights, lam)
         start = None if warm_start is None else Start.read(warm_start, shape, shape, values.dtype)
         run = splitting_run(self._method, _LowRankSplitting(model, shape, start), start)

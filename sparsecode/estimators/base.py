@@ -27,6 +27,7 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     dictionary_: Dictionary
     lam: Any
     lam_: float
+    _state: dict[str, Any] | None = None  # What learning needs to go on.
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         """By the public name, with the state that scikit-learn keeps and checks."""
@@ -34,6 +35,9 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return (
             (*reduced(name, {}), self.__getstate__()) if name else super().__reduce_ex__(protocol)
         )
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "dictionary_")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -68,10 +72,10 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         """Do the job from its start; or so many `rounds` more of it, remembering earlier data."""
         plan, total, state = job.plan, job.n_iter, None
         if rounds is not None:
-            if hasattr(self, "_state"):
+            if self._state:
                 state = State(**self._state)
                 _check_same_atoms(state, plan)
-            elif hasattr(self, "dictionary_"):
+            elif self.__sklearn_is_fitted__():
                 raise ValueError("this estimator holds no statistics to go on from; fit it again")
             # An automatic λ comes from the first batch, or the statistics would not add up.
             settled = state and self.lam == getattr(self, "_lam_setting", self.lam) == "auto"
@@ -79,7 +83,7 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             total = rounds + (len(state.history) if state else 0)
         state = train(plan, job.batches, total, None, None, False, state)
         self._adopt(job.present(state.atoms), plan.lam)
-        self._state: dict[str, Any] = vars(state)
+        self._state = vars(state)
         self.history_, self.n_iter_ = state.records(), len(state.history)
 
 

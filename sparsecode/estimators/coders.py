@@ -163,7 +163,7 @@ class SparseCoder(_Coder):
         >>> SparseCoder().partial_fit(np.eye(4)).components_.shape
         (4, 4)
         """
-        self._read(X, reset=not hasattr(self, "dictionary_"))
+        self._read(X, reset=not self.__sklearn_is_fitted__())
         return self.fit(X)
 
 
@@ -270,7 +270,7 @@ class DictionaryLearner(_Coder):
         >>> DictionaryLearner(n_atoms=3, n_iter=2).partial_fit(np.eye(4)).components_.shape
         (3, 4)
         """
-        rows = self._read(X, reset=not hasattr(self, "dictionary_"))
+        rows = self._read(X, reset=not self.__sklearn_is_fitted__())
         job = self._job(rows)
         self._learn(job, math.ceil(len(rows) / (self.batch_size or len(rows))))
         return self

@@ -165,7 +165,7 @@ class ConvFeatures(Transformer):
         >>> ConvFeatures(n_filters=2, n_iter=2).partial_fit(np.eye(8)).components_.shape
         (2, 5)
         """
-        images = self._images(self._read(X, reset=not hasattr(self, "dictionary_")))
+        images = self._images(self._read(X, reset=not self.__sklearn_is_fitted__()))
         return self._fit(images, math.ceil(len(images) / _IMAGES_PER_ROUND))
 
     def _fit(self, images: Array, rounds: int | None) -> Self:

@@ -15,7 +15,7 @@ from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.dense.omp import pursue
 from sparsecode.dictionaries.dct import dct_filters
 from sparsecode.dictionaries.stored import as_dictionary, shaped_atoms
-from sparsecode.functions.sparsity import WeightedL1
+from sparsecode.functions.term import WeightedL1
 from sparsecode.model.model import Model
 from sparsecode.runtime.numerics import Array, ratios, row_dots
 from sparsecode.runtime.progress import Progress

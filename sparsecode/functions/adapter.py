@@ -1,139 +1,104 @@
-"""Any `Function` as a `Term`. This is the plain path: it asks the function for everything."""
+"""The one place where a user's function is inspected. All else reads the typed `Inspected`."""
 
-import math
-from bisect import bisect_left
 from collections.abc import Callable
-from functools import cache
+from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from sparsecode.functions.protocol import offers, value_of
-from sparsecode.functions.term import Ray, Term, View
-from sparsecode.runtime.numerics import Array, double, inner, norm, ratio
-
-NO_STEP = 1e-100  # With a step this short, a prox only projects on the function's domain.
-_SHORT_STEP = 1e-8  # Balances a difference quotient's own error against rounding.
-# With a step this long, v − prox(v) projects on the conjugate's domain. From this far out, and with
-# a step that is longer again, a prox projects on the directions in which the function does not
-# grow. Powers of two scale without rounding.
-_LONG_STEP, _FAR, _LONGER = 2.0**40, 2.0**200, 2.0**60
-LEAST_BOUND = 1e-4  # Of a point, whose rounding would hide the miss of a smaller bound.
-_VANISHING = 1e-18  # A domain with bounds up to 1e42 leaves less than this of a point that far out.
-# From just under 1 to just over 0, and finest at both ends.
-_SCALES = [1.0, *(1 / (1 + 2 ** (k / 8)) for k in range(-400, 400)), 0.0]
-_WHOLE = View((), (), lambda x: x[None], lambda rows: rows[0])  # A point as a batch of one.
+from sparsecode.functions.convex import Convex
+from sparsecode.functions.term import Term
+from sparsecode.functions.view import View
+from sparsecode.operators.matrices import Matrix
+from sparsecode.runtime.numerics import Array
 
 
-class Adapted(Term):
-    """`weight` times a function, which sees the whole batch at once and in the user's shape.
+def read_function(function: Any, name: str = "the function") -> Convex:
+    """A problem reads its functions anew for each solve, as their owner may have changed them."""
+    return function if isinstance(function, Convex) else Inspected(function, name)
 
-    A loss sees zeros in place of the samples that are not `observed`.
+
+def checked(function: Any, name: str) -> Any:
+    """The function itself, once it is known to be one."""
+    read_function(function, name)
+    return function
+
+
+class Inspected(Convex):
+    """What a user's function can do.
+
+    A subclass of one of our functions may have changed `value`. What it inherits for a certificate
+    or for the kernels then describes another function, and is left out. If `strict`, so are an
+    inherited prox and gradient.
     """
 
-    leaves_free = True
+    def __init__(self, function: Any, name: str = "the function", strict: bool = False) -> None:
+        self.given = function
+        self._value = self._member("value") or function
+        if isinstance(function, type) or not callable(self._value):
+            wanted = "an object with value(x) and prox(v, step), such as functions.L1(1.0)"
+            raise TypeError(f"{name} must be {wanted}, got {function!r}")
+        self._find = self._own if strict else self._member
+        self._prox, self._gradient = self._find("prox"), self._find("gradient")
+        self._hessian, self._maximiser = self._member("hessian"), self._member("maximiser")
+        self._both = self._own("value_and_gradient")
+        self.has_prox, self.smooth = bool(self._prox), bool(self._gradient)
+        self.has_hessian, self.has_maximiser = bool(self._hessian), bool(self._maximiser)
+        self.quadratic, self.separable = (
+            bool(self._member("quadratic")),
+            bool(self._own("separable")),
+        )
+        self.shape: tuple[int, ...] | None = self._member("shape") or None
 
-    def __init__(
-        self, function: Any, view: View = _WHOLE, weight: float = 1.0, observed: Array | None = None
-    ) -> None:
-        self.function, self.view, self.weight, self.observed = function, view, weight, observed
-        self.smooth, self.has_prox = offers(function, "gradient"), offers(function, "prox")
+        self.conjugate, self.dual_scale = self._own("conjugate"), self._own("dual_scale")
+        self.dual_norm = self._own("dual_norm")
+        self.conjugate_along: Callable[[Array, float], float] | None = self._own("conjugate_along")
 
-    @property
+        # Only our own functions have these.
+        self.matrix_free = bool(self._member("_matrix_free"))
+        self.treats_signals_apart = self.separable or bool(self._own("_treats_signals_apart"))
+        self.check_atoms: Callable[[int], None] | None = self._own("_check_atoms")
+        self.as_squares: Callable[[], tuple[Matrix, Array] | None] | None
+        self.as_regulariser: Callable[[View, float], Term | None] | None
+        self.as_loss: Callable[[View, Array, Array | None], Term | None] | None
+        self.as_squares = self._own("_as_squares", "prox")
+        self.as_regulariser = self._own("_as_regulariser", "prox")
+        self.as_loss = self._own("_as_loss", "prox")
+
+    def _member(self, name: str) -> Any:
+        return getattr(self.given, name, None)
+
+    def _own(self, name: str, *also_defining: str) -> Any:
+        """The member, unless it is ours, and a subclass has changed what it describes."""
+        changed = False
+        for owner in type(self.given).__mro__:
+            is_ours = owner.__module__.startswith("sparsecode.")
+            if name in vars(owner):
+                return None if is_ours and changed else self._member(name)
+            changed |= not is_ours and not vars(owner).keys().isdisjoint(["value", *also_defining])
+        return self._member(name)
+
+    # These two can cost a factorisation, so they wait until a method asks.
+    @cached_property
     def lipschitz(self) -> float | None:  # type: ignore[override]
-        return self.function.lipschitz if offers(self.function, "lipschitz") else None
+        return self._find("lipschitz")
 
-    def _outward(self, rows: Array) -> Array:
-        """A copy, so that the function is free to work in place."""
-        return np.array(self.view.outward(self._masked(rows)))
+    @cached_property
+    def strong_convexity(self) -> float:  # type: ignore[override]
+        return self._member("strong_convexity") or 0.0
 
-    def _inward(self, returned: Any, member: str, like: Array) -> Array:
-        array, what = np.asarray(returned), f"{type(self.function).__name__}.{member}"
-        if array.shape != self.view.shape:
-            raise ValueError(f"{what} must return shape {self.view.shape}, got {array.shape}")
-        if np.iscomplexobj(array) and not np.iscomplexobj(like):
-            raise ValueError(f"{what} must return real numbers for real data")
-        if not np.isfinite(array).all() and np.isfinite(like).all():
-            raise ValueError(f"{what} returned NaN or infinity")
-        return np.array(self.view.inward(array), like.dtype, order="C")
+    def value(self, x: Array) -> float:
+        return float(self._value(x))
 
-    def _masked(self, rows: Array) -> Array:
-        return rows if self.observed is None else self.observed * rows
+    def prox(self, v: Array, step: Any) -> Array:
+        return self._prox(v, step)
 
-    def evaluate(self, x: Array, least: float = 0.0) -> tuple[Array, Array]:
-        """Outside the domain: the value at the nearest point, and the relative distance from it.
+    def gradient(self, x: Array) -> Array:
+        return self._gradient(x)
 
-        The distance is relative to the bounds that x exceeds. If they are zero, it is relative to
-        x, whose norm then counts as at `least` this.
-        """
-        value, distance = value_of(self.function, self._outward(double(x))), 0.0
-        if not value < math.inf and self.has_prox:
-            point = self._outward(double(x))
-            nearest = np.asarray(self.function.prox(point.copy(), NO_STEP))
-            size, bounds = max(norm(point), norm(nearest), least), norm(nearest[nearest != point])
-            size = max(bounds, LEAST_BOUND * size) if bounds else size
-            distance = ratio(norm(point - nearest), size)
-            value = value_of(self.function, nearest)
-        return np.full(len(x), self.weight * value / len(x)), np.full(len(x), distance)
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        return self._both(x) if self._both else super().value_and_gradient(x)
 
-    def values(self, x: Array) -> Array:
-        return self.evaluate(x)[0]
+    def hessian(self, x: Array, direction: Array) -> Array:
+        return self._hessian(x, direction)
 
-    def violations(self, x: Array) -> Array:
-        return self.evaluate(x)[1]
-
-    def prox(self, v: Array, step: float) -> Array:
-        x = self._inward(self.function.prox(self._outward(v), self.weight * step), "prox", v)
-        if self.observed is None:
-            return x
-        # If the prox leaves the zeros alone, it is also the prox on the other samples.
-        if not offers(self.function, "separable") and np.any(x, where=~self.observed):
-            raise ValueError("observed needs a loss that acts sample by sample: separable = True")
-        return np.where(self.observed, x, v)
-
-    def subgradient(self, e: Array) -> Array:
-        if self.smooth:
-            slope = self._inward(self.function.gradient(self._outward(e)), "gradient", e)
-            return self._masked(slope)
-        step = _SHORT_STEP * (inner(e, e) / (abs(self.value(e)) or math.inf) or 1.0)
-        return (e - self.prox(e, step)) / step
-
-    def admit(self, theta: Array) -> Array:
-        if not self.has_prox:
-            return self._masked(theta)
-        return self._masked(theta - self.prox(_LONG_STEP * theta, _LONG_STEP) / _LONG_STEP)
-
-    def free_part(self, c: Array) -> Array:
-        if not self.has_prox or not c.any():
-            return np.zeros_like(c)
-        scale = _FAR / 2.0 ** math.frexp(np.abs(c).max())[1]
-        with np.errstate(all="ignore"):  # A prox need not cope with such sizes.
-            far = self.function.prox(self._outward(scale * c), self.weight * scale * _LONGER)
-            part = self.view.inward(np.asarray(far)) / scale
-            return np.where(np.abs(part) > _VANISHING * np.abs(c).max(), part, 0)
-
-    def stiffness(self, size: float, shape: tuple[int, ...]) -> float | None:
-        x = size * np.random.default_rng(0).standard_normal(shape)
-        rise = abs(self.value(x) - self.value(0 * x)) if self.weight > NO_STEP else 0
-        return rise / (2 * inner(x, x)) or None
-
-    def rays(self, y: Array) -> list[Ray]:
-        function, slope = self.function, self._outward(y) / self.weight
-        if not offers(function, "conjugate"):
-            is_norm = offers(function, "dual_norm")
-            return [Ray(limit=ratio(1.0, float(function.dual_norm(slope))))] if is_norm else []
-
-        @cache
-        def conjugate(t: float) -> float:
-            return self.weight * float(function.conjugate(t * slope)) / len(y)
-
-        told = offers(function, "dual_scale")
-        limit = function.dual_scale(slope) if told else _largest_finite(conjugate)
-        return [Ray(limit=limit, rest=conjugate)]
-
-
-def _largest_finite(conjugate: Callable[[float], float]) -> float:
-    """Nearly the largest t ≤ 1 at which a conjugate is finite. Its domain is convex."""
-    if conjugate(1.0) < math.inf or not conjugate(0.0) < math.inf:
-        return 1.0
-    return _SCALES[bisect_left(_SCALES, True, key=lambda t: conjugate(t) < math.inf)]
+    def maximiser(self, y: Array) -> Array:
+        return self._maximiser(y)

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from sparsecode.core import checks
 from sparsecode.functions.forest import Forest, forest_dual_norms, forest_prox, forest_values
 from sparsecode.functions.norms import Norm
-from sparsecode.functions.sparsity import WeightedL1
-from sparsecode.functions.term import Ray, Term, View
+from sparsecode.functions.term import Ray, Term, WeightedL1
+from sparsecode.functions.view import View
 from sparsecode.runtime.numerics import Array, plain, ratios
 from sparsecode.runtime.threads import parallel_map, split
 
@@ -27,7 +27,7 @@ class GroupNorm(Term):
         self.ungrouped = forest.group_of == len(forest.parents)
         self.leaves_free = bool(self.ungrouped.any()) and not forest.l1
         is_flat = (forest.parents == len(forest.parents)).all() and not self.ungrouped.any()
-        self.disjoint_groups = self if is_flat else None
+        self.disjoint_groups = (forest, lam) if is_flat else None
 
     def take(self, signals: slice | Array) -> Term:
         return self

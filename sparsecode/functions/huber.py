@@ -7,7 +7,8 @@ import numpy as np
 from sparsecode.core import checks
 from sparsecode.core.pickling import Stored
 from sparsecode.functions.norms import indicator
-from sparsecode.functions.term import Ray, Term, View
+from sparsecode.functions.term import Ray, Term
+from sparsecode.functions.view import View
 from sparsecode.runtime.numerics import Array, ratios, row_dots
 
 

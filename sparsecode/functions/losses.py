@@ -1,57 +1,16 @@
-"""The sum of squares of a residual e, and a bound on it. `WeightedL1` is a loss too."""
+"""A bound on the residual e, as a loss. `Squares` and `WeightedL1` are losses too."""
 
 from functools import cached_property
 
 import numpy as np
 
 from sparsecode.functions.shrinkage import solve_secular
-from sparsecode.functions.term import Ray, Term
-from sparsecode.runtime.numerics import Array, double, epsilon, ratios, row_dots
+from sparsecode.functions.term import Ray, Squares, Term
+from sparsecode.runtime.numerics import Array, double, epsilon, ratios
 
 _LEAST_SIGMA = 1e-4  # Of the signal's spread. A miss is measured against no smaller a bound.
 # So many epsilons of the signal come from rounding x, and are no miss; but never this share of σ.
 _ROUNDINGS, _MOST_FORGIVEN = 8, 1e-3
-
-
-class Squares(Term):
-    """½ Σ W|e|², with a weight W for each sample, or none."""
-
-    smooth = True
-
-    def __init__(self, weights: Array | None = None) -> None:
-        self.weights = weights
-        self.lipschitz = 1.0 if weights is None else float(weights.max())
-
-    @property
-    def squares(self) -> "Squares":  # type: ignore[override]
-        return self
-
-    def take(self, signals: slice | Array) -> "Squares":
-        return self if self.weights is None else Squares(self.weights[signals])
-
-    def subgradient(self, e: Array) -> Array:
-        return e if self.weights is None else self.weights * e
-
-    def lengths(self, e: Array) -> Array:
-        """‖√W e‖ for each signal."""
-        return np.sqrt(2 * self.values(e))
-
-    def dual_lengths(self, theta: Array) -> Array:
-        """‖θ / √W‖ for each signal."""
-        scaled = theta if self.weights is None else ratios(theta, self.weights)
-        return np.sqrt(row_dots(theta, scaled))
-
-    def admit(self, theta: Array) -> Array:
-        return theta if self.weights is None else np.where(self.weights > 0, theta, 0)
-
-    def values(self, x: Array) -> Array:
-        return 0.5 * row_dots(x, self.subgradient(x))
-
-    def prox(self, v: Array, step: float) -> Array:
-        return v / (1 + step * (1 if self.weights is None else self.weights))
-
-    def rays(self, y: Array) -> list[Ray]:
-        return [Ray(quadratic=self.dual_lengths(y) ** 2)]
 
 
 class ResidualBound(Term):

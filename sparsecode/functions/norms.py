@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.pickling import Stored
-from sparsecode.functions.losses import ResidualBound, Squares
+from sparsecode.functions.losses import ResidualBound
 from sparsecode.functions.shrinkage import group_norms, project_l1, shrink, shrink_groups
-from sparsecode.functions.sparsity import L1Bound, WeightedL1
-from sparsecode.functions.term import Term, View
+from sparsecode.functions.sparsity import L1Bound
+from sparsecode.functions.term import Squares, Term, WeightedL1
+from sparsecode.functions.view import View
 from sparsecode.runtime.numerics import Array, norm, ratio, ratios
 
 SLACK = 1e-9  # The relative distance from a set that still counts as inside it.

@@ -10,7 +10,8 @@ from scipy.special import kl_div, xlog1py
 
 from sparsecode.core import checks
 from sparsecode.core.pickling import Stored
-from sparsecode.functions.term import Ray, Term, View
+from sparsecode.functions.term import Ray, Term
+from sparsecode.functions.view import View
 from sparsecode.runtime.numerics import Array, double, ratios, row_dots
 
 _INSIDE = 1 - 1e-12  # Keeps a dual point off the pole of the conjugate's logarithm.

@@ -1,8 +1,8 @@
-"""What a function, a loss and a regulariser must offer, and how the methods ask for more."""
+"""What a function, a loss and a regulariser must offer. `adapter.py` inspects them."""
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Protocol
 
 from sparsecode.runtime.numerics import Array
 
@@ -90,68 +90,3 @@ class Loss(Function, Protocol):
     >>> median.x.round(3).tolist()
     [2.0]
     """
-
-
-_MEANINGS = {
-    "prox": "to have a proximal operator, prox(v, step)",
-    "gradient": "to be smooth, with gradient(x)",
-    "lipschitz": "to have a Lipschitz gradient, with its constant in `lipschitz`",
-    "hessian": "to be twice differentiable, with hessian(x, direction)",
-    "quadratic": "to be quadratic",
-    "maximiser": "to have maximiser(y), which maximises ⟨x, y⟩ − f(x)",
-    "strong_convexity": "to be strongly convex, with a positive `strong_convexity`",
-}
-
-
-def has(function: Any, feature: str) -> bool:
-    found = getattr(function, feature, None)
-    return found is not None and (feature == "lipschitz" or bool(found))
-
-
-def offers(function: Any, feature: str) -> bool:
-    """`has`, unless a subclass of one of our functions has changed what the feature describes.
-
-    Otherwise a changed `L1` would run on the kernels, or be certified, as the plain one.
-    """
-    defining = {"value", "prox"} if feature.startswith("_as_") else {"value"}
-    changed = False
-    for owner in type(function).__mro__:
-        ours = owner.__module__.startswith("sparsecode.")
-        if feature in vars(owner):
-            return has(function, feature) and not (ours and changed)
-        changed |= not ours and bool(defining & set(vars(owner)))
-    return has(function, feature)
-
-
-def require(function: Any, role: str, user: object, *features: str) -> None:
-    """Raise unless the function, which plays `role` for `user`, has these features."""
-    for feature in features:
-        if not has(function, feature):
-            who = user if isinstance(user, str) else type(user).__name__
-            wanted, name = f"{role} {_MEANINGS[feature]}", type(function).__name__.lstrip("_")
-            raise ValueError(f"{who} needs {wanted}, which {name} does not offer")
-
-
-def checked(function: Any, name: str) -> Any:
-    if isinstance(function, type) or not (has(function, "value") or callable(function)):
-        wanted = "an object with value(x) and prox(v, step), such as functions.L1(1.0)"
-        raise TypeError(f"{name} must be {wanted}, got {function!r}")
-    return function
-
-
-def value_of(function: Any, x: Array) -> float:
-    return float(getattr(function, "value", function)(x))
-
-
-def check_fit(function: Any, name: str, point: Array) -> None:
-    try:
-        value_of(function, point)
-    except (ValueError, IndexError) as error:
-        raise ValueError(f"{name} cannot take a point of shape {point.shape}: {error}") from error
-
-
-def value_and_gradient(function: Any, x: Array) -> tuple[float, Array]:
-    """Both, from shared work where the function offers that."""
-    if has(function, "value_and_gradient"):
-        return function.value_and_gradient(x)
-    return value_of(function, x), function.gradient(x)

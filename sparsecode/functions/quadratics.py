@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from sparsecode.core import checks
 from sparsecode.core.linalg import conjugate_gradients, scaled_svd
 from sparsecode.core.pickling import Stored
-from sparsecode.functions.losses import Squares
 from sparsecode.functions.norms import ROUNDING
-from sparsecode.functions.term import Term, View
+from sparsecode.functions.term import Squares, Term
+from sparsecode.functions.view import View
 from sparsecode.operators.matrices import Matrix, MatrixLike
 from sparsecode.runtime.numerics import Array, double, epsilon, inner, norm
 
@@ -247,7 +247,7 @@ class LeastSquares(_Spectral):
             raise ValueError(f"b must have A's {self._A.shape[0]} rows, got shape {self.b.shape}")
         self.shape = (self._A.shape[1], *self.b.shape[1:])
         self._linear, self._constant = -self._A.adjoint(self.b), 0.5 * inner(self.b, self.b)
-        self._dense = isinstance(self._A.matrix, np.ndarray)
+        self._dense = self._A.is_dense
 
     def _arguments(self) -> dict[str, Any]:
         return {"A": self._A.matrix, "b": self.b}
@@ -300,9 +300,8 @@ class LeastSquares(_Spectral):
     def prox(self, v: Array, step: float) -> Array:
         if self._dense:
             return super().prox(v, step)
-        if solve := getattr(self._A.matrix, "solve_gram", None):
-            r = self._A.by_vectors(lambda y: solve(y, 1 / step), self._residual(v))
-            return v - self._A.adjoint(r)
+        if self._A.solves_exactly:
+            return v - self._A.adjoint(self._A.solve_gram(self._residual(v), 1 / step))
         target = v - step * self._linear
         return conjugate_gradients(lambda d: d + step * self.hessian(v, d), target, 0 * target)
 

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.pickling import Stored
-from sparsecode.functions.protocol import Function, checked, has, offers, value_of
+from sparsecode.functions.adapter import checked, read_function
+from sparsecode.functions.convex import Convex
+from sparsecode.functions.protocol import Function
 from sparsecode.runtime.numerics import Array
 
 
@@ -42,25 +45,31 @@ class Separable(Stored):
         self._shapes = [checks.window(shape, "shapes") for shape in shapes]
         self._ends = np.cumsum([math.prod(shape) for shape in self._shapes])
         self.shape = (int(self._ends[-1]),)
-        for feature in ("prox", "gradient", "hessian", "conjugate", "maximiser"):
-            if not self._all_have(feature):
-                setattr(self, feature, None)
-        self.quadratic = self._all_have("quadratic")
+        parts_have = {
+            "prox": [f.has_prox for f in self._functions],
+            "gradient": [f.smooth for f in self._functions],
+            "hessian": [f.has_hessian for f in self._functions],
+            "conjugate": [f.conjugate is not None for f in self._functions],
+            "maximiser": [f.has_maximiser for f in self._functions],
+        }
+        vars(self).update({member: None for member, flags in parts_have.items() if not all(flags)})
+        self.quadratic = all(f.quadratic for f in self._functions)
+
+    @cached_property
+    def _functions(self) -> list[Convex]:
+        return [read_function(part) for part in self.parts]
 
     def _arguments(self) -> dict[str, Any]:
         return {"parts": self.parts, "shapes": self._shapes}
 
-    def _all_have(self, feature: str) -> bool:
-        test = offers if feature == "conjugate" else has
-        return all(test(part, feature) for part in self.parts)
-
     @property
     def lipschitz(self) -> float | None:
-        return max(part.lipschitz for part in self.parts) if self._all_have("lipschitz") else None
+        slopes = [read_function(part).lipschitz for part in self.parts]
+        return None if None in slopes else max(slope or 0.0 for slope in slopes)
 
     @property
     def strong_convexity(self) -> float:
-        return min(getattr(part, "strong_convexity", 0.0) for part in self.parts)
+        return min(read_function(part).strong_convexity for part in self.parts)
 
     def split(self, x: Array) -> list[Array]:
         """Return the blocks of x.
@@ -84,31 +93,30 @@ class Separable(Stored):
         blocks = np.split(np.asarray(x), self._ends[:-1])
         return [block.reshape(shape) for block, shape in zip(blocks, self._shapes, strict=True)]
 
-    def _each(self, member: str, vectors: Sequence[Array], *others: Any) -> list[Any]:
-        """What each part's method returns for its blocks of the vectors, if it has that method."""
-        parts = zip(self.parts, *map(self.split, vectors), strict=True)
-        return [getattr(f, member)(*blocks, *others) for f, *blocks in parts if has(f, member)]
+    def _blocks(self, x: Array) -> Iterator[tuple[Convex, Array]]:
+        return zip(self._functions, self.split(x), strict=True)
 
     def value(self, x: Array) -> float:
-        return sum(map(value_of, self.parts, self.split(x)))
+        return sum(f.value(block) for f, block in self._blocks(x))
 
     def prox(self, v: Array, step: float) -> Array:
-        return join(*self._each("prox", [v], step))
+        return join(*(f.prox(block, step) for f, block in self._blocks(v)))
 
     def gradient(self, x: Array) -> Array:
-        return join(*self._each("gradient", [x]))
+        return join(*(f.gradient(block) for f, block in self._blocks(x)))
 
     def hessian(self, x: Array, direction: Array) -> Array:
-        return join(*self._each("hessian", [x, direction]))
+        pairs = zip(self._blocks(x), self.split(direction), strict=True)
+        return join(*(f.hessian(block, along) for (f, block), along in pairs))
 
     def maximiser(self, y: Array) -> Array:
-        return join(*self._each("maximiser", [y]))
+        return join(*(f.maximiser(block) for f, block in self._blocks(y)))
 
     def conjugate(self, y: Array) -> float:
-        return sum(self._each("conjugate", [y]))
+        return sum(f.conjugate(block) if f.conjugate else np.inf for f, block in self._blocks(y))
 
     def dual_scale(self, y: Array) -> float:
-        return min(self._each("dual_scale", [y]), default=1.0)
+        return min(f.dual_scale(block) if f.dual_scale else 1.0 for f, block in self._blocks(y))
 
 
 def join(*blocks: Array) -> Array:

@@ -12,8 +12,8 @@ from sparsecode.core import checks
 from sparsecode.core.linalg import scaled_svd
 from sparsecode.core.pickling import Stored
 from sparsecode.functions.norms import ROUNDING, SLACK
-from sparsecode.functions.sparsity import WeightedL1
-from sparsecode.functions.term import Term, View
+from sparsecode.functions.term import Term, WeightedL1
+from sparsecode.functions.view import View
 from sparsecode.operators.matrices import Matrix, MatrixLike
 from sparsecode.runtime.numerics import Array, double, inner, norm, ratios
 
@@ -84,7 +84,7 @@ class AffineSet(Stored):
         self.b = double(checks.shaped(b, "b", self._A.shape[:1]))
         self.shape = self._A.shape[1:]
         self._inverse = None
-        if isinstance(self._A.matrix, np.ndarray):  # Scaled, so that no short row is dropped.
+        if self._A.is_dense:  # Scaled, so that no short row is dropped.
             left, values, right = scaled_svd(double(self._A.matrix).conj().T)
             self._inverse = (left / values) @ right.conj().T
         self._nearest = self._shortest(self.b)

@@ -1,82 +1,12 @@
 """The regularisers that the keywords of the ready-made problems build."""
 
 import math
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from sparsecode.functions import shrinkage as kernels
-from sparsecode.functions.term import Ray, Term
+from sparsecode.functions.term import Ray, Shrinkage, Term, WeightedL1
 from sparsecode.runtime.numerics import Array, double, ratios, row_dots
-
-
-class Shrinkage(NamedTuple):
-    """What the kernels know: an ℓ1 norm, or a bound `radius` on it, plus (l2 / 2)‖x‖²."""
-
-    l1: "WeightedL1"
-    l2: float = 0.0
-    radius: Array | None = None
-
-
-class WeightedL1(Term):
-    """λ Σ w|x|, for x ≥ 0 if `nonneg`. The weights are laid out by `View.spread`."""
-
-    def __init__(self, weights: Array, lam: float = 1.0, nonneg: bool = False) -> None:
-        self.weights, self.lam, self.nonneg = weights, lam, nonneg
-        self.leaves_free = not lam * weights.min()
-        self.free = lam * weights == 0 if self.leaves_free else None  # Where it is unpenalised.
-
-    @property
-    def shrinkage(self) -> Shrinkage:  # type: ignore[override]
-        return Shrinkage(self)
-
-    @cached_property
-    def rows(self) -> Array:
-        """The weights as the kernels want them."""
-        return np.array(self.weights, np.float64, order="C").reshape(-1, self.weights.shape[-1])
-
-    @cached_property
-    def uniform(self) -> bool:
-        """Whether all coefficients have the same, positive threshold."""
-        return self.free is None and bool((self.weights == self.weights.flat[0]).all())
-
-    def take(self, signals: slice | Array) -> "WeightedL1":
-        shared = len(self.weights) == 1
-        return self if shared else WeightedL1(self.weights[signals], self.lam, self.nonneg)
-
-    def values(self, x: Array) -> Array:
-        return self.lam * kernels.weighted_l1(x, self.rows).reshape(len(x), -1).sum(1)
-
-    def prox(self, v: Array, step: float) -> Array:
-        return kernels.shrink(v, self.rows, step * self.lam, self.nonneg)
-
-    def rescaled(self, factors: Array) -> "WeightedL1":
-        return WeightedL1(self.weights * factors, self.lam, self.nonneg)
-
-    def free_part(self, c: Array) -> Array:
-        return np.where(False if self.free is None else self.free & (self.pull(c) > 0), c, 0)
-
-    def pull(self, c: Array) -> Array:
-        """How hard the correlations c pull each coefficient away from zero."""
-        return np.maximum(c, 0) if self.nonneg else np.abs(c)
-
-    def dual_norms(self, c: Array) -> Array:
-        if self.uniform:  # Then c may hold just the largest entry of each signal.
-            return self.pull(c).reshape(len(c), -1).max(1) / (self.lam * self.weights.flat[0])
-        return ratios(self.pull(c), self.lam * self.weights).reshape(len(c), -1).max(1)
-
-    def rays(self, y: Array) -> list[Ray]:
-        return [Ray(limit=ratios(1.0, self.dual_norms(y)))]
-
-    def stiffness(self, size: float, shape: tuple[int, ...]) -> float:
-        return self.lam * float(self.weights.mean()) / (2 * size)
-
-    def subgradient(self, e: Array) -> Array:
-        return self.lam * self.weights * np.sign(e)
-
-    def admit(self, theta: Array) -> Array:
-        return np.sign(theta) * np.minimum(np.abs(theta), self.lam * self.weights)
 
 
 class L1Bound(Term):
@@ -159,7 +89,7 @@ class Ridge(Term):
     """Any regulariser, plus (l2 / 2)‖x‖²."""
 
     def __init__(self, inner: Term, l2: float) -> None:
-        self.inner, self.l2 = inner, l2
+        self.inner, self.l2, self.strong_convexity = inner, l2, l2
         self.nonneg, self.leaves_free = inner.nonneg, inner.leaves_free
         self.shrinkage = inner.shrinkage and inner.shrinkage._replace(l2=l2)
 

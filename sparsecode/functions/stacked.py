@@ -1,7 +1,7 @@
 """A loss made of two, each on its own part of the residual."""
 
+from collections.abc import Iterator
 from itertools import product
-from typing import Any
 
 import numpy as np
 
@@ -26,27 +26,27 @@ class Stacked(Term):
         if self.smooth and first.lipschitz and second.lipschitz:
             self.lipschitz = max(first.lipschitz, second.lipschitz)
 
-    def _each(self, member: str, rows: Array, *others: Any) -> list[Any]:
-        parts = zip(self.terms, np.hsplit(rows, [self.count]), strict=True)
-        return [getattr(term, member)(part, *others) for term, part in parts]
+    def _parts(self, rows: Array) -> Iterator[tuple[Term, Array]]:
+        return zip(self.terms, np.hsplit(rows, [self.count]), strict=True)
 
     def values(self, x: Array) -> Array:
-        return np.add(*self._each("values", x))
+        return np.sum([term.values(part) for term, part in self._parts(x)], axis=0)
 
     def violations(self, x: Array) -> Array:
-        return np.maximum(*self._each("violations", x))
+        return np.max([term.violations(part) for term, part in self._parts(x)], axis=0)
 
     def prox(self, v: Array, step: float) -> Array:
-        return np.hstack(self._each("prox", v, step))
+        return np.hstack([term.prox(part, step) for term, part in self._parts(v)])
 
     def subgradient(self, e: Array) -> Array:
-        return np.hstack(self._each("subgradient", e))
+        return np.hstack([term.subgradient(part) for term, part in self._parts(e)])
 
     def admit(self, theta: Array) -> Array:
-        return np.hstack(self._each("admit", theta))
+        return np.hstack([term.admit(part) for term, part in self._parts(theta)])
 
     def rays(self, y: Array) -> list[Ray]:
-        return [_added(*pair) for pair in product(*self._each("rays", y))]
+        of_each = (term.rays(part) for term, part in self._parts(y))
+        return [_added(*pair) for pair in product(*of_each)]
 
 
 class VectorLengths(Term):

@@ -1,40 +1,19 @@
-"""A loss or a regulariser as the solvers see it: on a batch, with one signal in each row."""
+"""A loss or a regulariser as the solvers see it: on a batch, with one signal in each row.
 
-import math
-from abc import ABC, abstractmethod
+`Squares` and `WeightedL1` are here too, because a term names its capabilities by them.
+"""
+
+from abc import abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from sparsecode.core import checks
-from sparsecode.runtime.numerics import Array, Transform
-
-if TYPE_CHECKING:
-    from sparsecode.functions.groups import GroupNorm
-    from sparsecode.functions.losses import Squares
-    from sparsecode.functions.sparsity import Shrinkage
-
-
-class View(NamedTuple):
-    """How codes or signals in the user's shape map to rows, and back."""
-
-    shape: tuple[int, ...]  # The user's.
-    batch: tuple[int, ...]  # Those of the user's axes that count the signals.
-    inward: Transform
-    outward: Transform
-
-    @property
-    def n_signals(self) -> int:
-        return math.prod(self.batch)
-
-    def spread(self, weights: Array | float, name: str) -> Array:
-        """Weights that broadcast against the user's shape, as rows that do not repeat them."""
-        rows = self.inward(checks.weights(weights, name, self.shape))
-        repeated = 0  # The kernels cycle through the weights, so only leading axes can shrink.
-        while repeated < rows.ndim - 1 and (not rows.strides[repeated] or rows.shape[repeated] < 2):
-            repeated += 1
-        return rows[(slice(1),) * repeated]
+from sparsecode.functions import shrinkage as kernels
+from sparsecode.functions.convex import Convex
+from sparsecode.functions.forest import Forest
+from sparsecode.runtime.numerics import Array, ratios, row_dots
 
 
 class Ray(NamedTuple):
@@ -49,18 +28,16 @@ class Ray(NamedTuple):
     rest: Callable[[float], Array | float] | None = None
 
 
-class Term(ABC):
+class Term(Convex):
     """A function f that can report on each signal. A constraint counts apart from the value."""
 
     # The capabilities. A kernel runs only on a term that declares the one which it needs.
     shrinkage: "Shrinkage | None" = None  # The prox is this soft threshold.
     squares: "Squares | None" = None  # The term is this sum of squares, or a bound on it:
     sigma: Array | None = None  # the most that its root may be, for each signal.
-    disjoint_groups: "GroupNorm | None" = None  # The term is this group lasso.
+    disjoint_groups: tuple[Forest, float] | None = None  # The term is λ times this group lasso.
 
     has_prox = True
-    smooth = False  # Whether `subgradient` is a gradient,
-    lipschitz: float | None = None  # and a bound on its slope.
     curvature: float | None = None  # Of a loss: its usual second derivative, if it has one.
     nonneg = False  # Whether the term is known to require x ≥ 0.
     leaves_free = False  # Whether some coefficients may go unpenalised.
@@ -104,9 +81,118 @@ class Term(ABC):
         return np.zeros_like(c)
 
     def subgradient(self, e: Array) -> Array:
-        """Of a loss: the dual point that belongs to the residual e."""
+        """Of a loss: the dual point that belongs to the residual e; if `smooth`, the gradient."""
         raise NotImplementedError
 
     def admit(self, theta: Array) -> Array:
         """Of a loss: the nearest θ at which the conjugate is finite."""
         return theta
+
+
+class Squares(Term):
+    """½ Σ W|e|², with a weight W for each sample, or none."""
+
+    smooth = True
+
+    def __init__(self, weights: Array | None = None) -> None:
+        self.weights = weights
+        self.lipschitz = 1.0 if weights is None else float(weights.max())
+
+    @property
+    def squares(self) -> "Squares":  # type: ignore[override]
+        return self
+
+    def take(self, signals: slice | Array) -> "Squares":
+        return self if self.weights is None else Squares(self.weights[signals])
+
+    def subgradient(self, e: Array) -> Array:
+        return e if self.weights is None else self.weights * e
+
+    def lengths(self, e: Array) -> Array:
+        """‖√W e‖ for each signal."""
+        return np.sqrt(2 * self.values(e))
+
+    def dual_lengths(self, theta: Array) -> Array:
+        """‖θ / √W‖ for each signal."""
+        scaled = theta if self.weights is None else ratios(theta, self.weights)
+        return np.sqrt(row_dots(theta, scaled))
+
+    def admit(self, theta: Array) -> Array:
+        return theta if self.weights is None else np.where(self.weights > 0, theta, 0)
+
+    def values(self, x: Array) -> Array:
+        return 0.5 * row_dots(x, self.subgradient(x))
+
+    def prox(self, v: Array, step: float) -> Array:
+        return v / (1 + step * (1 if self.weights is None else self.weights))
+
+    def rays(self, y: Array) -> list[Ray]:
+        return [Ray(quadratic=self.dual_lengths(y) ** 2)]
+
+
+class Shrinkage(NamedTuple):
+    """What the kernels know: an ℓ1 norm, or a bound `radius` on it, plus (l2 / 2)‖x‖²."""
+
+    l1: "WeightedL1"
+    l2: float = 0.0
+    radius: Array | None = None
+
+
+class WeightedL1(Term):
+    """λ Σ w|x|, for x ≥ 0 if `nonneg`. The weights are laid out by `View.spread`."""
+
+    def __init__(self, weights: Array, lam: float = 1.0, nonneg: bool = False) -> None:
+        self.weights, self.lam, self.nonneg = weights, lam, nonneg
+        self.leaves_free = not lam * weights.min()
+        self.free = lam * weights == 0 if self.leaves_free else None  # Where it is unpenalised.
+
+    @property
+    def shrinkage(self) -> Shrinkage:  # type: ignore[override]
+        return Shrinkage(self)
+
+    @cached_property
+    def rows(self) -> Array:
+        """The weights as the kernels want them."""
+        return np.array(self.weights, np.float64, order="C").reshape(-1, self.weights.shape[-1])
+
+    @cached_property
+    def uniform(self) -> bool:
+        """Whether all coefficients have the same, positive threshold."""
+        return self.free is None and bool((self.weights == self.weights.flat[0]).all())
+
+    def take(self, signals: slice | Array) -> "WeightedL1":
+        shared = len(self.weights) == 1
+        return self if shared else WeightedL1(self.weights[signals], self.lam, self.nonneg)
+
+    def values(self, x: Array) -> Array:
+        return self.lam * kernels.weighted_l1(x, self.rows).reshape(len(x), -1).sum(1)
+
+    def prox(self, v: Array, step: float) -> Array:
+        return kernels.shrink(v, self.rows, step * self.lam, self.nonneg)
+
+    def rescaled(self, factors: Array) -> "WeightedL1":
+        return WeightedL1(self.weights * factors, self.lam, self.nonneg)
+
+    def free_part(self, c: Array) -> Array:
+        return np.where(False if self.free is None else self.free & (self.pull(c) > 0), c, 0)
+
+    def pull(self, c: Array) -> Array:
+        """How hard the correlations c pull each coefficient away from zero."""
+        return np.maximum(c, 0) if self.nonneg else np.abs(c)
+
+    def dual_norms(self, c: Array) -> Array:
+        if self.uniform:  # Then c may hold just the largest entry of each signal.
+            return self.pull(c).reshape(len(c), -1).max(1) / (self.lam * self.weights.flat[0])
+        return ratios(self.pull(c), self.lam * self.weights).reshape(len(c), -1).max(1)
+
+    def rays(self, y: Array) -> list[Ray]:
+        return [Ray(limit=ratios(1.0, self.dual_norms(y)))]
+
+    def stiffness(self, size: float, shape: tuple[int, ...]) -> float:
+        return self.lam * float(self.weights.mean()) / (2 * size)
+
+    def subgradient(self, e: Array) -> Array:
+        return self.lam * self.weights * np.sign(e)
+
+    def admit(self, theta: Array) -> Array:
+        return np.sign(theta) * np.minimum(np.abs(theta), self.lam * self.weights)

@@ -62,7 +62,7 @@ def begin(
         fista = Fista(method, certifier, *start)
         return Run(method, fista, _FISTA_STOPPING), lambda: State(*fista.state())
     assert isinstance(method, ADMM)
-    method._refuse("recover", "finish", "metric")
+    method._refuse_extras("recover")
     if not data.factors:
         raise ValueError("ADMM needs an A with a cheap solve; use method='proximal_gradient'")
     splitting = FourierSplitting(certifier, *start)

@@ -138,9 +138,9 @@ class Measurements:
             r = used * (self.b - v) / (1 + weight)
             r = r if self.saturated is None else np.where(self.saturated & (r < 0), 0, r)
             return v + r, weight * r
-        missed = used * (self.b - self.A.by_vectors(outer.matvec, v))
-        r = self.A.by_vectors(lambda y: outer.solve_gram(y, weight), missed)
-        return v + in_precision_of(self.A.by_vectors(outer.rmatvec, r), v), weight * r
+        missed = used * (self.b - self.A._by_vectors(outer.matvec, v))
+        r = self.A._by_vectors(lambda y: outer.solve_gram(y, weight), missed)
+        return v + in_precision_of(self.A._by_vectors(outer.rmatvec, r), v), weight * r
 
     def nearest_fit(self, z: Array, weight: float, guess: Array, steps: int) -> Array:
         """argmin ‖Ax − b‖² + weight · ‖x − z‖², exactly or by some steps from `guess`."""

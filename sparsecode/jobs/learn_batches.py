@@ -70,7 +70,7 @@ class Settings(NamedTuple):
 
     def plan(self, extent: Any, n_atoms: int, size: int | None) -> Plan:
         """Without an extent, the plan for a matrix."""
-        flags = [checks.flag(getattr(self, name), name) for name in self._fields[4:]]
+        flags = list(map(checks.flag, self[4:], self._fields[4:]))
         if self.zero_mean and (self.nonneg_atoms or math.prod(extent) == 1):
             raise ValueError("zero_mean excludes nonneg_atoms, and filters of a single sample")
         lam, convolutional = checks.positive(self.lam, "lam"), extent is not None

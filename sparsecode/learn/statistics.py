@@ -17,8 +17,8 @@ from sparsecode.core.stopping import Options
 from sparsecode.dense.active_set import lasso_codes, unsupported
 from sparsecode.dense.auto import dense_run
 from sparsecode.dense.matrix import DenseMatrix
-from sparsecode.functions.sparsity import WeightedL1
-from sparsecode.functions.term import View
+from sparsecode.functions.term import WeightedL1
+from sparsecode.functions.view import View
 from sparsecode.learn._kernels import accumulate, compress
 from sparsecode.model.model import Model
 from sparsecode.runtime.numerics import Array, double, plain, ratios, row_dots

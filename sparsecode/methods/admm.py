@@ -69,13 +69,19 @@ class ADMM(Penalised, ForConstraints):
         if self.metric is not None and not (checks.numeric(self.metric, "metric") >= 0).all():
             raise ValueError("metric must hold no negative number and no NaN")
 
-    def _refuse(self, problem: str, *settings: str) -> None:
-        for name in settings:
-            if getattr(self, name) is not None and getattr(self, name) is not False:
-                raise ValueError(f"ADMM's {name} does not apply to {problem}")
+    def _refuse_extras(self, problem: str) -> None:
+        """For a problem on which neither a finish nor a metric is defined."""
+        if self.finish or self.metric is not None:
+            name = "finish" if self.finish else "metric"
+            raise ValueError(f"ADMM's {name} does not apply to {problem}")
+
+    @property
+    def _alpha(self) -> float:
+        return float(self.relaxation)
 
     def _start(self, form: Form) -> Stepper:
-        self._refuse("this problem", "finish")
+        if self.finish:
+            raise ValueError("ADMM's finish does not apply to this problem")
         if self.metric is None:
             blocks = ExactBlock(form.f, form.A), _second(ExactBlock, form)
             return AdmmStepper(self, Blocks(form, *blocks), form.rho0)

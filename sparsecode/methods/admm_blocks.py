@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sparsecode.core.stepper import Certificate
-from sparsecode.functions.protocol import require
+from sparsecode.functions.convex import Convex, require
 from sparsecode.methods.admm_driver import Norms, Splitting, Step
 from sparsecode.methods.form import FLOOR, Form
 from sparsecode.methods.subproblem import Subproblem
@@ -17,7 +17,7 @@ from sparsecode.runtime.numerics import Array, norm
 class ExactBlock:
     """argmin f(x) + (ρ/2)‖Ax − target‖²_W + ½‖x − x_k‖²_G."""
 
-    def __init__(self, f: Any, A: LinearMap, *, W: Any = 1.0, G: Any = 0.0) -> None:
+    def __init__(self, f: Convex, A: LinearMap, *, W: Any = 1.0, G: Any = 0.0) -> None:
         self.A, self.W, self.inner = A, W, Subproblem(f, A, W=W, G=G)
 
     def update(self, rho: float, x: Array, ax: Array, target: Array) -> tuple[Array, Array, Any]:
@@ -30,7 +30,7 @@ class ExactBlock:
 class LinearisedBlock:
     """The same with G = ρ(‖A‖²I − AᵀA), which leaves one prox."""
 
-    def __init__(self, f: Any, A: LinearMap) -> None:
+    def __init__(self, f: Convex, A: LinearMap) -> None:
         require(f, "f and g", "LinearisedADMM", "prox")
         self.f, self.A, self.slope = f, A, A.norm**2 or 1.0
 
@@ -66,7 +66,7 @@ class Blocks(Splitting):
 
         size, u_size = max(norm(self.bz), norm(c + 0 * self.ax)), norm(self.metric * self.u)
         pull = form.A.norm * u_size
-        if self.exact and getattr(form.f, "lipschitz", None) != 0:  # With f = 0, Aᵀu tends to 0.
+        if self.exact and form.f.lipschitz != 0:  # With f = 0, Aᵀu tends to 0.
             pull = max(norm(form.A.adjoint(self.metric * self.u)), FLOOR * pull)
         # If the solution or the multiplier is zero, the other one must give the scale.
         balance = rho / self.natural_rho

@@ -28,8 +28,13 @@ class Penalised:
         if isinstance(self.penalty, type) or not isinstance(self.penalty, Policy):
             wanted = "an object with update(rho, residuals), such as penalties.Normalised()"
             raise TypeError(f"penalty must be {wanted}, got {self.penalty!r}")
-        checks.optional_positive(self, "rho")
+        checks.optional_positive(rho=self.rho)
         checks.count(self.adapt_until, "adapt_until", least=0)
+
+    @property
+    def _alpha(self) -> float:
+        """The over-relaxation, which only plain ADMM has."""
+        return 1.0
 
 
 class Step(NamedTuple):
@@ -92,7 +97,7 @@ class AdmmStepper(Stepper):
         self.rho = self.next_rho = float(method.rho or warm_rho or splitting.natural_rho)
         self.lowest = max(min(self.rho, splitting.natural_rho) / _RHO_RANGE, splitting.least_rho)
         self.highest = max(self.rho, splitting.natural_rho) * _RHO_RANGE
-        self.n_iter, self.relaxation = 0, float(getattr(method, "relaxation", 1.0))
+        self.n_iter, self.relaxation = 0, method._alpha
         splitting.begin(self.rho)
 
     def prepare(self, rule: StoppingRule) -> None:

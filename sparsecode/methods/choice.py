@@ -15,7 +15,7 @@ def choose(method: str | Method, kinds: tuple[type, ...], problem: str) -> str |
     """The settings that `method` stands for, or "auto". The problem takes these kinds of method."""
     if isinstance(method, methods.Direct) or (isinstance(method, str) and method == "auto"):
         return "auto"
-    known = [getattr(methods, name) for name in methods.__all__]
+    known = [vars(methods)[name] for name in methods.__all__]
     by_name = {_name_of(each): each for each in known if issubclass(each, kinds)}
     names = ", ".join(map(repr, ["auto", *by_name]))
     if isinstance(method, str):

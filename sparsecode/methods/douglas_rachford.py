@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from sparsecode.core import checks
 from sparsecode.core.stepper import Report, Stepper
-from sparsecode.functions.protocol import has, require
+from sparsecode.functions.convex import require
 from sparsecode.methods.form import FLOOR, Form, FormStepper, General
 from sparsecode.runtime.numerics import norm
 
@@ -41,15 +41,15 @@ class DouglasRachford(General):
     relaxation: float = 1.0
 
     def __post_init__(self) -> None:
-        checks.optional_positive(self, "step")
+        checks.optional_positive(step=self.step)
         if checks.positive(self.relaxation, "relaxation") > 2:
             raise ValueError(f"relaxation must be at most 2, got {self.relaxation}")
 
     def _start(self, form: Form) -> Stepper:
         self._require_plain(form)
         require(form.f, "f", self, "prox")
-        require(form.g, "g", self, "prox")
-        if self.relaxation == 2 and not has(form.g, "strong_convexity"):
+        require(form.second, "g", self, "prox")
+        if self.relaxation == 2 and not form.second.strong_convexity:
             require(form.f, "f or g", "Peaceman–Rachford (relaxation=2)", "strong_convexity")
         return _Stepper(form, self.step or 1 / form.natural_stiffness, self.relaxation)
 
@@ -63,7 +63,7 @@ class _Stepper(FormStepper):
     def step(self) -> Report:
         v = self.v
         x = self.form.f.prox(v, self.length)
-        z = self.form.g.prox(2 * x - v, self.length)
+        z = self.form.second.prox(2 * x - v, self.length)
         self.v = v + self.relaxation * (z - x)
         self.answer = x, z, [(2 * x - v - z) / self.length, (x - v) / self.length]
         self.floor = self.floor or FLOOR * norm(z - x)

@@ -10,14 +10,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from sparsecode.core.pickling import Stored
 from sparsecode.core.stepper import Certificate, Run, Stepper
 from sparsecode.core.stopping import StoppingRule
-from sparsecode.functions.protocol import value_of
+from sparsecode.functions.adapter import read_function
+from sparsecode.functions.convex import Convex
 from sparsecode.functions.separable import Separable, join
 from sparsecode.operators.matrices import Scaled
 from sparsecode.operators.protocol import LinearMap
@@ -30,8 +31,8 @@ _SHARE_OF_SLOPE = 0.1  # The best ρ lies between the least and the greatest cur
 
 @dataclass(frozen=True, kw_only=True)
 class Form:
-    f: Any
-    g: Any = None
+    f: Convex
+    g: Convex | None = None
     A: LinearMap = field(default_factory=lambda: Scaled(1.0))
     B: LinearMap = field(default_factory=lambda: Scaled(-1.0))
     c: Array | None = None  # None for a composite problem.
@@ -48,6 +49,12 @@ class Form:
     def plain(self) -> bool:
         """Whether the problem is just f(x) + g(x)."""
         return self.c is None and isinstance(self.A, Scaled) and self.A.gain == 1
+
+    @property
+    def second(self) -> Convex:
+        """g, for a method that takes only composite problems, which always have one."""
+        assert self.g is not None
+        return self.g
 
     @cached_property
     def ax0(self) -> Array:
@@ -74,15 +81,15 @@ class Form:
         if self.stiffness:
             return self.stiffness
         for function, gain in ((self.f, 1.0), (self.g, ratio(self.A.norm, self.B.norm))):
-            if getattr(function, "lipschitz", None):
+            if function and function.lipschitz:
                 return _SHARE_OF_SLOPE * function.lipschitz * gain**2 or 1.0
         probe = self.x0
         if self.c is not None and self.A.norm:
             probe = self.A.adjoint(self.c) / self.A.norm**2
-        rises = [abs(value_of(self.f, probe) - value_of(self.f, 0 * probe))]
+        rises = [abs(self.f.value(probe) - self.f.value(0 * probe))]
         if self.c is None and self.g is not None:
             image = self.A.forward(probe)
-            rises.append(abs(value_of(self.g, image) - value_of(self.g, 0 * image)))
+            rises.append(abs(self.g.value(image) - self.g.value(0 * image)))
         return ratio(sum(rise for rise in rises if math.isfinite(rise)), norm(probe) ** 2) or 1.0
 
     @property
@@ -100,7 +107,8 @@ class Form:
             return self.certify(x, z, duals)
 
         A, c = _SideBySide(self.A, self.B, both), self.offset + np.zeros_like(self.ax0)
-        form = replace(self, f=both, g=None, A=A, c=c, x0=join(self.x0, self.first_z), z0=None)
+        x0 = join(self.x0, self.first_z)
+        form = replace(self, f=read_function(both), g=None, A=A, c=c, x0=x0, z0=None)
         return replace(form, stiffness=self.natural_stiffness, certifier=certify)
 
     def certify(self, x: Array, z: Array | None, duals: Sequence[Array]) -> Certificate:

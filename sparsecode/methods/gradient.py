@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.stepper import Certificate, Report, Stepper
-from sparsecode.functions.protocol import has, require
+from sparsecode.functions.convex import require
 from sparsecode.methods.form import FLOOR, Form, General
 from sparsecode.runtime.numerics import Array, inner, norm
 
@@ -22,7 +22,7 @@ class _Gradient(General):
     restart: bool = True
 
     def __post_init__(self) -> None:
-        checks.optional_positive(self, "step")
+        checks.optional_positive(step=self.step)
         checks.flag(self.fast, "fast")
         checks.flag(self.restart, "restart")
 
@@ -66,7 +66,7 @@ class ProximalGradient(_Gradient):
     def _start(self, form: Form) -> Stepper:
         self._require_plain(form)
         require(form.f, "f", self, "gradient")
-        require(form.g, "g", self, "prox")
+        require(form.second, "g", self, "prox")
         return _Primal(self, form)
 
 
@@ -101,7 +101,7 @@ class DualProximalGradient(_Gradient):
         if form.c is not None:
             raise ValueError("DualProximalGradient needs a problem of the form f(x) + g(Ax)")
         require(form.f, "f", self, "strong_convexity", "maximiser")
-        require(form.g, "g", self, "prox")
+        require(form.second, "g", self, "prox")
         return _Dual(self, form)
 
 
@@ -144,8 +144,8 @@ class _Primal(GradientStepper):
     def __init__(self, method: _Gradient, form: Form) -> None:
         super().__init__(method)
         self.form, self.x, self.before, self.floor = form, form.x0, form.x0, -1.0
-        self.searching = method.step is None and not has(form.f, "lipschitz")
-        slope = self._secant() if self.searching else getattr(form.f, "lipschitz", None)
+        self.searching = method.step is None and form.f.lipschitz is None
+        slope = self._secant() if self.searching else form.f.lipschitz
         self.length, self.y = method._step_for(slope or 0.0), form.first_y
 
     def _secant(self) -> float:
@@ -153,7 +153,7 @@ class _Primal(GradientStepper):
         return norm(f.gradient(self.x + nudge) - f.gradient(self.x)) / norm(nudge)
 
     def advance(self, factor: float) -> tuple[Report, bool]:
-        f, g = self.form.f, self.form.g
+        f, g = self.form.f, self.form.second
         point = self.x + factor * (self.x - self.before)
         gradient = f.gradient(point)
         while True:
@@ -187,7 +187,7 @@ class _Dual(GradientStepper):
     def advance(self, factor: float) -> tuple[Report, bool]:
         point = self.y + factor * (self.y - self.before)
         ax = self.form.A.forward(self._primal(point))
-        self.z = self.form.g.prox(ax + point / self.length, 1 / self.length)
+        self.z = self.form.second.prox(ax + point / self.length, 1 / self.length)
         self.before, self.y = self.y, point + self.length * (ax - self.z)
         self.floor = self.floor or FLOOR * norm(ax)
         report = Report.single(norm(ax - self.z), max(norm(ax), norm(self.z), self.floor), ax)

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from sparsecode.core import checks
 from sparsecode.core.stepper import Measure, Report, Stepper
-from sparsecode.functions.protocol import has, require
+from sparsecode.functions.convex import require
 from sparsecode.functions.quadratics import Zero
 from sparsecode.methods.form import (
     FLOOR,
@@ -46,14 +46,14 @@ class ProximalPoint(General):
     step: float | None = None
 
     def __post_init__(self) -> None:
-        checks.optional_positive(self, "step")
+        checks.optional_positive(step=self.step)
 
     def _start(self, form: Form) -> Stepper:
         self._require_plain(form)
-        alone = isinstance(form.g, Zero) and has(form.f, "prox")
+        alone = isinstance(form.second.given, Zero) and form.f.has_prox
         if not alone:
             require(form.f, "f, in a sum with g,", self, "gradient", "lipschitz")
-            require(form.g, "g", self, "prox")
+            require(form.second, "g", self, "prox")
         return _PointStepper(form, self.step or 10 / form.natural_stiffness, alone)
 
 
@@ -63,10 +63,10 @@ class _PointStepper(FormStepper):
         self.x, self.length, self.alone, self.first = form.x0, step, alone, 0.0
 
     def _prox(self, v: Array) -> Array:
-        f, g, step = self.form.f, self.form.g, self.length
+        f, g, step = self.form.f, self.form.second, self.length
         if self.alone:
             return f.prox(v, step)
-        slope = f.lipschitz + 1 / step
+        slope = (f.lipschitz or 0.0) + 1 / step
         return descend(lambda x: f.gradient(x) + (x - v) / step, g.prox, slope, v, 1e-6)
 
     def step(self) -> Report:
@@ -107,7 +107,7 @@ class AugmentedLagrangian(ForConstraints):
     _splits_any_loss: ClassVar = True  # Or each inner step could be a linear solve of its own.
 
     def __post_init__(self) -> None:
-        checks.optional_positive(self, "rho")
+        checks.optional_positive(rho=self.rho)
         checks.positive(self.inner_tol, "inner_tol", below=1)
 
     def _start(self, form: Form) -> Stepper:

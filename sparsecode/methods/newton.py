@@ -21,7 +21,7 @@ import scipy.linalg
 
 from sparsecode.core.stepper import Certificate, Measure, Report, Stepper
 from sparsecode.core.stopping import StoppingRule
-from sparsecode.functions.protocol import offers, require
+from sparsecode.functions.convex import Convex, require
 from sparsecode.methods.form import ForConstraints, Form, FormStepper
 from sparsecode.operators.protocol import LinearMap
 from sparsecode.runtime.memory import require_memory
@@ -78,14 +78,14 @@ class _Block:
     The block works on w / units, which gives the columns one length if the function is separable.
     """
 
-    def __init__(self, function: Any, A: LinearMap, start: Array, y: Array, rho: float) -> None:
+    def __init__(self, function: Convex, A: LinearMap, start: Array, y: Array, rho: float) -> None:
         self.function, self.shape, self.dtype = function, start.shape, y.dtype
         basis = (unit.view(y.dtype).reshape(y.shape) for unit in np.eye(y.nbytes // 8))
         self.K = np.array([_reals(A.adjoint(unit), y.dtype) for unit in basis])
         self.units: Array = np.ones(())
         self.step = 1 / (rho * A.norm**2 or 1.0)
         lengths = np.linalg.norm(self.K.view(y.dtype), axis=0).repeat(y.itemsize // 8)
-        if offers(function, "separable") and is_uneven(lengths):
+        if function.separable and is_uneven(lengths):
             # Powers of two scale without rounding, so a bound that the prox meets stays met.
             self.units = 2 ** np.round(
                 np.log2(np.where(lengths, ratios(lengths.max(), lengths), 1))

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 from sparsecode.core import checks
 from sparsecode.core.stepper import Measure, Report, Stepper
 from sparsecode.core.stopping import StoppingRule
-from sparsecode.functions.protocol import require
+from sparsecode.functions.convex import require
 from sparsecode.methods.form import FLOOR, ForConstraints, Form, FormStepper
 from sparsecode.methods.subproblem import Subproblem
 from sparsecode.runtime.numerics import norm
@@ -58,7 +58,7 @@ class RelaxedPPA(ForConstraints):
 
     def __post_init__(self) -> None:
         checks.real(self.theta, "theta")
-        checks.optional_positive(self, "r", "s")
+        checks.optional_positive(r=self.r, s=self.s)
         checks.positive(self.sigma, "sigma", below=2)
         checks.flag(self.ergodic, "ergodic")
         if checks.real(self.rho, "rho") > 1:

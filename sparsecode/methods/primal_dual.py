@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from sparsecode.core import checks
 from sparsecode.core.stepper import Measure, Report, Stepper
-from sparsecode.functions.protocol import require
+from sparsecode.functions.convex import require
 from sparsecode.methods.form import FLOOR, Form, FormStepper, General
 from sparsecode.methods.gradient import Momentum
 from sparsecode.runtime.numerics import Array, inner, norm
@@ -57,7 +57,7 @@ class PrimalDual(General):
         if form.c is not None:
             raise ValueError("PrimalDual needs a problem of the form f(x) + g(Ax)")
         require(form.f, "f", self, "gradient", "lipschitz")
-        require(form.g, "g", self, "prox")
+        require(form.second, "g", self, "prox")
         return _Stepper(self, form)
 
 
@@ -79,7 +79,7 @@ class _Stepper(FormStepper):
         for _ in range(_DUAL_STEPS + 4 * math.isqrt(self.n_iter) if self.fast else 1):
             point = self.y + factor * (self.y - before[0])
             ax = A.forward(v - self.tau * (self.pull + factor * (self.pull - before[1])))
-            z = self.form.g.prox(ax + point / self.sigma, 1 / self.sigma)
+            z = self.form.second.prox(ax + point / self.sigma, 1 / self.sigma)
             before, self.y = (self.y, self.pull), point + self.sigma * (missed := ax - z)
             self.pull = A.adjoint(self.y)
             if norm(missed) <= A.norm * max(_DUAL_ERROR * self.moved, self.rounding * norm(v)):

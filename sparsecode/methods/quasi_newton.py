@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from sparsecode.core import checks
 from sparsecode.core.stepper import Report, Stepper
-from sparsecode.functions.protocol import require
+from sparsecode.functions.convex import require
 from sparsecode.methods.envelope_steps import Step, douglas_rachford, forward_backward
 from sparsecode.methods.form import FLOOR, Form, FormStepper, General
 from sparsecode.runtime.numerics import Array, inner, norm
@@ -49,16 +49,17 @@ class QuasiNewton(General):
 
     def __post_init__(self) -> None:
         checks.choice(self.envelope, "envelope", _ENVELOPES)
-        checks.optional_positive(self, "gamma")
+        checks.optional_positive(gamma=self.gamma)
         checks.count(self.memory, "memory")
 
     def _start(self, form: Form) -> Stepper:
         self._require_plain(form)
         needs = "gradient" if self.envelope == "forward_backward" else "prox"
         require(form.f, "f", self, "gradient", "lipschitz", needs)
-        require(form.g, "g", self, "prox")
-        slope = form.f.lipschitz or form.natural_stiffness
-        if self.gamma is not None and self.gamma * form.f.lipschitz >= 1:
+        require(form.second, "g", self, "prox")
+        lipschitz = form.f.lipschitz or 0.0
+        slope = lipschitz or form.natural_stiffness
+        if self.gamma is not None and self.gamma * lipschitz >= 1:
             raise ValueError(f"gamma must be below 1/L = {1 / slope:.6g}, got {self.gamma}")
         return _Stepper(self, form, self.gamma or 0.95 / slope)
 
@@ -67,13 +68,13 @@ class _Stepper(FormStepper):
     def __init__(self, method: QuasiNewton, form: Form, gamma: float) -> None:
         super().__init__(form)
         self.gamma, self.split = gamma, _ENVELOPES[method.envelope]
-        self.decrease = 0.1 * (1 - gamma * form.f.lipschitz) / gamma
+        self.decrease = 0.1 * (1 - gamma * (form.f.lipschitz or 0.0)) / gamma
         self.pairs: deque[tuple[Array, Array, float]] = deque(maxlen=method.memory)
         self.now = self._evaluate(form.x0)
         self.floor = FLOOR * norm(self.now.residual) / gamma
 
     def _evaluate(self, point: Array) -> Step:
-        return self.split(self.form.f, self.form.g, self.gamma, point)
+        return self.split(self.form.f, self.form.second, self.gamma, point)
 
     def _direction(self, residual: Array) -> Array:
         """The inverse Jacobian's estimate times the residual, by the two-loop recursion."""

@@ -13,7 +13,7 @@ import numpy as np
 from sparsecode.core import checks
 from sparsecode.core.stepper import Certificate, Measure, Report, Stepper
 from sparsecode.core.stopping import StoppingRule
-from sparsecode.functions.protocol import require, value_of
+from sparsecode.functions.convex import require
 from sparsecode.methods.form import ForConstraints, Form
 from sparsecode.runtime.numerics import Array, inner, norm, ratio
 
@@ -97,7 +97,7 @@ class _Equalities:
     def minimise(self, y: Array) -> tuple[Array, Array, float]:
         x = bounded(self.form.f.maximiser(-self.form.A.adjoint(y)))
         values = self.form.residual(self.form.A.forward(x), None)
-        return x, values, value_of(self.form.f, x) + inner(y, values)
+        return x, values, self.form.f.value(x) + inner(y, values)
 
     def certify(self, x: Array, y: Array, bound: float) -> Certificate:
         return replace(self.form.certify(x, None, []), dual=y.copy(), bound=bound)

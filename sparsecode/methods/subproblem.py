@@ -8,7 +8,7 @@ import scipy.linalg
 
 from sparsecode.core.linalg import conjugate_gradients
 from sparsecode.functions import Zero
-from sparsecode.functions.protocol import has, require
+from sparsecode.functions.convex import Convex, require
 from sparsecode.methods.gradient import Momentum
 from sparsecode.operators.matrices import Scaled
 from sparsecode.operators.protocol import LinearMap
@@ -26,9 +26,9 @@ class Subproblem:
     """
 
     def __init__(
-        self, f: Any, A: LinearMap, *, W: Any = 1.0, G: Any = 0.0, reduction: float = 1e-6
+        self, f: Convex, A: LinearMap, *, W: Any = 1.0, G: Any = 0.0, reduction: float = 1e-6
     ) -> None:
-        if not has(f, "gradient"):
+        if not f.smooth:
             require(f, "each function", "this method", "prox")
         self.f, self.A, self.W, self.G, self.reduction = f, A, W, G, reduction
         self._proximal_size = np.linalg.norm(G, 2) if np.ndim(G) else G
@@ -40,21 +40,21 @@ class Subproblem:
 
     def solve(self, rho: float, h: Array, guess: Array) -> Array:
         f, A = self.f, self.A
-        diagonal = isinstance(A, Scaled) and not np.ndim(self.G) and has(f, "prox")
-        if diagonal and (not np.ndim(self.W) or has(f, "separable")):
+        diagonal = isinstance(A, Scaled) and not np.ndim(self.G) and f.has_prox
+        if diagonal and (not np.ndim(self.W) or f.separable):
             H = rho * self.W * A.norm**2 + self.G
             return np.asarray(f.prox(h / H, 1 / H))
 
         def apply(x: Array) -> Array:
             return rho * A.adjoint(self.W * A.forward(x)) + self.proximal(x)
 
-        if has(f, "quadratic"):
+        if f.quadratic:
             return self._linear(lambda d: apply(d) + f.hessian(guess, d), rho, h, guess)
         slope = rho * float(np.max(self.W)) * A.norm**2 + self._proximal_size
-        if has(f, "prox"):
+        if f.has_prox:
             return descend(lambda x: apply(x) - h, f.prox, slope, guess, self.reduction)
         require(f, "a function without a prox", "this method", "lipschitz")
-        slope, prox = slope + f.lipschitz, Zero().prox
+        slope, prox = slope + (f.lipschitz or 0.0), Zero().prox
         return descend(lambda x: apply(x) - h + f.gradient(x), prox, slope, guess, self.reduction)
 
     def _linear(self, apply: Transform, rho: float, h: Array, guess: Array) -> Array:

@@ -10,8 +10,8 @@ from sparsecode import methods
 from sparsecode.core.stepper import Certificate, Run, Start
 from sparsecode.core.stopping import PROMISED_GAP, StoppingRule
 from sparsecode.functions import SquaredDistance
-from sparsecode.functions.protocol import has, offers
-from sparsecode.functions.term import View
+from sparsecode.functions.adapter import Inspected, read_function
+from sparsecode.functions.view import View
 from sparsecode.methods.form import ForConstraints, Form, General, Method
 from sparsecode.methods.subproblem import DIRECT_SIZE
 from sparsecode.model.forms import as_form
@@ -28,25 +28,25 @@ _NEWTON_ROWS, _NEWTON_ENTRIES, _TURN = 1100, 10_000_000, 1000
 
 def _solves_dearly(form: Form) -> bool:
     """Whether ADMM's x-step would spend many products of an operator or a sparse matrix."""
-    matrix_free = isinstance(form.A, Matrix) and not isinstance(form.A.matrix, np.ndarray)
-    return form.x0.size > DIRECT_SIZE and (matrix_free or has(form.f, "_matrix_free"))
+    matrix_free = isinstance(form.A, Matrix) and not form.A.is_dense
+    return form.x0.size > DIRECT_SIZE and (matrix_free or form.f.matrix_free)
 
 
 def _cheapest(form: Form) -> General:
     """The method whose iteration needs no costly inner solve."""
-    if form.plain and has(form.f, "gradient") and has(form.g, "prox"):
-        return methods.QuasiNewton() if has(form.f, "lipschitz") else methods.ProximalGradient()
+    if form.plain and form.f.smooth and form.second.has_prox:
+        return methods.QuasiNewton() if form.f.lipschitz is not None else methods.ProximalGradient()
     if form.g is None:  # With a quadratic f, the inner solve is linear.
-        return methods.AugmentedLagrangian() if has(form.f, "quadratic") else methods.RelaxedPPA()
-    if form.c is None and _solves_dearly(form) and has(form.g, "prox"):
-        if has(form.f, "maximiser") and has(form.f, "strong_convexity"):
+        return methods.AugmentedLagrangian() if form.f.quadratic else methods.RelaxedPPA()
+    if form.c is None and _solves_dearly(form) and form.g.has_prox:
+        if form.f.has_maximiser and form.f.strong_convexity:
             return methods.DualProximalGradient()
-        if has(form.f, "prox") and not has(form.f, "_matrix_free"):
+        if form.f.has_prox and not form.f.matrix_free:
             return methods.LinearisedADMM()
-        if has(form.f, "gradient") and has(form.f, "lipschitz"):
+        if form.f.smooth and form.f.lipschitz is not None:
             return methods.PrimalDual()
     blocks = (form.f, form.A), (form.g, form.B)
-    direct = all(isinstance(A, Scaled) or has(f, "gradient") for f, A in blocks)
+    direct = all(isinstance(A, Scaled) or f.smooth for f, A in blocks)
     return methods.ADMM() if direct else methods.LinearisedADMM()
 
 
@@ -78,7 +78,7 @@ def form_run(form: Form, method: str | Method) -> Run:
     if isinstance(method, General):
         return method._run(form)
     run = _cheapest(form)._run(form)._replace(stopping=_STOPPING)
-    proxes = all(each is None or has(each, "prox") for each in (form.f, form.g))
+    proxes = all(each is None or each.has_prox for each in (form.f, form.g))
     small = _is_small(form.ax0.size, form.x0.size, form.ax0.dtype.kind == "c")
     return _then_newton(run, lambda: _unsquared(_from_zero(form))) if proxes and small else run
 
@@ -91,7 +91,8 @@ def _from_zero(form: Form) -> Form:
 
 def _unsquared(form: Form) -> Form:
     """½‖Rx − r‖² + g(x) with R in the constraint. Within a prox, its condition is squared."""
-    squares = form.f._as_squares() if form.plain and offers(form.f, "_as_squares") else None
+    as_squares = form.f.as_squares if form.plain and isinstance(form.f, Inspected) else None
+    squares = as_squares() if as_squares else None
     if squares is None or not _is_small(squares[1].size, form.x0.size, np.iscomplexobj(squares[1])):
         return form
     R, r = squares
@@ -99,7 +100,9 @@ def _unsquared(form: Form) -> Form:
     def certify(x: Array, _: Array | None, duals: Sequence[Array]) -> Certificate:
         return form.certify(x, x, [-R.adjoint(y) for y in duals])
 
-    return Form(f=form.g, g=SquaredDistance(r), A=R, x0=form.x0, certifier=certify)
+    return Form(
+        f=form.second, g=read_function(SquaredDistance(r)), A=R, x0=form.x0, certifier=certify
+    )
 
 
 def backed_by_newton(run: Run, model: Model, codes: View) -> Run:

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsecode.functions.adapter import NO_STEP
-from sparsecode.functions.protocol import has
+from sparsecode.functions.plain_term import NO_STEP
 from sparsecode.functions.separable import join
 from sparsecode.methods.form import Form
 from sparsecode.methods.subproblem import descend
@@ -60,7 +59,7 @@ def _is_empty(form: Form, max_iter: int) -> bool:
     form, f = K.whole, K.whole.f
 
     def project(w: Array, _: Any = None) -> Array:
-        return np.asarray(f.prox(K.units * w, NO_STEP)) / K.units if has(f, "prox") else w
+        return np.asarray(f.prox(K.units * w, NO_STEP)) / K.units if f.has_prox else w
 
     def residual(w: Array) -> Array:
         return K.forward(w) - form.offset

@@ -9,8 +9,10 @@ import numpy as np
 
 from sparsecode.core.linalg import conjugate_gradients
 from sparsecode.core.stepper import Certificate, Start
-from sparsecode.functions.losses import ResidualBound, Squares
-from sparsecode.functions.term import Term, View
+from sparsecode.functions.convex import Convex
+from sparsecode.functions.losses import ResidualBound
+from sparsecode.functions.term import Squares, Term
+from sparsecode.functions.view import View
 from sparsecode.methods.form import Form
 from sparsecode.model.certificate import certify
 from sparsecode.model.feasibility import FeasibilityTest
@@ -37,10 +39,12 @@ class _Dictionary(LinearMap):
         return self.codes.outward(self.operator.adjoint(self.scale * y))
 
 
-class _Regulariser:
+class _Regulariser(Convex):
+    has_prox = True
+
     def __init__(self, term: Term, codes: View) -> None:
         self.term, self.codes, shrinkage = term, codes, term.shrinkage
-        self.strong_convexity = getattr(term, "l2", 0.0)
+        self.strong_convexity = term.strong_convexity
         self.separable = shrinkage is not None and shrinkage.radius is None
 
     def value(self, x: Array) -> float:
@@ -54,14 +58,16 @@ class _Regulariser:
         return self.codes.outward(self.term.prox(self.codes.inward(v), step))
 
 
-class _LossOfCodes:
+class _LossOfCodes(Convex):
     """loss(s − Dx) as a function of x."""
+
+    smooth = True
 
     def __init__(self, loss: Term, D: _Dictionary, s: Array) -> None:
         self.loss, self.D, self.s = loss, D, s
 
     @cached_property
-    def lipschitz(self) -> float | None:
+    def lipschitz(self) -> float | None:  # type: ignore[override]
         return self.loss.lipschitz and self.loss.lipschitz * self.D.norm**2
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
@@ -76,7 +82,7 @@ class _LossOfCodes:
 
 
 class _SquaredLoss(_LossOfCodes):
-    quadratic = True
+    quadratic = has_hessian = has_prox = True
 
     def hessian(self, x: Array, direction: Array) -> Array:
         return self.D.adjoint(self.loss.subgradient(self.D.forward(direction)))
@@ -89,8 +95,10 @@ class _SquaredLoss(_LossOfCodes):
         return conjugate_gradients(lambda d: d + step * self.hessian(v, d), target, v)
 
 
-class _LossOfFit:
+class _LossOfFit(Convex):
     """loss(s − z) as a function of the fit z = Dx."""
+
+    has_prox = True
 
     def __init__(self, loss: Term, s: Array) -> None:
         self.loss, self.s = loss, s

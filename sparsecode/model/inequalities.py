@@ -12,14 +12,9 @@ from scipy.optimize import minimize
 from sparsecode.core import checks
 from sparsecode.core.stepper import Certificate, Run, Start
 from sparsecode.functions import Box
-from sparsecode.functions.protocol import (
-    Function,
-    checked,
-    has,
-    require,
-    value_and_gradient,
-    value_of,
-)
+from sparsecode.functions.adapter import Inspected, checked, read_function
+from sparsecode.functions.convex import require
+from sparsecode.functions.protocol import Function
 from sparsecode.methods.choice import choose
 from sparsecode.methods.form import Form
 from sparsecode.methods.subgradient import DualSubgradient, SubgradientStepper, bounded
@@ -71,7 +66,7 @@ class InequalityConstrained(Stated):
         method: str | DualSubgradient = "auto",
     ) -> None:
         self._f, self._minimiser = checked(f, "f"), minimiser
-        self._shape = getattr(f, "shape", None)
+        self._shape = Inspected(f).shape
         items: list[Any] = list(constraints) if isinstance(constraints, Sequence) else []
         listed = bool(items) and np.ndim(items[0]) == 0
         self._parts = [checked(g, "each of constraints") for g in items] if listed else []
@@ -83,7 +78,9 @@ class InequalityConstrained(Stated):
         if minimiser is None:
             for part in [f, *self._parts]:
                 need = "gradient" if listed else "maximiser"
-                require(part, "each function", "Without a minimiser, this problem", need)
+                require(
+                    read_function(part), "each function", "Without a minimiser, this problem", need
+                )
         self._method = choose(method, (DualSubgradient,), "InequalityConstrained")
 
     def _arguments(self) -> dict[str, Any]:
@@ -96,8 +93,9 @@ class InequalityConstrained(Stated):
         }
 
     def _begin(self, start: Start, dtype: np.dtype[Any]) -> Run:
-        if self._method == "auto" and self._A and self._minimiser is None and has(self._f, "prox"):
-            form = Form(f=self._f, g=Box(upper=self._b), A=self._A, x0=start.x)
+        f = read_function(self._f)
+        if self._method == "auto" and self._A and self._minimiser is None and f.has_prox:
+            form = Form(f=f, g=read_function(Box(upper=self._b)), A=self._A, x0=start.x)
             return begin_form(form, "auto", start, dtype)
         warm = start.dual is not None and start.dual.shape == self._b.shape
         y0 = np.maximum(np.asarray(start.dual), 0) if warm else np.zeros(len(self._b))
@@ -112,7 +110,8 @@ class _Lagrangian:
     shortfall = 0.0  # By how much the last minimisation may have missed the minimum.
 
     def __init__(self, problem: InequalityConstrained, x0: Array, y0: Array, dtype: Any) -> None:
-        self.f, self.A, self.parts, self.b = problem._f, problem._A, problem._parts, problem._b
+        self.f, *self.parts = map(read_function, [problem._f, *problem._parts])
+        self.A, self.b = problem._A, problem._b
         self.minimiser, self.x, self.y0, self.dtype = problem._minimiser, x0, y0, dtype
         # Where the bounds are zero, the constraints' values without a multiplier give the scale.
         self.size = norm(self.b) or norm(self.minimise(0 * y0)[1])
@@ -132,7 +131,7 @@ class _Lagrangian:
         return DualSubgradient(step=_FIRST_STEP * norm(self.y0) or 1.0)
 
     def _values(self, x: Array) -> Array:
-        left = [value_of(g, x) for g in self.parts] if self.A is None else self.A.forward(x)
+        left = [g.value(x) for g in self.parts] if self.A is None else self.A.forward(x)
         return left - self.b
 
     def minimise(self, y: Array) -> tuple[Array, Array, float]:
@@ -143,22 +142,22 @@ class _Lagrangian:
         else:
             self.x = bounded(self._descend(y))
         values = self._values(self.x)
-        return self.x, values, value_of(self.f, self.x) + inner(y, values) - self.shortfall
+        return self.x, values, self.f.value(self.x) + inner(y, values) - self.shortfall
 
     def _descend(self, y: Array) -> Array:
         def lagrangian(flat: Array) -> tuple[float, Array]:
             x = flat.reshape(self.x.shape)
-            terms = [value_and_gradient(g, x) for g in [self.f, *self.parts]]
+            terms = [g.value_and_gradient(x) for g in [self.f, *self.parts]]
             values, gradients = zip(*terms, strict=True)
             return np.dot([1, *y], values), np.tensordot([1, *y], gradients, 1).ravel()
 
         options = {"ftol": 1e-15, "gtol": 0.0}
         found = minimize(lagrangian, self.x.ravel(), jac=True, method="L-BFGS-B", options=options)
-        if has(self.f, "strong_convexity"):
+        if self.f.strong_convexity:
             self.shortfall = norm(lagrangian(found.x)[1]) ** 2 / (2 * self.f.strong_convexity)
         return found.x.reshape(self.x.shape)
 
     def certify(self, x: Array, y: Array, bound: float) -> Certificate:
         x = double(x.astype(self.dtype))
         violation = ratio(norm(np.maximum(self._values(x), 0)), self.size)
-        return Certificate(x, y.copy(), value_of(self.f, x), bound, violation)
+        return Certificate(x, y.copy(), self.f.value(x), bound, violation)

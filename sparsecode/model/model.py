@@ -3,9 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-from sparsecode.functions.losses import Squares
-from sparsecode.functions.sparsity import Shrinkage, WeightedL1
-from sparsecode.functions.term import Term
+from sparsecode.functions.term import Shrinkage, Squares, Term, WeightedL1
 from sparsecode.operators.protocol import Synthesis
 from sparsecode.runtime.numerics import Array
 

@@ -7,20 +7,23 @@ import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.functions import L1, SquaredDistance
-from sparsecode.functions.adapter import NO_STEP, Adapted
-from sparsecode.functions.losses import ResidualBound, Squares
-from sparsecode.functions.protocol import check_fit, checked, offers, value_of
-from sparsecode.functions.sparsity import JointSparsity, L1Bound, Ridge, WeightedL1
-from sparsecode.functions.term import Term, View
+from sparsecode.functions.adapter import Inspected
+from sparsecode.functions.convex import check_fit
+from sparsecode.functions.losses import ResidualBound
+from sparsecode.functions.plain_term import NO_STEP, PlainTerm
+from sparsecode.functions.sparsity import JointSparsity, L1Bound, Ridge
+from sparsecode.functions.term import Squares, Term, WeightedL1
+from sparsecode.functions.view import View
 from sparsecode.runtime.numerics import Array
 
 _FIDELITIES: dict[str, Any] = {"l2": SquaredDistance(), "l1": L1()}
 
 
-def _require_own(function: Any, name: str, *members: str) -> None:
-    if not any(offers(checked(function, name), member) for member in members):
-        wanted = " or ".join(members)
-        raise ValueError(f"{name} needs its own {wanted}, which {type(function).__name__} lacks")
+def _require_own(function: Any, name: str, or_gradient: bool) -> None:
+    own = Inspected(function, name, strict=True)
+    if not (own.has_prox or (or_gradient and own.smooth)):
+        wanted = "prox or gradient" if or_gradient else "prox"
+        raise ValueError(f"{name} needs its own {wanted}, which {own.name} lacks")
 
 
 @dataclass(frozen=True)
@@ -42,8 +45,9 @@ class Objective:
 
     def checked(self) -> Self:
         """The same with each argument checked, and λ filled in where it has a default."""
-        given = {name for name, value in vars(self).items() if value is not None}
-        given -= {name for name in ("nonneg", "joint") if not np.any(getattr(self, name))}
+        values = dict(vars(self))
+        given = {name for name, value in values.items() if value is not None}
+        given -= {name for name in ("nonneg", "joint") if not np.any(values[name])}
         if checks.choice(self.fidelity, "fidelity", _FIDELITIES) == "l2":
             given.remove("fidelity")
         for name, reason, others in [
@@ -55,16 +59,16 @@ class Objective:
             if name in given and (clashes := [each for each in others if each in given]):
                 raise ValueError(f"{name} {reason}, so it excludes {' and '.join(clashes)}")
         if "regulariser" in given:
-            _require_own(self.regulariser, "regulariser", "prox")
+            _require_own(self.regulariser, "regulariser", or_gradient=False)
         if "loss" in given:
-            _require_own(self.loss, "loss", "prox", "gradient")
-        values: dict[str, Any] = {"nonneg": checks.flag(self.nonneg, "nonneg")}
-        if given & {"sigma", "radius", "regulariser"}:
+            _require_own(self.loss, "loss", or_gradient=True)
+        values["nonneg"] = checks.flag(self.nonneg, "nonneg")
+        if given & {"sigma", "radius", "regulariser"} and "lam" not in given:
             values["lam"] = 1.0
         for name in {"l2", "joint"} | (given & {"lam"}):
-            values[name] = checks.at_least(getattr(self, name), name)
+            values[name] = checks.at_least(values[name], name)
         for name in given & {"weights", "sigma", "radius", "smooth", "tv"}:
-            values[name] = checks.weights(getattr(self, name), name).astype(float)
+            values[name] = checks.weights(values[name], name).astype(float)
         objective = replace(self, **values)
         if "sigma" in given and not (objective.lam or objective.l2 or objective.joint):
             raise ValueError("with sigma there must be something to minimise, but lam is 0")
@@ -79,18 +83,19 @@ class Objective:
         if self.sigma is not None:
             sigma = checks.weights(self.sigma, "sigma", view.batch).ravel()
             return ResidualBound(Squares(observed), sigma, signal)
-        loss = _FIDELITIES[self.fidelity] if self.loss is None else self.loss
-        if offers(loss, "_as_loss") and (term := loss._as_loss(view, signal, observed)):
+        loss = Inspected(_FIDELITIES[self.fidelity] if self.loss is None else self.loss)
+        if loss.as_loss and (term := loss.as_loss(view, signal, observed)):
             return term
         check_fit(loss, "loss", zeros := np.zeros(view.shape))
-        if observed is not None and (np.any(observed * (1 - observed)) or value_of(loss, zeros)):
+        if observed is not None and (np.any(observed * (1 - observed)) or loss.value(zeros)):
             wanted = "only True and False in observed, and a loss that is 0 at a residual of 0"
-            raise ValueError(f"missing samples with loss={type(loss).__name__} need {wanted}")
-        return Adapted(loss, view, observed=None if observed is None else observed > 0)
+            raise ValueError(f"missing samples with loss={loss.name} need {wanted}")
+        return PlainTerm(loss.given, view, observed=None if observed is None else observed > 0)
 
-    def build_regulariser(self, view: View) -> Term:
+    def build_regulariser(self, view: View, n_atoms: int) -> Term:
         """λ times the regulariser, on codes in rows."""
-        term = self._from_keywords(view) if self.regulariser is None else self._from_function(view)
+        is_l1 = self.regulariser is None
+        term = self._from_keywords(view) if is_l1 else self._from_function(view, n_atoms)
         return Ridge(term, self.l2) if self.l2 else term
 
     def _from_keywords(self, view: View) -> Term:
@@ -100,11 +105,11 @@ class Objective:
             return L1Bound(l1, checks.weights(self.radius, "radius", view.batch).ravel())
         return JointSparsity(l1, self.joint) if self.joint else l1
 
-    def _from_function(self, view: View) -> Term:
-        function = self.regulariser
-        if offers(function, "_as_regulariser") and (
-            term := function._as_regulariser(view, self.lam)
-        ):
+    def _from_function(self, view: View, n_atoms: int) -> Term:
+        function = Inspected(self.regulariser)
+        if function.check_atoms:
+            function.check_atoms(n_atoms)
+        if function.as_regulariser and (term := function.as_regulariser(view, self.lam)):
             return term
         check_fit(function, "regulariser", np.zeros(view.shape))
-        return Adapted(function, view, self.lam or NO_STEP)  # A constraint stays.
+        return PlainTerm(self.regulariser, view, self.lam or NO_STEP)  # A constraint stays.

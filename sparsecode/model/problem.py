@@ -10,8 +10,8 @@ import numpy as np
 from sparsecode.core.problem import Begun, Problem
 from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import Options
-from sparsecode.functions.protocol import offers
-from sparsecode.functions.term import View
+from sparsecode.functions.term import Term
+from sparsecode.functions.view import View
 from sparsecode.methods.form import Method
 from sparsecode.model.model import Model
 from sparsecode.model.objective import Objective
@@ -46,12 +46,10 @@ class CodingProblem(Problem):
         observed = data.observed
         if objective.lam is None:
             raise TypeError(NO_LAM)
-        if offers(objective.regulariser, "_check_atoms"):
-            objective.regulariser._check_atoms(data.operator.code_shape[-1])
         if observed is not None:
             observed = observed.astype(data.signal.real.dtype, copy=False)
         loss = objective.build_loss(data.signals, data.signal, observed)
-        regulariser = objective.build_regulariser(data.codes)
+        regulariser = objective.build_regulariser(data.codes, data.operator.code_shape[-1])
         if regulariser.nonneg and data.signal.dtype.kind == "c":
             raise ValueError("nonneg needs real data, but the signal or the dictionary is complex")
         shrinkage = regulariser.shrinkage
@@ -71,7 +69,11 @@ class CodingProblem(Problem):
     def _lam_max(self, signal: Any, observed: Any) -> float:
         data, objective = self._read(signal, observed), replace(self._objective, lam=1.0, l2=0.0)
         model = self._model(data, objective)
-        return lam_max(model, lambda lam: replace(objective, lam=lam).build_regulariser(data.codes))
+
+        def regulariser_at(lam: float) -> Term:
+            return replace(objective, lam=lam).build_regulariser(data.codes, model.code_shape[-1])
+
+        return lam_max(model, regulariser_at)
 
 
 class PenalisedCoding(CodingProblem, PenalisedProblem):

@@ -42,7 +42,7 @@ def even_atoms(model: Model, likely: Array | None = None) -> Change | None:
     operator = model.operator
     if isinstance(operator, MatrixFree) and (operator.solves_exactly or operator.tight):
         return None  # Scaling would cost it its cheap solve.
-    lengths = np.sqrt(model.operator.atom_lengths**2 + getattr(model.regulariser, "l2", 0.0))
+    lengths = np.sqrt(model.operator.atom_lengths**2 + model.regulariser.strong_convexity)
     if likely is not None and likely.any():
         lengths = np.maximum(lengths, lengths[likely].min())
     if not is_uneven(lengths):

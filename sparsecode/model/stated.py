@@ -17,8 +17,9 @@ from sparsecode.core.result import Result
 from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import Options
 from sparsecode.functions import Function, Separable, Zero
+from sparsecode.functions.adapter import Inspected, checked, read_function
+from sparsecode.functions.convex import check_fit
 from sparsecode.functions.norms import Norm
-from sparsecode.functions.protocol import check_fit, checked, has, offers
 from sparsecode.methods.choice import choose
 from sparsecode.methods.form import ForConstraints, Form, General, Method
 from sparsecode.model.auto import form_run
@@ -134,8 +135,10 @@ def begin_form(form: Form, method: str | Method, start: Start, dtype: np.dtype[A
 
 def _always_feasible(form: Form) -> bool:
     """Then no certificate need be spent on finding out. It is so if g is finite everywhere."""
-    is_norm = isinstance(form.g, Norm) and offers(form.g, "conjugate")
-    return form.c is None and (is_norm or has(form.g, "lipschitz"))
+    if form.c is not None:
+        return False
+    g = form.second
+    return (isinstance(g.given, Norm) and g.conjugate is not None) or g.lipschitz is not None
 
 
 def _even_rows(form: Form) -> Array | None:
@@ -197,16 +200,15 @@ class Composite(Stated):
         if isinstance(self._A, Matrix):
             self._shape, self._complex = _domain(self._A, f, "f"), self._A.dtype.kind == "c"
         else:
-            self._shape = getattr(f, "shape", None) or getattr(g, "shape", None)
+            self._shape = Inspected(self._f).shape or Inspected(self._g).shape
 
     def _arguments(self) -> dict[str, Any]:
         A = self._A.matrix if isinstance(self._A, Matrix) else None
         return {"f": self._f, "g": self._g, "A": A, "method": self._method}
 
     def _begin(self, start: Start, dtype: np.dtype[Any]) -> Run:
-        return begin_form(
-            Form(f=self._f, g=self._g, A=self._A, x0=start.x), self._method, start, dtype
-        )
+        form = Form(f=read_function(self._f), g=read_function(self._g), A=self._A, x0=start.x)
+        return begin_form(form, self._method, start, dtype)
 
 
 class EqualityConstrained(Stated):
@@ -248,9 +250,8 @@ class EqualityConstrained(Stated):
         return {"f": self._f, "A": self._A.matrix, "b": self._b, "method": self._method}
 
     def _begin(self, start: Start, dtype: np.dtype[Any]) -> Run:
-        return begin_form(
-            Form(f=self._f, A=self._A, c=self._b, x0=start.x), self._method, start, dtype
-        )
+        form = Form(f=read_function(self._f), A=self._A, c=self._b, x0=start.x)
+        return begin_form(form, self._method, start, dtype)
 
 
 class TwoBlock(Stated):
@@ -336,13 +337,13 @@ class TwoBlock(Stated):
         return first, second
 
     def _begin(self, start: Start, dtype: np.dtype[Any]) -> Run:
-        (f, g), (x, z) = self._blocks.parts, self._blocks.split(start.x)
+        (f, g), (x, z) = map(read_function, self._blocks.parts), self._blocks.split(start.x)
         form = Form(f=f, g=g, A=self._A, B=self._B, c=self._c, x0=x, z0=z)
         return begin_form(form, self._method, start, dtype)
 
 
 def _domain(A: Matrix, function: Any, name: str) -> tuple[int, ...]:
-    shape = getattr(function, "shape", None) or A.shape[1:]
+    shape = Inspected(function, name).shape or A.shape[1:]
     if shape[0] != A.shape[1]:
         raise ValueError(f"{name} takes shape {shape}, but {A.name} has {A.shape[1]} columns")
     return shape

@@ -11,8 +11,7 @@ import numpy as np
 
 from sparsecode.core.stepper import Certificate
 from sparsecode.functions import LeastSquares, Zero
-from sparsecode.functions.adapter import LEAST_BOUND, Adapted
-from sparsecode.functions.protocol import offers
+from sparsecode.functions.plain_term import LEAST_BOUND, PlainTerm
 from sparsecode.functions.separable import join
 from sparsecode.functions.term import Ray
 from sparsecode.methods.form import FLOOR, Form
@@ -36,7 +35,7 @@ class StatedCertifier:
 
     def __init__(self, form: Form, dtype: np.dtype[Any], rows: Array | float = 1.0) -> None:
         self.form, self.dtype, self.rows = form, dtype, rows
-        self.terms = [Adapted(each) for each in (form.f, form.g) if each is not None]
+        self.terms = [PlainTerm(each.given) for each in (form.f, form.g) if each is not None]
         self.feasibility = FeasibilityTest(form)
 
     def __call__(self, x: Array, z: Array | None, duals: Sequence[Array]) -> Certificate:
@@ -101,13 +100,13 @@ class StatedCertifier:
 
     def _best_dual(self, x: Array, duals: Sequence[Array]) -> _Dual | None:
         form, functions = self.form, [term.function for term in self.terms]
-        if not all(offers(each, "conjugate") or offers(each, "dual_norm") for each in functions):
+        if not all(each.conjugate or each.dual_norm for each in functions):
             return None
-        if form.plain and offers(form.f, "conjugate_along"):  # This needs no factorisation.
-            along = [Ray(rest=lambda t: form.f.conjugate_along(x, t))]
+        if form.plain and (conjugate := functions[0].conjugate_along):  # It needs no factorisation.
+            along = [Ray(rest=lambda t: conjugate(x, t))]
             found = [self._along(-form.f.gradient(x), along)]
             return self._projected(x, found[0].y) if found[0].blocked else found[0]
-        smooth = form.plain and offers(form.f, "gradient")
+        smooth = form.plain and functions[0].smooth
         guesses = [*duals, -form.f.gradient(x)] if smooth else duals
         found = [self._along(y) for y in guesses]
         if found and found[0].blocked:
@@ -115,9 +114,9 @@ class StatedCertifier:
         return max(found, key=lambda each: each.value, default=None)
 
     def _at_zero(self, x: Array) -> _Dual:
-        f = self.form.f
-        exact = offers(f, "conjugate_along") and [Ray(rest=lambda _: f.conjugate_along(x, 0.0))]
-        return self._along(0 * self.form.ax0, exact or None)
+        conjugate = self.terms[0].function.conjugate_along
+        exact = [Ray(rest=lambda _: conjugate(x, 0.0))] if conjugate else None
+        return self._along(0 * self.form.ax0, exact)
 
     def _along(self, y: Array, of_f: list[Ray] | None = None) -> _Dual:
         form = self.form
@@ -155,12 +154,13 @@ class _Stack(Synthesis):
     """
 
     def __init__(self, form: Form, x: Array, y: Array) -> None:
-        f, lifted = form.f, isinstance(form.f, LeastSquares) and offers(form.f, "conjugate")
+        f, g = form.f.given, None if form.g is None else form.g.given
+        lifted = isinstance(f, LeastSquares) and form.f.conjugate is not None
         self.form, self.reduced = form, lifted and form.plain
         self.M: LinearMap | None = f._A if lifted else None
-        blocks = [(Zero() if lifted else f, x), (form.g, form.first_z)]
+        blocks = [(Zero() if lifted else f, x), (g, form.first_z)]
         blocks = blocks[1:] if self.reduced else blocks[: 1 + (form.g is not None)]
-        self.terms = [Adapted(each) for each, _ in blocks]
+        self.terms = [PlainTerm(each) for each, _ in blocks]
         self.shapes = [at.shape for _, at in blocks]
         y, none = np.zeros(0) if self.reduced else y, np.zeros(0)
         theta = f._residual(x) if lifted else none

@@ -56,8 +56,9 @@ class NoiseModel(Stored):
     _compressed: bool = False
 
     def __eq__(self, other: object) -> bool:
-        pairs = vars(self).values(), getattr(other, "__dict__", {}).values()
-        return isinstance(other, NoiseModel) and all(map(np.array_equal, *pairs))
+        if not isinstance(other, NoiseModel):
+            return False
+        return all(map(np.array_equal, vars(self).values(), vars(other).values()))
 
     def __hash__(self) -> int:
         return hash((self.kind, self.sigma))

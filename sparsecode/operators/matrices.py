@@ -1,4 +1,4 @@
-"""A user's dense matrix, sparse matrix or operator, checked and made a `LinearMap`."""
+"""The one place where a user's matrix or operator is inspected. All else reads a `Matrix`."""
 
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsecode.core import checks
 from sparsecode.core.linalg import EXACT, conjugated, product, spectral_norm
-from sparsecode.operators.protocol import LinearMap, Operator, Synthesis
+from sparsecode.operators.protocol import LinearMap, Operator, Synthesis, is_operator
 from sparsecode.operators.structured import Structured
 from sparsecode.runtime.numerics import Array, Transform, norm
 
@@ -18,41 +18,54 @@ MatrixLike = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix | Operator
 _ADJOINT_ERROR = 1e-4  # Rounding in float32 stays below this, and a wrong adjoint lies far above.
 
 
-def is_operator(matrix: Any) -> bool:
-    return hasattr(matrix, "matvec")
-
-
 def _is_ours(operator: Any) -> bool:
     """Then it is tested, takes complex vectors, and returns a new array."""
-    parts = getattr(operator, "args", ())
     is_listed = type(operator).__module__.startswith("sparsecode.")
-    return isinstance(operator, Structured) and is_listed and all(map(_is_ours, parts))
+    return isinstance(operator, Structured) and is_listed and all(map(_is_ours, operator.args))
+
+
+def _checked_sparse(matrix: Any, name: str) -> scipy.sparse.csc_array:
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must have 2 dimensions, got shape {matrix.shape}")
+    copy = scipy.sparse.csc_array(matrix, dtype=checks.float_type(matrix.dtype), copy=True)
+    if copy.nnz:
+        checks.finite(copy.data, f"the stored values of {name}")
+    return copy
 
 
 class Matrix(LinearMap):
-    """It applies to a vector, or to the columns of a matrix."""
+    """A dense matrix, a sparse one or an operator, on a vector or on the columns of a matrix."""
 
     def __init__(self, matrix: Any, name: str) -> None:
-        if scipy.sparse.issparse(matrix):
-            if matrix.ndim != 2:
-                raise ValueError(f"{name} must have 2 dimensions, got shape {matrix.shape}")
-            dtype = checks.float_type(matrix.dtype)
-            matrix = scipy.sparse.csc_array(matrix, dtype=dtype, copy=True)
-            if matrix.nnz:
-                checks.finite(matrix.data, f"the stored values of {name}")
-        elif not is_operator(matrix):
+        self.is_sparse = scipy.sparse.issparse(matrix)
+        self.is_dense = not self.is_sparse and not is_operator(matrix)
+        if self.is_sparse:
+            matrix = _checked_sparse(matrix, name)
+        elif self.is_dense:
             matrix = checks.array(matrix, name, ndim=[2], complex_ok=True)
-        elif isinstance(matrix, type) or np.shape(getattr(matrix, "shape", ())) != (2,):
+        self.matrix, self.name, self._is_ours = matrix, name, _is_ours(matrix)
+        shape, dtype, norm, self._solve = (
+            getattr(matrix, member, None)
+            for member in ("shape", "dtype", "spectral_norm", "solve_gram")
+        )
+        if isinstance(matrix, type) or shape is None or np.shape(shape) != (2,):
             raise TypeError(f"{name} must be an object with shape = (rows, columns)")
-        self.matrix, self.name = matrix, name
         self.shape: tuple[int, int] = int(matrix.shape[0]), int(matrix.shape[1])
         if 0 in self.shape:
             raise ValueError(f"{name} must not be empty, got shape {self.shape}")
-        if (found := getattr(matrix, "dtype", None)) is None:
-            found = np.asarray(matrix.matvec(np.ones(self.shape[1]))).dtype
-        self.dtype: np.dtype[Any] = np.dtype(checks.float_type(np.dtype(found)))
-        if is_operator(matrix) and not _is_ours(matrix):
+        if dtype is None:
+            dtype = np.asarray(matrix.matvec(np.ones(self.shape[1]))).dtype
+        self.dtype: np.dtype[Any] = np.dtype(checks.float_type(np.dtype(dtype)))
+        self.solves_exactly = self._solve is not None
+        self._stated_norm = None if callable(norm) else norm
+        if not (self.is_dense or self.is_sparse or self._is_ours):
             self._check_products()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"matrix": self.matrix, "name": self.name}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Matrix.__init__(self, state["matrix"], state["name"])
 
     def _check_products(self) -> None:
         rng = np.random.default_rng(0)
@@ -71,28 +84,31 @@ class Matrix(LinearMap):
                 raise ValueError(f"{self.name}'s rmatvec must be the adjoint of its matvec")
 
     def forward(self, x: Array) -> Array:
-        if isinstance(self.matrix, np.ndarray):
+        if self.is_dense:
             return product(self.matrix, x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
-        if is_operator(self.matrix):
-            return self.by_vectors(self.matrix.matvec, x)
-        return self.matrix @ x
+        return self.matrix @ x if self.is_sparse else self._by_vectors(self.matrix.matvec, x)
 
     def adjoint(self, y: Array) -> Array:
-        if isinstance(self.matrix, np.ndarray):
+        if self.is_dense:
             rows = product(conjugated(y).reshape(len(y), -1).T, self.matrix)
             return conjugated(rows).T.reshape(-1, *y.shape[1:])
-        if is_operator(self.matrix):
-            return self.by_vectors(self.matrix.rmatvec, y)
-        return conjugated(self.matrix.T @ conjugated(y))
+        if self.is_sparse:
+            return conjugated(self.matrix.T @ conjugated(y))
+        return self._by_vectors(self.matrix.rmatvec, y)
 
-    def by_vectors(self, function: Transform, x: Array) -> Array:
+    def solve_gram(self, y: Array, shift: float) -> Array:
+        """(AAᴴ + shift · I)⁻¹y, if it `solves_exactly`. A user's solve may overwrite its vector."""
+        solve: Any = self._solve
+        return self._by_vectors(lambda vector: solve(vector.copy(), shift), y)
+
+    def _by_vectors(self, function: Transform, x: Array) -> Array:
         """Give a user's operator only what it surely expects: single vectors of its own kind."""
         if x.ndim == 2:
-            return np.stack([self.by_vectors(function, column) for column in x.T]).T
-        if _is_ours(self.matrix):
+            return np.stack([self._by_vectors(function, column) for column in x.T]).T
+        if self._is_ours:
             return function(x)
         if x.dtype.kind == "c" and self.dtype.kind != "c":
-            return self.by_vectors(function, x.real) + 1j * self.by_vectors(function, x.imag)
+            return self._by_vectors(function, x.real) + 1j * self._by_vectors(function, x.imag)
         return np.array(function(np.ascontiguousarray(x)))  # It may reuse its buffer.
 
     @cached_property
@@ -100,8 +116,8 @@ class Matrix(LinearMap):
         return self.estimated_norm(EXACT)
 
     def estimated_norm(self, tol: float) -> float:
-        if (stated := getattr(self.matrix, "spectral_norm", None)) and not callable(stated):
-            return checks.positive(stated, f"{self.name}'s spectral_norm")
+        if self._stated_norm:
+            return checks.positive(self._stated_norm, f"{self.name}'s spectral_norm")
         return spectral_norm(self.forward, self.adjoint, self.shape, self.dtype, tol)
 
 
@@ -111,8 +127,8 @@ class MatrixFree(Synthesis):
     def __init__(self, operator: Matrix) -> None:
         self.operator, self.dtype = operator, operator.dtype
         self.n_samples, self.code_shape = operator.shape[0], operator.shape[1:]
-        self.solves_exactly = hasattr(operator.matrix, "solve_gram")
-        self.stores_atoms = not is_operator(operator.matrix)
+        self.solves_exactly = operator.solves_exactly
+        self.stores_atoms = operator.is_dense or operator.is_sparse
 
     @property
     def matrix(self) -> Any:
@@ -128,15 +144,14 @@ class MatrixFree(Synthesis):
         return self.operator.estimated_norm(tol)
 
     def columns(self, atoms: Array) -> Array:
-        if scipy.sparse.issparse(self.operator.matrix):
+        if self.operator.is_sparse:
             return self.operator.matrix[:, atoms].toarray().T
         return super().columns(atoms)
 
     def solve_gram(self, e: Array, shift: float, guess: Array | None = None) -> Array:
         if not self.solves_exactly or self.tight:
             return super().solve_gram(e, shift, guess)
-        solve = self.operator.matrix.solve_gram
-        return _rows(self.operator.by_vectors(lambda y: solve(y.copy(), shift), e.T), e)
+        return _rows(self.operator.solve_gram(e.T, shift), e)
 
 
 def _rows(columns: Array, like: Array) -> Array:

@@ -81,6 +81,10 @@ class Operator(Protocol):
         """
 
 
+def is_operator(value: object) -> bool:
+    return hasattr(value, "matvec")
+
+
 class LinearMap(ABC):
     """An operator as every method sees it: on arrays of whatever shape its problem has."""
 

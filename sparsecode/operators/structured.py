@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsecode.core import checks, old_pickles
 from sparsecode.core.pickling import Stored
+from sparsecode.operators.protocol import is_operator
 from sparsecode.runtime.numerics import Array
 
 old_pickles.accept_older_operators()
@@ -19,6 +20,7 @@ class Structured(Stored, LinearOperator):
     """A `LinearOperator` whose products with others keep what is known about it."""
 
     spectral_norm: float | None = 1.0  # An upper bound.
+    args: tuple[Any, ...] = ()  # The operators that it is made of.
     _orthonormal_rows = False
 
     def _power(self) -> Array | None:
@@ -40,20 +42,18 @@ class Structured(Stored, LinearOperator):
         return self._solve_gram
 
     def dot(self, x: Any) -> Any:
-        return _Product(self, x) if hasattr(x, "matvec") else super().dot(x)
+        return _Product(self, x) if is_operator(x) else super().dot(x)
 
     def _adjoint(self) -> LinearOperator:
         return _Adjoint(self)
 
 
-def _is_unitary(operator: Any) -> bool:
-    return getattr(operator, "_orthonormal_rows", False) and operator.shape[0] == operator.shape[1]
-
-
 class _Adjoint(Structured):
     def __init__(self, operator: Structured) -> None:
         self.args, self.spectral_norm = (operator,), operator.spectral_norm
-        self._orthonormal_rows = _is_unitary(operator)
+        self._orthonormal_rows = (
+            operator._orthonormal_rows and operator.shape[0] == operator.shape[1]
+        )
         super().__init__(operator.dtype, operator.shape[::-1])
 
     def __reduce_ex__(self, protocol: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any
@@ -62,8 +62,13 @@ class _Holders:
                 _restore(self.lowered)
 
 
+class _ThisThread(threading.local):
+    holds: _Holders | None = None
+    lowered: Lowered
+
+
 _holders = _Holders()
-_local = threading.local()
+_local = _ThisThread()
 
 
 def _start_afresh() -> None:
@@ -73,8 +78,13 @@ def _start_afresh() -> None:
     _holders = _Holders()
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_start_afresh)
+def after_fork(function: Callable[[], None]) -> None:
+    """Call it in each child process. Windows does not fork."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=function)
+
+
+after_fork(_start_afresh)
 
 
 def _change(holders: _Holders, by: int) -> None:
@@ -89,7 +99,7 @@ def _change(holders: _Holders, by: int) -> None:
 @contextmanager
 def holding_blas(wanted: bool) -> Iterator[None]:
     """Hold BLAS at one thread; or, inside such a hold, let go of it for a while."""
-    holders, before = _holders, getattr(_local, "holds", None)
+    holders, before = _holders, _local.holds
     change = wanted - (before is holders)
     _change(holders, change)
     try:

@@ -18,7 +18,6 @@ from sparsecode.runtime.threads import get_num_threads, parallel_map, split
 _VARIABLE = "SPARSECODE_FFT"
 _LARGEST_PLAN = 1 << 21  # A plan keeps its buffers alive, so larger transforms go to SciPy.
 _SHARED = 1 << 18  # From this size on, threads speed up a transform of several axes by SciPy.
-_local = threading.local()
 
 
 @cache
@@ -56,12 +55,20 @@ def _new_plans(shape: tuple[int, ...], dtype: np.dtype[Any], ndim: int) -> tuple
     return forward, fftw.FFTW(spectrum, signal, axes, "FFTW_BACKWARD", ("FFTW_ESTIMATE",))
 
 
+class _ThisThread(threading.local):
+    """Threads cannot share a plan."""
+
+    def __init__(self) -> None:
+        self.plans = lru_cache(maxsize=6)(_new_plans)
+
+
+_local = _ThisThread()
+
+
 def _plans(signals: Array, ndim: int) -> tuple[Any, Any] | None:
     shared = ndim > 1 and workers_for(signals) > 1
     if shared or backend() == "scipy" or signals.size > _LARGEST_PLAN:
         return None
-    if not hasattr(_local, "plans"):  # Threads cannot share a plan.
-        _local.plans = lru_cache(maxsize=6)(_new_plans)
     return _local.plans(signals.shape, signals.dtype, ndim)
 
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 # What a job scheduler, `timeout` or a closed terminal sends. Windows lacks the second.
-_ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_ENDINGS = [int(each) for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP")]
 
 
 class _Ended(BaseException):

@@ -17,7 +17,7 @@ from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from sparsecode.runtime import cgroups
-from sparsecode.runtime.blas import holding_blas, quiet_blas
+from sparsecode.runtime.blas import after_fork, holding_blas, quiet_blas
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -60,8 +60,12 @@ class _Pool:
         future.set_result(None) if failure is None else future.set_exception(failure)
 
 
+class _ThisThread(threading.local):
+    serial = False
+
+
 _pool = _Pool()
-_local = threading.local()
+_local = _ThisThread()
 _chosen: int | None = None
 _cpu_quota = cache(cgroups.cpu_quota)
 
@@ -71,8 +75,7 @@ def _start_afresh() -> None:
     _pool = _Pool()
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_start_afresh)
+after_fork(_start_afresh)
 
 
 def set_num_threads(count: int | None) -> None:
@@ -114,7 +117,7 @@ def get_num_threads() -> int:
     >>> sc.get_num_threads() >= 1
     True
     """
-    if getattr(_local, "serial", False):
+    if _local.serial:
         return 1
     if _chosen is not None:
         return _chosen
@@ -137,7 +140,7 @@ def blas_for(size: int) -> AbstractContextManager[None]:
 @contextmanager
 def serial() -> Iterator[None]:
     """Keep this thread's work on this thread, because something else fills the other cores."""
-    before = getattr(_local, "serial", False)
+    before = _local.serial
     _local.serial = True
     try:
         yield

@@ -10,6 +10,8 @@ import numpy as np
 from sparsecode.core.stepper import Certificate, Report, Run, Start
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions import Zero
+from sparsecode.functions.adapter import read_function
+from sparsecode.functions.convex import Convex
 from sparsecode.functions.shrinkage import group_norms, shrink_groups
 from sparsecode.methods import ADMM, DualProximalGradient
 from sparsecode.methods.admm_blocks import Blocks, ExactBlock
@@ -164,7 +166,7 @@ class DualImages(DualStepper):
         return images.certify(x, u)
 
 
-class _Splitting(LinearMap):
+class _Splitting(LinearMap, Convex):
     """A, the x-step and g for ADMM, with z = Dx; or z = (Dx, βx) if the misfit is not simple.
 
     In the second form f is zero: the degenerate case, for which `Blocks` has a dual residual.
@@ -179,6 +181,11 @@ class _Splitting(LinearMap):
         self.y = double(images.y) - self.level
         self.beta = 0.0 if images.simple else 1.0
         self.norm = (4 * images.ndim + self.beta**2) ** 0.5
+
+    has_prox = True
+
+    def value(self, x: Array) -> float:
+        return self.images.lam * float(group_norms(x[: self.images.ndim], self.images.groups).sum())
 
     def forward(self, x: Array) -> Array:
         steps = differences(x, self.images.ndim)
@@ -218,7 +225,7 @@ def admm_run(method: ADMM, images: Images, start: Start) -> Run:
         natural = ratio(10 * min(images.lam, 10), spread_of(images.y, images.observed))
     if splitting.beta and u is not None:
         u = np.concatenate([u, [-differences_adjoint(u) / splitting.beta]])
-    f, x0 = Zero() if splitting.beta else None, double(x) - splitting.level
+    f, x0 = read_function(Zero()) if splitting.beta else splitting, double(x) - splitting.level
     form = Form(f=f, g=splitting, A=splitting, x0=x0, y0=u, lam=images.lam)
     form = replace(form, stiffness=natural * splitting.norm**2, certifier=splitting.certify)
     blocks = Blocks(form, splitting, ExactBlock(splitting, form.B))

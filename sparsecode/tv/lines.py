@@ -8,7 +8,10 @@ import numpy as np
 
 from sparsecode.core.stepper import Certificate, Report, Run, Start
 from sparsecode.functions import L1
+from sparsecode.functions.adapter import read_function
+from sparsecode.functions.convex import Convex
 from sparsecode.functions.shrinkage import shrink_groups
+from sparsecode.functions.term import Squares
 from sparsecode.methods import ADMM, DualProximalGradient
 from sparsecode.methods.admm_blocks import Blocks, ExactBlock
 from sparsecode.methods.admm_driver import AdmmStepper
@@ -166,6 +169,14 @@ class DualLines(common.DualStepper):
         return self.lines.evaluate(self.lines.primal(self.u), self.u.copy())
 
 
+class _Misfit(Convex):
+    def __init__(self, lines: Lines) -> None:
+        self.y, self.squares = lines.y, Squares(lines.known)
+
+    def value(self, x: Array) -> float:
+        return self.squares.value(x - self.y)
+
+
 class _Smoothing(LinearMap):
     """The differences D, and ADMM's x-step, which is a tridiagonal solve."""
 
@@ -190,8 +201,9 @@ class _Smoothing(LinearMap):
 
 def admm_run(method: ADMM, lines: Lines, start: Start) -> Run:
     block, lam = _Smoothing(lines), lines.lam
-    g = L1(lam * (1.0 if lines.weights is None else lines.weights))
+    g = read_function(L1(lam * (1.0 if lines.weights is None else lines.weights)))
     stiffness = block.norm**2 * common.natural_rho(lines.y, lines.known, lam)
-    form = Form(f=None, g=g, A=block, x0=start.x, y0=start.dual, lam=lam, stiffness=stiffness)
+    f = _Misfit(lines)
+    form = Form(f=f, g=g, A=block, x0=start.x, y0=start.dual, lam=lam, stiffness=stiffness)
     blocks = Blocks(replace(form, certifier=block.certify), block, ExactBlock(g, form.B))
     return Run(method, AdmmStepper(method, blocks, start.rho), common.ADMM_STOPPING)

@@ -73,7 +73,7 @@ class TV1D(common.VariationProblem):
         self._weights = None if unused else checks.weights(weights, "weights").astype(np.float64)
         self._method = choose(method, (DualProximalGradient, ADMM), "TV1D")
         if isinstance(self._method, ADMM):
-            self._method._refuse("TV1D", "finish", "metric")
+            self._method._refuse_extras("TV1D")
 
     def _arguments(self) -> dict[str, Any]:
         return {

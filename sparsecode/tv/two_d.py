@@ -50,7 +50,7 @@ class _Variation(VariationProblem):
         self._channel_axis = channel_axis
         self._method = choose(method, (DualProximalGradient, ADMM), type(self).__name__)
         if isinstance(self._method, ADMM):
-            self._method._refuse(type(self).__name__, "finish", "metric")
+            self._method._refuse_extras(type(self).__name__)
 
     def _arguments(self) -> dict[str, Any]:
         return {
