@@ -9,18 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsecode.conv.auto import conv_run
 from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.conv.map_gradients import WithGradients, with_gradients
+from sparsecode.conv.plan import ConvSolvers
 from sparsecode.conv.sparse import as_dense, as_sparse
 from sparsecode.core import checks
 from sparsecode.core.loop import iterate
-from sparsecode.core.problem import Begun
+from sparsecode.core.problem import Setup
 from sparsecode.core.result import Result
-from sparsecode.core.stepper import Run, Start
+from sparsecode.core.stepper import Start
 from sparsecode.core.stopping import Options
-from sparsecode.functions import GroupL2, Loss, Regulariser, TreeL2
-from sparsecode.functions.adapter import Inspected
+from sparsecode.functions import Loss, Regulariser
 from sparsecode.functions.view import View
 from sparsecode.methods import ADMM, CoordinateDescent
 from sparsecode.methods.choice import choose
@@ -31,10 +30,6 @@ from sparsecode.model.problem import CodingProblem, Data, PenalisedCoding
 from sparsecode.runtime.blas import quiet_blas
 from sparsecode.runtime.memory import require_memory
 from sparsecode.runtime.numerics import Array, complex_if
-
-# How many arrays of the codes' size a run holds; the general methods work in double precision.
-_FUSED_COPIES, _PLAIN_COPIES, _GENERAL_COPIES = 2.5, 10, 30
-_SIGNAL_COPIES = 12
 
 
 class ConvBPDN(PenalisedCoding):
@@ -99,6 +94,10 @@ class ConvBPDN(PenalisedCoding):
     """
 
     _decades = 2
+    _if_too_large = (
+        "call sc.encode, sc.extract_features or sc.denoise, which work in tiles, "
+        "or solve fewer signals at once"
+    )
 
     def __init__(
         self,
@@ -207,31 +206,18 @@ class ConvBPDN(PenalisedCoding):
         model, weights = super()._model(data, objective), self._gradient_weights(objective)
         return with_gradients(model, *weights) if np.any(weights) else model
 
-    def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Begun:
-        values, (*_, channels, n_atoms) = np.asanyarray(signal), self._filters.shape
-        objective, size = self._objective, np.dtype(checks.float_type(values.dtype)).itemsize
-        fused = objective.regulariser is None or bool(
-            Inspected(objective.regulariser).as_regulariser
-        )
-        fused &= objective.weights is None and objective.radius is None and not objective.joint
-        fused &= not isinstance(objective.regulariser, GroupL2 | TreeL2)
-        fused &= np.isrealobj(values) and np.isrealobj(self._filters)
-        copies = _FUSED_COPIES if fused else _PLAIN_COPIES
-        if isinstance(self._method, CoordinateDescent):
-            copies = 1
-        elif self._method != "auto" and not isinstance(self._method, ADMM):
-            copies = _GENERAL_COPIES
-        differences = len(self._extent) * np.count_nonzero(self._gradient_weights(objective))
-        planes = copies * n_atoms + _SIGNAL_COPIES * (channels + differences)
-        needed = size * values.size * planes / channels
-        tiled = "sc.encode, sc.extract_features or sc.denoise, which work in tiles"
-        require_memory(needed, f"call {tiled}, or solve fewer signals at once")
+    def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Setup:
+        values, (channels, n_atoms) = np.asanyarray(signal), self._filters.shape[-2:]
+        each = np.dtype(checks.float_type(values.dtype)).itemsize * n_atoms / channels
+        require_memory(each * values.size, self._if_too_large)  # For the result.
         return super()._begin(signal, observed, warm_start, options)
 
-    def _choose(self, model: Model, codes: View, start: Start | None, options: Options) -> Run:
+    def _solvers(
+        self, model: Model, codes: View, start: Start | None, options: Options
+    ) -> ConvSolvers:
         if start is not None and isinstance(model.operator, WithGradients):
             start = start._replace(dual=None)  # It lacks the part for the differences.
-        return conv_run(model, codes, start, self._method)
+        return ConvSolvers(start, model, codes)
 
     def _read(self, signal: Any, observed: Any) -> Data:
         values = complex_if(checks.numeric(signal, "signal", complex_ok=True), self._filters.dtype)
@@ -298,5 +284,5 @@ def solve_sparsely(
 ) -> Result:
     """`solve`, with x as `sparse.py` has it. Only if ADMM takes over is x ever dense."""
     with quiet_blas():
-        run, _, present_dual = CodingProblem._begin(problem, signal, observed, None, options)
-        return iterate(run, options, (as_sparse, present_dual))
+        plan, _, present_dual = CodingProblem._begin(problem, signal, observed, None, options)
+        return iterate(plan, options, (as_sparse, present_dual))

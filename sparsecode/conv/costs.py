@@ -33,13 +33,13 @@ def _has_large_l2(model: Model) -> bool:
     return model.shrinkage.l2 > _LARGE_L2 * model.operator.energy
 
 
-def _admm_time(model: Model, hardness: float) -> float:
-    """`hardness` is λmax / λ."""
+def _admm_time(model: Model, lam_ratio: float) -> float:
+    """`lam_ratio` is λmax / λ."""
     bank, (n_signals, positions, n_atoms) = model.operator, model.code_shape
     assert isinstance(bank, FilterBank)
     each = _MULTIPLY_ADD * min(bank.costs(np.dtype(np.float32))) * positions * n_signals
     each += _ADMM_SAMPLE * model.signal.size + _ADMM_OVERHEAD
-    many = max(_MANY_FILTERS * hardness**0.3, _FEW_FILTERS)
+    many = max(_MANY_FILTERS * lam_ratio**0.3, _FEW_FILTERS)
     count = np.interp(n_atoms * positions / bank.n_samples, _REDUNDANCIES, [_FEW_FILTERS, many])
     count = _STRONGLY_CONVEX if _has_large_l2(model) else count
     return float(each * count) * (1 if model.squares.weights is None else _MASKED)
@@ -61,13 +61,13 @@ def suits_descent(model: Model, start: Start | None) -> bool:
 
 def is_losing(descent: Descent) -> bool:
     """Whether ADMM should take over before the next round."""
-    model, rule, hardness = descent.model, descent.rule, max(descent.hardness, 1.0)
-    if _has_large_l2(model) and hardness > _DENSE_WITH_L2:
+    model, rule, lam_ratio = descent.model, descent.rule, max(descent.lam_ratio, 1.0)
+    if _has_large_l2(model) and lam_ratio > _DENSE_WITH_L2:
         return True
     stricter = TOL / rule.tol if rule.tol else PROMISED_GAP / (rule.gap_tol or 1e-16)
-    admm = _admm_time(model, hardness) * max(stricter, 1) ** 0.5
+    admm = _admm_time(model, lam_ratio) * max(stricter, 1) ** 0.5
     update = _RUN * len(descent.set.layout.runs)
-    if _PASSES * hardness**0.75 * descent.pass_updates * update > _HOPELESS * admm:
+    if _PASSES * lam_ratio**0.75 * descent.pass_updates * update > _HOPELESS * admm:
         return True
     updates = descent.updates + descent.most_passes * descent.pass_updates / 2
     spent = updates * update + descent.n_iter * (_scan_time(model) + _ROUND_OVERHEAD)

@@ -13,16 +13,15 @@ import numpy as np
 from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.conv.scan import Scanner
 from sparsecode.conv.working_set import WorkingSet
-from sparsecode.core.stepper import Certificate, Measure, Report, Run, Start, Stepper
+from sparsecode.core.stepper import Certificate, Measure, Report, Start, Stepper
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions.term import Ray
-from sparsecode.methods import CoordinateDescent
 from sparsecode.model.certificate import Scores, best_bound, certify, summarise
 from sparsecode.model.model import Model
 from sparsecode.runtime.numerics import Array, double, epsilon, norm, ratio, ratios, row_dots
 
 TOL = 2e-3  # The objective is then within about 5e-5 of the optimum: closer than ADMM's default.
-_STOPPING = StoppingRule(tol=TOL, max_iter=10_000)
+STOPPING = StoppingRule(tol=TOL, max_iter=10_000)
 # The first rounds multiply λ by these, as far as they are well below λmax / λ.
 _STAGES, _WELL_BELOW, _STAGE_PASSES = (6.0, 3.5, 2.0, 1.3), 1.5, 2
 _THINNED_SCANS = 2  # So many of their scans name only local maxima.
@@ -60,7 +59,7 @@ class Descent(Stepper):
     gap_period = 1
 
     def __init__(self, model: Model, start: Start | None) -> None:
-        self.model, self.rounding, self.rule = model, epsilon(model.signal.dtype), _STOPPING
+        self.model, self.rounding, self.rule = model, epsilon(model.signal.dtype), STOPPING
         l1, work = model.shrinkage.l1, WorkingSet(model, None if start is None else start.x)
         self.set, self.scanner = (
             work,
@@ -72,7 +71,7 @@ class Descent(Stepper):
         self.scan = self.scanner(work.q, _LEVEL, share, _PRECISION, rough=cold)
         peak = float(self.scan.best.max())
         # About λmax / λ. A warm start's scores say nothing of it, but its residual's fall does.
-        self.hardness = (
+        self.lam_ratio = (
             peak if start is None else ratio(norm(double(model.signal)) / work.unit, norm(work.q))
         )
         self.stages = [each for each in _STAGES if cold and _WELL_BELOW * each < peak]
@@ -149,7 +148,3 @@ class Descent(Stepper):
         if l2:
             rays.append(Ray(quadratic=excess / l2, limit=1 / np.maximum(unnamed, 1)))
         return value, rays
-
-
-def descent_run(descent: Descent) -> Run:
-    return Run(CoordinateDescent(), descent, _STOPPING)

@@ -10,30 +10,28 @@ import math
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from sparsecode.core.result import ConvergenceWarning, Result, Status
-from sparsecode.core.stepper import Certificate, Report, Run
+from sparsecode.core.stage import Plan, Stage
+from sparsecode.core.stepper import Certificate, Report
 from sparsecode.core.stopping import (
-    PROMISED_GAP,
     Options,
-    StoppingRule,
     is_default,
     main_tolerance,
     overridden,
 )
-from sparsecode.runtime.numerics import Array, Transform, epsilon, ratio
+from sparsecode.core.verdict import ROUNDINGS, Signs, Verdict, verdict
+from sparsecode.runtime.memory import has_memory, require_memory
+from sparsecode.runtime.numerics import Array, Transform
 from sparsecode.runtime.progress import progress_bar
 
 _PATIENCE = 50  # Iterations at the level of rounding, without a new best residual, that end a run.
-_ROUNDINGS = 300  # A relative residual of this many epsilons is at the level of rounding.
 _AUDIT_PERIOD = 100  # Iterations between the tests that cost a certificate each.
 _CONFIRMING_WAIT = 0.1  # The share of the iterations so far, between two tries to confirm a run.
-_PROMISED_MISS = 1e-6  # Of the constraints, for a run that has fallen short of a stricter aim.
-_SURE = 1e-4  # With no finite gap to confirm them, the residuals must fall this much further.
 _ADVICE = {
     Status.MAX_ITER: "raise max_iter, loosen the tolerance, or pass this result as warm_start",
     Status.STALLED: "rounding errors allow no better; loosen the tolerance, or use float64 data",
@@ -102,114 +100,110 @@ class Iteration:
 Callback = Callable[[Iteration], bool | None]
 
 
-class _Judge:
-    """Applies the stopping rule of one run: says after each iteration whether and why it ends."""
+class _Watch:
+    """Follows one stage's residuals, and asks for a verdict when that is worth a certificate."""
 
-    def __init__(self, run: Run, options: Options) -> None:
-        self.stepper, self.rule = run.stepper, overridden(run.stopping, options)
-        self.target, self.by_default = main_tolerance(self.rule), is_default(options)
-        self.patient = self.by_default and options.max_iter is None
-        self.best, self.best_at, self.next_certificate, self.small = math.inf, 0, 0, False
-        run.stepper.prepare(self.rule)
+    def __init__(self, stage: Stage[Any], options: Options, began: int) -> None:
+        self.stage, self.options, self.began = stage, options, began
+        self.rule = overridden(stage.stopping, options)
+        self.target = main_tolerance(self.rule)
+        self.least, self.least_at, self.next_certificate = math.inf, 0, 0
+        stage.stepper.prepare(self.rule)
 
-    def __call__(self, report: Report, state: Iteration, last: bool) -> Status | None:
-        rule, stepper = self.rule, self.stepper
+    def judge(self, report: Report, state: Iteration, stopped: bool) -> Verdict | None:
+        rule, stepper, n_iter = self.rule, self.stage.stepper, state.n_iter
+        limit = Status.MAX_ITER if n_iter >= rule.max_iter else None
+        limit = Status.STOPPED if stopped else limit
         stuck = report.final or self._is_stuck(report, state)
         small = all(measure.is_within(self.target, rule.abs_tol) for measure in report.measures)
         hopeful = small or (rule.tol is None and not stepper.measures_gap)
-        due = hopeful and state.n_iter >= self.next_certificate
-        audit = stepper.constrained and state.n_iter % _AUDIT_PERIOD == 0
-        if not (due or audit or stuck or last):
+        due = hopeful and n_iter >= self.next_certificate
+        audit = stepper.constrained and n_iter % _AUDIT_PERIOD == 0
+        if not (due or audit or stuck or limit):
             return None
         proven = state._certificate
-        confirming = rule.tol is not None and rule.gap_tol is not None and stepper.gap_period > 1
-        wait = max(stepper.gap_period, int(_CONFIRMING_WAIT * state.n_iter) * confirming)
-        self.next_certificate = state.n_iter + wait if hopeful else self.next_certificate
-        if proven.infeasible:
-            return Status.INFEASIBLE
-        if self.by_default and proven.gap is None:
-            rule = self.rule = replace(rule, gap_tol=None)
-        if (small or rule.tol is None) and self._meets(rule, proven):
-            return Status.CONVERGED
-        self.small = small
-        unprovable = self.by_default and proven.gap == math.inf
-        if stuck or (unprovable and self.best < _SURE * self.target):
-            return Status.STALLED
-        return Status.MAX_ITER if last else None
+        if hopeful:
+            confirming = None not in (rule.tol, rule.gap_tol, proven.gap) and stepper.gap_period > 1
+            wait = int(_CONFIRMING_WAIT * n_iter) if confirming else 0
+            self.next_certificate = n_iter + max(stepper.gap_period, wait)
+        return verdict(rule, self.options, Signs(small, self.least, stuck, limit), proven)
 
-    def _meets(self, rule: StoppingRule, proven: Certificate) -> bool:
-        feasible = proven.violation <= max(self.target, rule.abs_tol)
-        if rule.gap_tol is not None:
-            slack = ratio(rule.abs_tol, abs(proven.objective))
-            feasible &= proven.open_gap <= max(rule.gap_tol + slack, proven.violation)
-        has_none = proven.bound is None and math.isnan(proven.objective)  # As with a denoiser.
-        return feasible and (has_none or math.isfinite(proven.objective))
-
-    def settle(self, status: Status, state: Iteration) -> Status:
-        """A method that falls short of its own aim has kept the promise if its gap says so."""
-        proven = state._certificate
-        fell_short = status is Status.STALLED or (status is Status.MAX_ITER and self.patient)
-        if self.by_default and fell_short and proven.gap is not None:
-            promise = replace(self.rule, tol=None, gap_tol=PROMISED_GAP)
-            self.target = max(self.target, _ROUNDINGS * epsilon(state.x.dtype), _PROMISED_MISS)
-            if self._meets(promise, proven.at_the_end()):
-                self.rule, status = promise, Status.CONVERGED
-            elif proven.gap == math.inf and self.small and proven.violation <= self.target:
-                self.rule, status = replace(self.rule, gap_tol=None), Status.CONVERGED
-        return status
+    def gives_way(self, n_iter: int, found: Verdict | None) -> bool:
+        if n_iter >= self.rule.max_iter or (found and not found.stalled):
+            return False
+        has_had_its_turn = found is not None or n_iter - self.began >= self.stage.turn
+        # A `tol` is about this method's own residuals, so no other method can meet it.
+        return self.stage.gives_way(has_had_its_turn and self.options.tol is None)
 
     def _is_stuck(self, report: Report, state: Iteration) -> bool:
-        n_iter, rounding = state.n_iter, _ROUNDINGS * self.stepper.rounding
+        n_iter, rounding = state.n_iter, ROUNDINGS * self.stage.stepper.rounding
         if any(not math.isfinite(measure.value) for measure in report.measures):
             raise FloatingPointError(f"the iteration diverged at step {n_iter}")
         error = max(measure.relative for measure in report.measures)
-        if error < 0.9 * self.best:
-            self.best, self.best_at = error, n_iter
-        waited = n_iter - self.best_at > max(_PATIENCE, n_iter // 4)
-        if waited and self.by_default and n_iter % _AUDIT_PERIOD == 0 and self.best >= rounding:
+        if error < 0.9 * self.least:
+            self.least, self.least_at = error, n_iter
+        if n_iter - self.least_at <= max(_PATIENCE, n_iter // 4):
+            return False
+        if is_default(self.options) and n_iter % _AUDIT_PERIOD == 0 and self.least >= rounding:
             # At an exact fit, a residual can be relative to what is itself only rounding.
             return state.gap is not None and state._certificate.at_the_end().error < rounding
-        return waited and self.best < rounding and self.target > 0
+        return self.least < rounding and self.target > 0
 
 
 def iterate(
-    run: Run, options: Options, shapes: Sequence[Transform] = (np.asarray,) * 2, warn: bool = True
+    plan: Plan,
+    options: Options,
+    shapes: Sequence[Transform] = (np.asarray,) * 2,
+    *,
+    if_too_large: str | None = None,
+    warn: bool = True,
 ) -> Result:
-    """Iterate to the end. `shapes` turn the stepper's x and its dual into the user's shapes."""
-    judge, status, n_iter, began = _Judge(run, options), None, 0, 0
+    """Run a plan to its end. `shapes` turn a stepper's x and its dual into the user's shapes.
+
+    `if_too_large` is the advice when the first stage lacks memory; a later one is then left out.
+    Without it, the caller has seen to the memory.
+    """
+    first = next(plan)
+    if if_too_large:
+        require_memory(first.memory, if_too_large)
+    watch, found, n_iter, may_change = _Watch(first, options, 0), None, 0, True
     history: dict[str, list[float]] = defaultdict(list)
-    with progress_bar(options.progress, judge.rule.max_iter) as bar:
-        while status is None:
-            report, n_iter = run.stepper.step(), n_iter + 1
+    with progress_bar(options.progress, watch.rule.max_iter) as bar:
+        while found is None:
+            stepper = watch.stage.stepper
+            report, n_iter = stepper.step(), n_iter + 1
             for name, value in report.record.items():
                 history[name] += [math.nan] * (n_iter - 1 - len(history[name])) + [value]
-            state = Iteration(n_iter, report.record, run.stepper.certify, shapes)
-            stop = options.callback is not None and options.callback(state)
-            status = judge(report, state, last=n_iter >= judge.rule.max_iter or bool(stop))
-            if stop and status is Status.MAX_ITER:
-                status = Status.STOPPED
-            if status in (None, Status.STALLED) and n_iter < judge.rule.max_iter and not stop:
-                ended = status is Status.STALLED or n_iter - began >= run.turn
-                ended &= options.tol is None  # That is a tolerance of this method's own residuals.
-                if successor := run.successor(ended):
-                    run, judge, status, began = successor, _Judge(successor, options), None, n_iter
+            state = Iteration(n_iter, report.record, stepper.certify, shapes)
+            stopped = options.callback is not None and bool(options.callback(state))
+            found = watch.judge(report, state, stopped)
+            if may_change and not stopped and watch.gives_way(n_iter, found):
+                following = next(plan, None)
+                if following and (not if_too_large or has_memory(following.memory)):
+                    watch, found = _Watch(following, options, n_iter), None
+                else:
+                    may_change = False
             state._certify = None
             bar.advance()
-    proven, status = state._certificate, judge.settle(status, state)
-    if warn and status in _ADVICE:
-        gap = "" if proven.gap is None else f" with a relative gap of {proven.gap:.1e}"
-        message = f"ended after {n_iter} iterations{gap}: {_ADVICE[status]}"
-        if status is Status.MAX_ITER and proven.violation > judge.target:
-            message += f"; x misses the constraints by {proven.violation:.1e}: can they be met?"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    proven = state._certificate
+    if warn and found.status in _ADVICE:
+        warnings.warn(_complaint(found, proven, n_iter), ConvergenceWarning, stacklevel=3)
     return Result(
         x=state.x,
         dual=state.dual,
         objective=proven.objective,
         gap=proven.gap,
         n_iter=n_iter,
-        status=status,
+        status=found.status,
         history={k: np.array(v + [math.nan] * (n_iter - len(v))) for k, v in history.items()},
-        method=run.method,
-        stopping=judge.rule,
+        method=watch.stage.method,
+        stopping=found.rule,
     )
+
+
+def _complaint(found: Verdict, proven: Certificate, n_iter: int) -> str:
+    gap = "" if proven.gap is None else f" with a relative gap of {proven.gap:.1e}"
+    message = f"ended after {n_iter} iterations{gap}: {_ADVICE[found.status]}"
+    if found.status is Status.MAX_ITER and proven.violation > main_tolerance(found.rule):
+        message += f"; x misses the constraints by {proven.violation:.1e}: can they be met?"
+    return message

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from numpy.typing import ArrayLike
 
@@ -11,19 +11,27 @@ from sparsecode.core import old_pickles
 from sparsecode.core.loop import Callback, iterate
 from sparsecode.core.pickling import Stored
 from sparsecode.core.result import Result
-from sparsecode.core.stepper import Run
+from sparsecode.core.stage import Plan
 from sparsecode.core.stopping import Options
 from sparsecode.runtime.blas import quiet_blas
 from sparsecode.runtime.lazy import is_lazy
 from sparsecode.runtime.numerics import Transform
 
-Begun = tuple[Run, Transform, Transform]  # With the maps of x and of the dual to the user's shapes.
+
+class Setup(NamedTuple):
+    """A plan, with the maps of its x and of its dual to the user's shapes."""
+
+    plan: Plan
+    present_x: Transform
+    present_dual: Transform
 
 
 class Problem(Stored, ABC):
+    _if_too_large: ClassVar[str] = "solve a part at a time"
+
     @abstractmethod
-    def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Begun:
-        """Check the arguments, and set up a fresh run."""
+    def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Setup:
+        """Check the arguments, and make the plan."""
 
     __setstate__ = old_pickles.set_state
 
@@ -97,5 +105,5 @@ class Problem(Stored, ABC):
         if is_lazy(signal):
             return self._solve_lazily(signal, observed, warm_start, options)
         with quiet_blas():
-            run, *shapes = self._begin(signal, observed, warm_start, options)
-            return iterate(run, options, shapes)
+            plan, *shapes = self._begin(signal, observed, warm_start, options)
+            return iterate(plan, options, shapes, if_too_large=self._if_too_large)

@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,11 +9,10 @@ import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.result import Result
-from sparsecode.core.stopping import StoppingRule
+from sparsecode.core.stopping import ROUNDING_GAP, StoppingRule
 from sparsecode.runtime.numerics import Array, epsilon, ratio
 
 _VAGUE = 0.99  # A larger gap says next to nothing.
-_CLOSE = 1e-6  # A gap at which the exact methods stop in float32.
 
 
 class Measure(NamedTuple):
@@ -144,19 +142,7 @@ class Stepper(ABC):
     def is_good_enough(self) -> bool:
         """Whether the current point is so close that another method is not worth starting."""
         proven = self.certify()
-        return proven.gap is not None and proven.error <= _CLOSE
+        return proven.gap is not None and proven.error <= ROUNDING_GAP
 
     def prepare(self, rule: StoppingRule) -> None:  # noqa: B027
         """Learn, before the first step, how far the run is meant to go."""
-
-
-class Run(NamedTuple):
-    """A method, ready to iterate on one problem."""
-
-    method: object  # Its settings, for the result.
-    stepper: Stepper
-    stopping: StoppingRule  # The default, which the arguments of `solve` override.
-    # Asked after each step for a run that takes over, and told whether this one has had its turn:
-    # it has stalled, or it has done `turn` iterations.
-    successor: Callable[[bool], "Run | None"] = lambda ended: None
-    turn: float = math.inf

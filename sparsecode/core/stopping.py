@@ -6,12 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from sparsecode.core import checks
 from sparsecode.core.pickling import Stored
 
 # Small residuals alone prove nothing, so by default this gap must confirm them. It is relative to
 # the objective, which is then at most 1% above the optimum.
 PROMISED_GAP = 0.0099
+# What rounding lets an exact answer prove: in any precision, and in float64.
+ROUNDING_GAP, _ROUNDING_GAP_IN_DOUBLE = 1e-6, 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +54,10 @@ class StoppingRule(Stored):
         """What the rule looks at: "residuals", "gap", or "residuals and gap"."""
         tolerances = {"residuals": self.tol, "gap": self.gap_tol}
         return " and ".join(name for name, value in tolerances.items() if value is not None)
+
+
+def exact_gap(dtype: np.dtype[Any]) -> float:
+    return _ROUNDING_GAP_IN_DOUBLE if np.finfo(dtype).bits == 64 else ROUNDING_GAP
 
 
 def main_tolerance(rule: StoppingRule) -> float:

@@ -18,7 +18,6 @@ from sparsecode.runtime.threads import parallel_map, split
 
 CHUNK_ENTRIES = 1 << 18  # Coefficients for one task: enough to hide the interpreter, yet cached.
 WORK_PER_CALL = 1e9  # Multiply-adds after which the kernel returns, to let Ctrl-C through.
-_EXACT_GAP, _SINGLE_GAP = 1e-9, 1e-6  # What rounding lets an exact answer prove, in each precision.
 _WORTH_SKIPPING = 0.1  # A smaller share of zero codes does not repay copying the other signals.
 _RIDGE = 1e-10  # Of the atoms' energy: an l2 term that makes them independent, and little else.
 
@@ -65,7 +64,6 @@ class Rounds(Stepper):
     def __init__(self, model: Model, start: Start | None) -> None:
         self.model, self.constrained = model, model.constrained
         count, dtype = len(model.signal), model.signal.dtype
-        self.exact_gap = _EXACT_GAP if dtype == np.float64 else _SINGLE_GAP
         self.rounding = epsilon(dtype)
         self.x = np.zeros(model.code_shape, dtype)
         self.warm, self.lent = start is not None, False

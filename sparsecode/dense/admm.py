@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from sparsecode.conv.fused import fused_or_plain
 from sparsecode.core.linalg import product
-from sparsecode.core.stepper import Certificate, Report, Run, Start, Stepper
-from sparsecode.core.stopping import StoppingRule
+from sparsecode.core.stage import Stage
+from sparsecode.core.stepper import Certificate, Report, Start, Stepper
+from sparsecode.core.stopping import StoppingRule, exact_gap
 from sparsecode.dense.active_set import Rounds
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.methods import ADMM
@@ -18,9 +21,9 @@ from sparsecode.model.model import Model
 from sparsecode.model.splitting import (
     SquaresSplitting,
     Tuning,
-    admm_run,
+    admm_stage,
     is_plain_squares,
-    splitting_run,
+    splitting_stage,
 )
 from sparsecode.runtime.jit import kernel
 from sparsecode.runtime.numerics import Array
@@ -59,15 +62,15 @@ class _EigenbasisSplitting(SquaresSplitting):
         return certify(self.model, self.sweep.codes(), product(self.r, self.rho * self.basis.T))
 
 
-def dense_admm(model: Model, method: ADMM, start: Start | None, tuning: Tuning) -> Run:
+def dense_admm(model: Model, method: ADMM, start: Start | None, tuning: Tuning) -> Stage[Any]:
     matrix, real = model.operator, model.signal.dtype.kind == "f"
     few_samples = matrix.n_samples <= min(model.code_shape)
     if isinstance(matrix, DenseMatrix) and real and few_samples and is_plain_squares(model):
-        return splitting_run(method, _EigenbasisSplitting(model, start, matrix), start)
+        return splitting_stage(method, partial(_EigenbasisSplitting, model, start, matrix), start)
     if matrix.n_samples > model.code_shape[1]:
         # What a tall matrix cannot fit enters r divided by ρ, and float32 would keep nothing else.
         tuning = replace(tuning, precision=np.float64)
-    return admm_run(model, method, start, replace(tuning, sweep=fused_or_plain))
+    return admm_stage(model, method, start, replace(tuning, sweep=fused_or_plain))
 
 
 class Finished(Stepper):
@@ -93,7 +96,8 @@ class Finished(Stepper):
     def certify(self) -> Certificate:
         plain = self.inner.certify()
         rounds = self.exact(self.model, Start(plain.x))
-        rounds.prepare(StoppingRule(gap_tol=rounds.exact_gap, max_iter=_FINISH_PIVOTS))
+        gap = exact_gap(self.model.signal.dtype)
+        rounds.prepare(StoppingRule(gap_tol=gap, max_iter=_FINISH_PIVOTS))
         for _ in range(_FINISH_ROUNDS):
             if rounds.step().final:
                 break

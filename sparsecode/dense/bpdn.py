@@ -12,17 +12,13 @@ from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.result import Result
-from sparsecode.core.stepper import Run, Start
 from sparsecode.core.stopping import Options
 from sparsecode.dense.chunks import solve_by_chunks
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.dense.problem import DenseProblem
-from sparsecode.dense.working_set import WorkingSet, WorkingSetRounds
 from sparsecode.functions import Loss, Regulariser
-from sparsecode.functions.view import View
 from sparsecode.methods import ActiveSet, CoordinateDescent
 from sparsecode.methods.form import ForConstraints, General, Method
-from sparsecode.model.model import Model
 from sparsecode.model.objective import Objective
 from sparsecode.model.problem import PenalisedCoding
 from sparsecode.operators.matrices import MatrixLike
@@ -32,7 +28,6 @@ from sparsecode.runtime.numerics import Array, double
 class _Lasso(DenseProblem, PenalisedCoding):
     _methods = ActiveSet, CoordinateDescent, General
     _decades = 3
-    _working_sets: dict[int, WorkingSet] | None = None
 
     def __init__(
         self,
@@ -56,12 +51,6 @@ class _Lasso(DenseProblem, PenalisedCoding):
         problem = copy.copy(self)
         problem._working_sets = {}
         return problem
-
-    def _choose(self, model: Model, codes: View, start: Start | None, options: Options) -> Run:
-        run = super()._choose(model, codes, start, options)
-        if self._working_sets is not None and isinstance(run.stepper, WorkingSetRounds):
-            run.stepper.adopt(self._working_sets)
-        return run
 
     def lam_max(self, signal: ArrayLike, *, observed: ArrayLike | None = None) -> float:
         """Return the smallest λ for which the solution is zero.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,13 +12,12 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.stepper import Run, Start
+from sparsecode.core.stepper import Start
 from sparsecode.core.stopping import Options
-from sparsecode.dense.active_set import unsupported
-from sparsecode.dense.auto import dense_run
 from sparsecode.dense.matrix import DenseMatrix
+from sparsecode.dense.plan import DenseSolvers
+from sparsecode.dense.working_set import WorkingSet
 from sparsecode.functions.view import View
-from sparsecode.methods import ActiveSet
 from sparsecode.methods.choice import choose
 from sparsecode.methods.form import Method
 from sparsecode.model.model import Model
@@ -32,7 +30,6 @@ from sparsecode.runtime.memory import require_memory
 from sparsecode.runtime.numerics import Array, complex_if
 
 _COPIED_BYTES = 1 << 22  # A dictionary up to this size is copied, so that its owner may change it.
-_EXACT_COPIES, _ITERATIVE_COPIES = 1.2, 6  # Of the codes and the signals, that a run holds.
 
 
 def _as_operator(dictionary: Any, name: str) -> DenseMatrix | MatrixFree:
@@ -79,6 +76,8 @@ def down_columns(values: Any, ndim: int) -> Any:
 class DenseProblem(CodingProblem):
     _signal_ndims: ClassVar[tuple[int, ...]]
     _methods: ClassVar[tuple[type, ...]]
+    _if_too_large = "solve fewer columns at once, or give MMVBPDN a Dask array"
+    _working_sets: dict[int, WorkingSet] | None = None
 
     def __init__(self, matrix: Any, name: str, objective: Objective, method: str | Method) -> None:
         self._objective, self._operator = objective.checked(), _as_operator(matrix, name)
@@ -127,9 +126,8 @@ class DenseProblem(CodingProblem):
         weights = down_columns(objective.weights, len(data.codes.shape))
         return super()._model(data, replace(objective, weights=weights))
 
-    def _choose(self, model: Model, codes: View, start: Start | None, options: Options) -> Run:
-        exact = self._method == "auto" or isinstance(self._method, ActiveSet)
-        copies = _EXACT_COPIES if exact and not unsupported(model) else _ITERATIVE_COPIES
-        needed = copies * model.signal.itemsize * (math.prod(codes.shape) + model.signal.size)
-        require_memory(needed, "solve fewer columns at once, or give MMVBPDN a Dask array")
-        return dense_run(model, codes, start, self._method, options)
+    def _solvers(
+        self, model: Model, codes: View, start: Start | None, options: Options
+    ) -> DenseSolvers:
+        require_memory(model.bytes_for(codes=1, signals=1), self._if_too_large)  # For the result.
+        return DenseSolvers(start, model, codes, options, self._working_sets)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.problem import Begun, Problem
+from sparsecode.core.problem import Problem, Setup
+from sparsecode.core.stage import Plan, Stage
 from sparsecode.core.stepper import Certificate, Start
 from sparsecode.core.stopping import Options, StoppingRule
 from sparsecode.functions import Nuclear
@@ -22,7 +25,8 @@ from sparsecode.methods.choice import choose
 from sparsecode.methods.form import Method
 from sparsecode.model.certificate import certify
 from sparsecode.model.model import Model
-from sparsecode.model.splitting import splitting_run
+from sparsecode.model.plan import Solvers
+from sparsecode.model.splitting import splitting_stage
 from sparsecode.operators.protocol import Synthesis
 from sparsecode.penalties import Auto
 from sparsecode.runtime.jit import kernel
@@ -109,6 +113,24 @@ class _LowRankSplitting(Splitting):
         return certify(self.model, self.low[None], self.rho * self.u[None])
 
 
+@dataclass(frozen=True)
+class _Solvers(Solvers):
+    model: Model
+    shape: tuple[int, ...]
+
+    def named(self, method: Method) -> Stage[Any]:
+        assert isinstance(method, ADMM)
+        splitting = partial(_LowRankSplitting, self.model, self.shape, self.start)
+        memory = (
+            _COPIES * self.model.signal.size * np.result_type(self.model.signal, float).itemsize
+        )
+        stage = splitting_stage(method, splitting, self.start)
+        return replace(stage, stopping=_STOPPING, memory=memory)
+
+    def first_order(self, start: Start | None) -> Plan:
+        yield self.named(_METHOD)
+
+
 class RobustPCA(Problem):
     """Split a matrix M into one of low rank and sparse errors: minimise ‖X‖_* + λ‖M − X‖₁.
 
@@ -136,20 +158,20 @@ class RobustPCA(Problem):
     1.0
     """
 
+    _if_too_large = "use fewer rows"
+
     def __init__(self, lam: float | None = None, *, method: str | Method = "auto") -> None:
         self._lam = None if lam is None else checks.positive(lam, "lam")
-        chosen = choose(method, (ADMM,), "RobustPCA")
-        self._method = chosen if isinstance(chosen, ADMM) else _METHOD
-        self._method._refuse_extras("RobustPCA")
+        self._method = choose(method, (ADMM,), "RobustPCA")
+        if isinstance(self._method, ADMM):
+            self._method._refuse_extras("RobustPCA")
 
     def _arguments(self) -> dict[str, Any]:
         return {"lam": self._lam, "method": self._method}
 
-    def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Begun:
+    def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Setup:
         values = checks.numeric(signal, "signal", ndim=[2], complex_ok=True)
-        require_memory(
-            _COPIES * np.result_type(values, float).itemsize * values.size, "use fewer rows"
-        )
+        require_memory(values.nbytes, self._if_too_large)  # For the result.
         (values, known), shape = checks.samples(values, observed), values.shape
         share = 1.0 if known is None else float(np.mean(known > 0))
         lam = self._lam or 1 / math.sqrt(share * max(shape))
@@ -159,5 +181,4 @@ class RobustPCA(Problem):
         identity, regulariser = _Identity(values.size, values.dtype), PlainTerm(Nuclear(), view)
         model = Model(identity, view.inward(values), loss, regulariser, weights, lam)
         start = None if warm_start is None else Start.read(warm_start, shape, shape, values.dtype)
-        run = splitting_run(self._method, _LowRankSplitting(model, shape, start), start)
-        return run._replace(stopping=_STOPPING), view.outward, view.outward
+        return Setup(_Solvers(start, model, shape).plan(self._method), view.outward, view.outward)

@@ -153,19 +153,21 @@ class WorkingSetRounds(Rounds):
 
     _AT_ONCE = 16
 
-    def __init__(self, model: Model, start: Start | None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        start: Start | None,
+        limit: float = np.inf,
+        sets: dict[int, WorkingSet] | None = None,
+    ) -> None:
+        """A path shares its `sets`, whose factorisations serve the next λ too."""
         super().__init__(model, start)
-        self.sets: dict[int, WorkingSet] = {}
-        self.limit, self.outgrown = np.inf, False
-
-    def adopt(self, sets: dict[int, WorkingSet]) -> None:
-        """Share the sets of a path. Their factorisations serve the next λ too."""
-        for signal in list(sets):
-            if np.array_equal(sets[signal].codes(self.x.dtype)[0], self.x[signal]):
-                sets[signal].move_to(self.model.take(slice(signal, signal + 1)))
+        self.limit, self.sets = limit, {} if sets is None else sets
+        for signal, working in list(self.sets.items()):
+            if np.array_equal(working.codes(self.x.dtype)[0], self.x[signal]):
+                working.move_to(model.take(slice(signal, signal + 1)))
             else:  # Another method has finished the last solve.
-                del sets[signal]
-        self.sets = sets
+                del self.sets[signal]
 
     def advance(self) -> None:
         if len(self.open) <= self._AT_ONCE:

@@ -1,12 +1,12 @@
 """From measurements, a prior and λ to a run. "auto" takes ADMM wherever its steps are exact."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsecode.core.stepper import Run
-from sparsecode.core.stopping import PROMISED_GAP, StoppingRule
+from sparsecode.core.stage import Stage
+from sparsecode.core.stopping import PROMISED_GAP, ROUNDING_GAP, StoppingRule
 from sparsecode.inverse.certificate import Certifier
 from sparsecode.inverse.fista import Fista
 from sparsecode.inverse.measurements import Measurements
@@ -14,7 +14,7 @@ from sparsecode.inverse.priors import Prior
 from sparsecode.inverse.splitting import FourierSplitting
 from sparsecode.methods import ADMM, ProximalGradient
 from sparsecode.methods.admm_driver import AdmmStepper
-from sparsecode.methods.direct import EXACT_GAP, direct_run
+from sparsecode.methods.direct import direct_stage
 from sparsecode.methods.form import Method
 from sparsecode.penalties import Auto, Fixed
 from sparsecode.runtime.numerics import Array
@@ -51,22 +51,22 @@ def _cheapest(data: Measurements) -> Method:
 
 def begin(
     data: Measurements, prior: Prior, lam: float, start: State, method: str | Method
-) -> tuple[Run, Callable[[], State]]:
+) -> tuple[Stage[Any], Callable[[], State]]:
     """The run, and a function that tells where it has got to."""
     certifier = Certifier(data, prior, lam)
-    if (flat := certifier.flat_solution()) and flat.open_gap <= EXACT_GAP:
-        return direct_run(flat), lambda: State.at(flat.x, prior)
+    if (flat := certifier.flat_solution()) and flat.open_gap <= ROUNDING_GAP:
+        return direct_stage(flat), lambda: State.at(flat.x, prior)
     if method == "auto":
         method = _cheapest(data)
     if isinstance(method, ProximalGradient):
         fista = Fista(method, certifier, *start)
-        return Run(method, fista, _FISTA_STOPPING), lambda: State(*fista.state())
+        return Stage(method, lambda: fista, _FISTA_STOPPING), lambda: State(*fista.state())
     assert isinstance(method, ADMM)
     method._refuse_extras("recover")
     if not data.factors:
         raise ValueError("ADMM needs an A with a cheap solve; use method='proximal_gradient'")
     splitting = FourierSplitting(certifier, *start)
-    run = Run(method, AdmmStepper(method, splitting), _ADMM_STOPPING)
+    run: Stage[Any] = Stage(method, lambda: AdmmStepper(method, splitting), _ADMM_STOPPING)
     return run, lambda: State(*splitting.state())
 
 

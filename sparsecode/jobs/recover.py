@@ -15,7 +15,8 @@ from sparsecode.core import checks
 from sparsecode.core.linalg import ROUGH
 from sparsecode.core.loop import Callback, iterate
 from sparsecode.core.result import Result
-from sparsecode.core.stepper import Run, Start
+from sparsecode.core.stage import Stage
+from sparsecode.core.stepper import Start
 from sparsecode.core.stopping import Options, StoppingRule, is_default
 from sparsecode.filters import plug_and_play
 from sparsecode.filters.plug_and_play import LAM_PER_VARIANCE, OwnDenoiser, Patches, PlugAndPlay
@@ -112,14 +113,14 @@ def _choose(data: Measurements, prior: Prior, sigma: float | None) -> weight.Cho
 
 def _denoiser_run(
     data: Measurements, prior: Any, variation: Prior, lam: float, start: Array
-) -> Run:
+) -> Stage[Any]:
     planes = variation.planes
     denoiser: plug_and_play.Denoiser = OwnDenoiser(prior) if callable(prior) else Patches(planes)
     if planes.split:
         denoiser = plug_and_play.without_phase(denoiser, planes.channel_axis)
     levels = plug_and_play.levels_for(data, lam, weight.spread(start))
     stepper = PlugAndPlay(data, lambda *at: variation.feasible(denoiser(*at)), lam, levels, start)
-    return Run(None, stepper, StoppingRule(tol=0.0, max_iter=len(levels)))
+    return Stage(None, lambda: stepper, StoppingRule(tol=0.0, max_iter=len(levels)))
 
 
 def recover(
@@ -226,5 +227,7 @@ def recover(
             run = begin(data, penalty, lam, start, chosen)[0]
         else:
             run = _denoiser_run(data, prior, penalty, lam, start.x)
-        result = iterate(run, options, (data.rounded, lambda theta: theta.reshape(np.shape(b))))
+        result = iterate(
+            iter([run]), options, (data.rounded, lambda theta: theta.reshape(np.shape(b)))
+        )
     return Recovery(**vars(result), lam=lam, sigma=sigma)

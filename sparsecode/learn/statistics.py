@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsecode.arrays import grid
-from sparsecode.conv.auto import conv_run
 from sparsecode.conv.filter_bank import FilterBank
+from sparsecode.conv.plan import ConvSolvers
 from sparsecode.conv.sparse import add_filters, as_sparse
 from sparsecode.core.loop import iterate
-from sparsecode.core.stepper import Run
 from sparsecode.core.stopping import Options
 from sparsecode.dense.active_set import lasso_codes, unsupported
-from sparsecode.dense.auto import dense_run
 from sparsecode.dense.matrix import DenseMatrix
+from sparsecode.dense.plan import DenseSolvers
 from sparsecode.functions.term import WeightedL1
 from sparsecode.functions.view import View
 from sparsecode.learn._kernels import accumulate, compress
 from sparsecode.model.model import Model
+from sparsecode.model.plan import Solvers
 from sparsecode.runtime.numerics import Array, double, plain, ratios, row_dots
 
 _SPARES = 16  # Badly fitted windows kept to replace dead atoms.
@@ -79,9 +79,10 @@ def lam_max(chunk: Chunk, atoms: Array, convolutional: bool, nonneg: bool) -> fl
     return float(model.operator.peaks(model.loss.subgradient(double(model.signal)), nonneg).max())
 
 
-def _rough_codes(model: Model, auto: Callable[..., Run]) -> Any:
+def _rough_codes(model: Model, solvers: Callable[..., Solvers]) -> Any:
     codes = View(model.code_shape, model.code_shape[:1], np.asarray, np.asarray)
-    return iterate(auto(model, codes, None, "auto"), _ROUGH, (as_sparse, np.asarray), warn=False).x
+    plan = solvers(None, model, codes).plan("auto")
+    return iterate(plan, _ROUGH, (as_sparse, np.asarray), warn=False).x
 
 
 def _compressed(x: Any) -> Compressed:
@@ -90,14 +91,14 @@ def _compressed(x: Any) -> Compressed:
 
 def _by_filters(model: Model, atoms: Array, chunk: Chunk) -> tuple[Compressed, Array]:
     """The codes, and what they fit."""
-    x, fitted = _rough_codes(model, conv_run), np.zeros(chunk.values.shape, model.signal.dtype)
+    x, fitted = _rough_codes(model, ConvSolvers), np.zeros(chunk.values.shape, model.signal.dtype)
     add_filters(x, atoms, fitted)
     return _compressed(x), fitted.reshape(1, -1)
 
 
 def _by_matrix(model: Model, atoms: Array, chunk: Chunk) -> tuple[Compressed, Array]:
     if unsupported(model):
-        x = _rough_codes(model, partial(dense_run, options=_ROUGH))
+        x = _rough_codes(model, partial(DenseSolvers, options=_ROUGH))
         return _compressed(x), x @ atoms[0, 0].T
     x, residual = lasso_codes(model, 4 * atoms.shape[-1])
     fitted = model.signal - residual if model.observed is None else model.operator.forward(x)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
-from sparsecode.core.stepper import Certificate, Measure, Report, Run, Stepper
-from sparsecode.core.stopping import StoppingRule
+from sparsecode.core.stage import Stage
+from sparsecode.core.stepper import Certificate, Measure, Report, Stepper
+from sparsecode.core.stopping import ROUNDING_GAP, StoppingRule
 from sparsecode.methods.form import Method
-
-EXACT_GAP = 1e-6  # A direct answer is exact but for rounding, which this covers in float32 too.
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class _Known(Stepper):
         return self.certificate
 
 
-def direct_run(answer: Certificate) -> Run:
-    tol, gap_tol = (EXACT_GAP, None) if answer.gap is None else (None, EXACT_GAP)
-    return Run(Direct(), _Known(answer), StoppingRule(tol=tol, gap_tol=gap_tol, max_iter=1))
+def direct_stage(answer: Certificate) -> Stage[Stepper]:
+    tol, gap_tol = (ROUNDING_GAP, None) if answer.gap is None else (None, ROUNDING_GAP)
+    stopping = StoppingRule(tol=tol, gap_tol=gap_tol, max_iter=1)
+    return Stage(Direct(), partial(_Known, answer), stopping)

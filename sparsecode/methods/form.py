@@ -9,13 +9,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
 
 from sparsecode.core.pickling import Stored
-from sparsecode.core.stepper import Certificate, Run, Stepper
+from sparsecode.core.stage import Stage
+from sparsecode.core.stepper import Certificate, Stepper
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions.adapter import read_function
 from sparsecode.functions.convex import Convex
@@ -158,8 +159,8 @@ class General(Method, ABC):
     def _start(self, form: Form) -> Stepper:
         """Begin to iterate, or raise a ValueError that names the assumption which fails."""
 
-    def _run(self, form: Form) -> Run:
-        return Run(self, self._start(form), self._stopping)
+    def _stage(self, form: Form) -> Stage[Stepper]:
+        return Stage(self, partial(self._start, form), self._stopping)
 
     def _require_plain(self, form: Form) -> None:
         if not form.plain:

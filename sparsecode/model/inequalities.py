@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
 from sparsecode.core import checks
-from sparsecode.core.stepper import Certificate, Run, Start
+from sparsecode.core.stage import Plan, Stage
+from sparsecode.core.stepper import Certificate, Start
 from sparsecode.functions import Box
 from sparsecode.functions.adapter import Inspected, checked, read_function
 from sparsecode.functions.convex import require
@@ -92,7 +94,7 @@ class InequalityConstrained(Stated):
             "method": self._method,
         }
 
-    def _begin(self, start: Start, dtype: np.dtype[Any]) -> Run:
+    def _begin(self, start: Start, dtype: np.dtype[Any]) -> Plan:
         f = read_function(self._f)
         if self._method == "auto" and self._A and self._minimiser is None and f.has_prox:
             form = Form(f=f, g=read_function(Box(upper=self._b)), A=self._A, x0=start.x)
@@ -102,7 +104,9 @@ class InequalityConstrained(Stated):
         lagrangian, method = _Lagrangian(self, start.x, y0, dtype), self._method
         if not isinstance(method, DualSubgradient):
             method = lagrangian.head_start()
-        return Run(method, SubgradientStepper(method, lagrangian), method._stopping)
+        return iter(
+            [Stage(method, partial(SubgradientStepper, method, lagrangian), method._stopping)]
+        )
 
 
 class _Lagrangian:
@@ -160,4 +164,4 @@ class _Lagrangian:
     def certify(self, x: Array, y: Array, bound: float) -> Certificate:
         x = double(x.astype(self.dtype))
         violation = ratio(norm(np.maximum(self._values(x), 0)), self.size)
-        return Certificate(x, y.copy(), self.f.value(x), bound, violation)
+        return Certificate(x.astype(self.dtype), y.copy(), self.f.value(x), bound, violation)

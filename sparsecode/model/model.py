@@ -1,5 +1,6 @@
 """The one model of the ready-made problems."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -45,6 +46,11 @@ class Model:
         """The regulariser's capability, for a kernel that was chosen by it."""
         assert self.regulariser.shrinkage is not None
         return self.regulariser.shrinkage
+
+    def bytes_for(self, codes: float, signals: float) -> float:
+        """The memory of so many arrays like the codes, and so many like the signals."""
+        count = codes * math.prod(self.code_shape) + signals * self.signal.size
+        return count * self.signal.itemsize
 
     def take(self, signals: slice | Array) -> Self:
         observed = None if self.observed is None else self.observed[signals]

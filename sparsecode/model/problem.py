@@ -1,4 +1,4 @@
-"""What the dense and the convolutional problems share: the way from `solve` to a run."""
+"""What the dense and the convolutional problems share: the way from `solve` to a plan."""
 
 import copy
 from abc import abstractmethod
@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from sparsecode.core.problem import Begun, Problem
-from sparsecode.core.stepper import Run, Start
+from sparsecode.core.problem import Problem, Setup
+from sparsecode.core.stepper import Start
 from sparsecode.core.stopping import Options
 from sparsecode.functions.term import Term
 from sparsecode.functions.view import View
@@ -16,6 +16,7 @@ from sparsecode.methods.form import Method
 from sparsecode.model.model import Model
 from sparsecode.model.objective import Objective
 from sparsecode.model.path import NO_LAM, PenalisedProblem
+from sparsecode.model.plan import Solvers
 from sparsecode.model.zero import first_lam, lam_max
 from sparsecode.operators.protocol import Synthesis
 from sparsecode.runtime.numerics import Array
@@ -39,8 +40,9 @@ class CodingProblem(Problem):
     def _read(self, signal: Any, observed: Any) -> Data: ...
 
     @abstractmethod
-    def _choose(self, model: Model, codes: View, start: Start | None, options: Options) -> Run:
-        """Begin the problem's method, or the one that "auto" picks."""
+    def _solvers(
+        self, model: Model, codes: View, start: Start | None, options: Options
+    ) -> Solvers: ...
 
     def _model(self, data: Data, objective: Objective) -> Model:
         observed = data.observed
@@ -57,14 +59,14 @@ class CodingProblem(Problem):
         lam = None if bounded else objective.lam
         return Model(data.operator, data.signal, loss, regulariser, observed, lam)
 
-    def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Begun:
+    def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Setup:
         data, start = self._read(signal, observed), None
         codes, signals = data.codes, data.signals
         if warm_start is not None:
             x, dual, rho = Start.read(warm_start, codes.shape, signals.shape, data.signal.dtype)
             start = Start(codes.inward(x), None if dual is None else signals.inward(dual), rho)
-        run = self._choose(self._model(data, self._objective), codes, start, options)
-        return run, codes.outward, signals.outward
+        solvers = self._solvers(self._model(data, self._objective), codes, start, options)
+        return Setup(solvers.plan(self._method), codes.outward, signals.outward)
 
     def _lam_max(self, signal: Any, observed: Any) -> float:
         data, objective = self._read(signal, observed), replace(self._objective, lam=1.0, l2=0.0)

@@ -7,19 +7,19 @@ The certificate is always that of the original model.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsecode.core.stepper import Certificate, Report, Run, Start, Stepper
+from sparsecode.core.stage import Plan, Stage
+from sparsecode.core.stepper import Certificate, Report, Start, Stepper
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions.losses import ResidualBound
 from sparsecode.model.certificate import certify
 from sparsecode.model.model import Model
 from sparsecode.operators.matrices import MatrixFree
 from sparsecode.runtime.numerics import Array, double, is_uneven, ratios
-
-Begin = Callable[[Model, Start | None], Run]
 
 
 class Change(NamedTuple):
@@ -65,22 +65,27 @@ def even_rows(model: Model) -> Change | None:
     return Change(scaled, np.asarray, np.asarray, rows)
 
 
-def changed(model: Model, start: Start | None, change: Change | None, begin: Begin) -> Run:
-    """`begin` on the changed model, if there is a change, as a run on the original."""
+def changed(
+    model: Model,
+    start: Start | None,
+    change: Change | None,
+    plan_for: Callable[[Model, Start | None], Plan],
+) -> Plan:
+    """The plan for the changed model, if there is a change, as one for the original."""
     if change is None:
-        return begin(model, start)
+        return plan_for(model, start)
     if start is not None:
         dual = None if start.dual is None else start.dual / change.rows
         start = Start(change.codes_in(double(start.x)), dual, start.rho)
+    return map(partial(_mapped, model, change), plan_for(change.model, start))
 
-    def mapped(run: Run) -> Run:
-        def successor(ended: bool) -> Run | None:
-            following = run.successor(ended)
-            return following and mapped(following)
 
-        return run._replace(stepper=_Mapped(run.stepper, model, change), successor=successor)
-
-    return mapped(begin(change.model, start))
+def _mapped(model: Model, change: Change, stage: Stage[Any]) -> Stage[Any]:
+    return replace(
+        stage,
+        begin=lambda: _Mapped(stage.stepper, model, change),
+        is_losing=lambda mapped: stage.is_losing(mapped.inner),
+    )
 
 
 class _Mapped(Stepper):
@@ -94,6 +99,9 @@ class _Mapped(Stepper):
 
     def step(self) -> Report:
         return self.inner.step()
+
+    def is_good_enough(self) -> bool:
+        return self.inner.is_good_enough()
 
     def certify(self) -> Certificate:
         inner, change = self.inner.certify(), self.change

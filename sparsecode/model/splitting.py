@@ -8,12 +8,15 @@ from the same recurrence as v, so Dw costs nothing. Rounding errors in Dv shrink
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from sparsecode.core.checks import peak
 from sparsecode.core.linalg import conjugate_gradients
-from sparsecode.core.stepper import Certificate, Run, Start
+from sparsecode.core.stage import Stage
+from sparsecode.core.stepper import Certificate, Start
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.methods import ADMM
 from sparsecode.methods.admm_driver import AdmmStepper, Norms, Splitting, Step
@@ -232,12 +235,15 @@ def can_project(model: Model) -> bool:
     return model.constrained and model.squares.weights is None and model.operator.can_project()
 
 
-def admm_run(model: Model, method: ADMM, start: Start | None, tuning: Tuning) -> Run:
-    """A run of ADMM with the cheapest splitting that the loss's capability allows."""
+def admm_stage(model: Model, method: ADMM, start: Start | None, tuning: Tuning) -> Stage[Any]:
+    """ADMM with the cheapest splitting that the loss's capability allows."""
     kind = SquaresSplitting if is_plain_squares(model) else _ResidualSplitting
     kind = _BoundSplitting if can_project(model) else kind
-    return splitting_run(method, kind(model, start, tuning), start)
+    return splitting_stage(method, partial(kind, model, start, tuning), start)
 
 
-def splitting_run(method: ADMM, splitting: Splitting, start: Start | None) -> Run:
-    return Run(method, AdmmStepper(method, splitting, start.rho if start else None), _STOPPING)
+def splitting_stage(
+    method: ADMM, splitting: Callable[[], Splitting], start: Start | None
+) -> Stage[Any]:
+    rho = start.rho if start else None
+    return Stage(method, lambda: AdmmStepper(method, splitting(), rho), _STOPPING)

@@ -14,7 +14,8 @@ from sparsecode.core.linalg import spectral_norm
 from sparsecode.core.loop import Callback, iterate
 from sparsecode.core.pickling import Stored
 from sparsecode.core.result import Result
-from sparsecode.core.stepper import Run, Start
+from sparsecode.core.stage import Plan
+from sparsecode.core.stepper import Start
 from sparsecode.core.stopping import Options
 from sparsecode.functions import Function, Separable, Zero
 from sparsecode.functions.adapter import Inspected, checked, read_function
@@ -22,7 +23,7 @@ from sparsecode.functions.convex import check_fit
 from sparsecode.functions.norms import Norm
 from sparsecode.methods.choice import choose
 from sparsecode.methods.form import ForConstraints, Form, General, Method
-from sparsecode.model.auto import form_run
+from sparsecode.model.general import GeneralSolvers
 from sparsecode.model.scaling import to_one_length
 from sparsecode.model.stated_certificate import StatedCertifier
 from sparsecode.operators.matrices import Matrix, MatrixFree, MatrixLike, Scaled
@@ -38,7 +39,7 @@ class Stated(Stored, ABC):
     _complex = False
 
     @abstractmethod
-    def _begin(self, start: Start, dtype: np.dtype[Any]) -> Run: ...
+    def _begin(self, start: Start, dtype: np.dtype[Any]) -> Plan: ...
 
     def solve(
         self,
@@ -106,11 +107,11 @@ class Stated(Stored, ABC):
             return x.astype(np.result_type(dtype, np.complex64) if np.iscomplexobj(x) else dtype)
 
         with quiet_blas():
-            run = self._begin(start._replace(x=np.atleast_1d(double(start.x.astype(dtype)))), dtype)
-            return iterate(run, options, (present, np.asarray))
+            start = start._replace(x=np.atleast_1d(double(start.x.astype(dtype))))
+            return iterate(self._begin(start, dtype), options, (present, np.asarray))
 
 
-def begin_form(form: Form, method: str | Method, start: Start, dtype: np.dtype[Any]) -> Run:
+def begin_form(form: Form, method: str | Method, start: Start, dtype: np.dtype[Any]) -> Plan:
     check_fit(form.f, "f", form.x0)
     if form.g is not None:
         check_fit(form.g, "g", form.first_z)
@@ -119,8 +120,8 @@ def begin_form(form: Form, method: str | Method, start: Start, dtype: np.dtype[A
     rows = _even_rows(form)
     certifier = StatedCertifier(form, dtype, 1.0 if rows is None else rows)
     form = replace(form, certifier=certifier, constrained=not _always_feasible(form))
-    if rows is None or method != "auto":
-        return form_run(form, method)
+    if rows is None or isinstance(method, Method):
+        return GeneralSolvers(None, form).plan(method)
     even = replace(
         form,
         A=_ScaledRows(form.A, rows, form.x0.shape),
@@ -130,7 +131,7 @@ def begin_form(form: Form, method: str | Method, start: Start, dtype: np.dtype[A
         rho0=None,
         certifier=lambda x, z, duals: certifier(x, z, [rows * y for y in duals]),
     )
-    return form_run(even, method)
+    return GeneralSolvers(None, even).plan(method)
 
 
 def _always_feasible(form: Form) -> bool:
@@ -206,7 +207,7 @@ class Composite(Stated):
         A = self._A.matrix if isinstance(self._A, Matrix) else None
         return {"f": self._f, "g": self._g, "A": A, "method": self._method}
 
-    def _begin(self, start: Start, dtype: np.dtype[Any]) -> Run:
+    def _begin(self, start: Start, dtype: np.dtype[Any]) -> Plan:
         form = Form(f=read_function(self._f), g=read_function(self._g), A=self._A, x0=start.x)
         return begin_form(form, self._method, start, dtype)
 
@@ -249,7 +250,7 @@ class EqualityConstrained(Stated):
     def _arguments(self) -> dict[str, Any]:
         return {"f": self._f, "A": self._A.matrix, "b": self._b, "method": self._method}
 
-    def _begin(self, start: Start, dtype: np.dtype[Any]) -> Run:
+    def _begin(self, start: Start, dtype: np.dtype[Any]) -> Plan:
         form = Form(f=read_function(self._f), A=self._A, c=self._b, x0=start.x)
         return begin_form(form, self._method, start, dtype)
 
@@ -336,7 +337,7 @@ class TwoBlock(Stated):
         first, second = self._blocks.split(checks.shaped(x, "x", self._blocks.shape))
         return first, second
 
-    def _begin(self, start: Start, dtype: np.dtype[Any]) -> Run:
+    def _begin(self, start: Start, dtype: np.dtype[Any]) -> Plan:
         (f, g), (x, z) = map(read_function, self._blocks.parts), self._blocks.split(start.x)
         form = Form(f=f, g=g, A=self._A, B=self._B, c=self._c, x0=x, z0=z)
         return begin_form(form, self._method, start, dtype)

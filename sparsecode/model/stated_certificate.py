@@ -48,7 +48,7 @@ class StatedCertifier:
             shares = rounding_share(self.dtype), LOST_SHARE
             negligible = [self._negligible(x, z, share) for share in shares]
             dual = max(dual, self._at_zero(x), key=lambda each: each.value)
-        point = x.copy() if form.c is None or z is None else join(x, z)
+        point = self._as_result(x if form.c is None or z is None else join(x, z))
         guess = duals[0].copy() if duals else None
         y, bound = (guess, None) if dual is None else (dual.y, dual.value)
         infeasible = self.feasibility.fails(violation)
@@ -64,10 +64,12 @@ class StatedCertifier:
         changes = np.abs(self._scores(*grown)[0] - values)
         return float(changes.sum()) if (np.abs(values) <= changes).all() else 0.0
 
-    def _rounded(self, x: Array) -> Any:
-        """As the result will hold it."""
+    def _as_result(self, x: Array) -> Array:
         dtype = np.result_type(self.dtype, np.complex64) if np.iscomplexobj(x) else self.dtype
-        return double(x.astype(dtype, copy=False))
+        return x.astype(dtype)
+
+    def _rounded(self, x: Array) -> Array:
+        return double(self._as_result(x))
 
     def _evaluate(self, x: Array, z: Array | None) -> tuple[float, float]:
         """The objective, and the largest relative miss of a constraint."""

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sparsecode.core.stepper import Certificate
+from sparsecode.core.stopping import exact_gap
 from sparsecode.functions.term import Term
 from sparsecode.model.certificate import certify, correlations
 from sparsecode.model.model import Model
@@ -14,7 +15,6 @@ from sparsecode.model.projection import project
 from sparsecode.runtime.numerics import Array, double, row_dots
 
 _EXPONENTS = -250.0, 250.0  # Of λ, in base e: wider than the range of the data that is accepted.
-_EXACT = 1e-7  # A gap this small is rounding, also in float32.
 _FAR = 2.0**100  # A norm's conjugate is finite only for a tiny share of any pull this large.
 _HALVINGS = 62  # They narrow that range down to rounding.
 
@@ -60,7 +60,7 @@ def known_solution(model: Model) -> Certificate | None:
     target = double(model.signal) * (1.0 if scale is None else scale)
     free = np.broadcast_to(shrinkage.l1.free, model.code_shape)
     fit = certify(model, model.operator.fit(free, scale, target).x)
-    return fit if fit.error <= _EXACT else None
+    return fit if fit.error <= exact_gap(model.signal.dtype) else None
 
 
 def warn_of_zero_codes(lam: float, largest: float) -> None:

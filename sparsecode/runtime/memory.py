@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import os
 import re
@@ -81,9 +82,17 @@ def _free_addresses() -> int | None:
     return None if limit == psutil.RLIM_INFINITY else max(limit - process.memory_info().vms, 0)
 
 
+def _room_for(needed: float) -> float:
+    """Asking the system takes longer than a small solve does."""
+    return _limit() or (free() if needed > 1e8 else math.inf)
+
+
+def has_memory(needed: float) -> bool:
+    return needed <= _room_for(needed)
+
+
 def require_memory(needed: float, instead: str) -> None:
     """Refuse a solve before it allocates."""
-    limit = _limit() or (free() if needed > 1e8 else None)
-    if limit is not None and needed > limit:
-        available = f"{limit / 1e9:.3g} GB is {'allowed' if _limit() else 'free'}"
+    if needed > (room := _room_for(needed)):
+        available = f"{room / 1e9:.3g} GB is {'allowed' if _limit() else 'free'}"
         raise MemoryError(f"this needs about {needed / 1e9:.3g} GB, and {available}; {instead}")

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsecode.core.stepper import Certificate, Report, Run, Start
+from sparsecode.core.stage import Stage
+from sparsecode.core.stepper import Certificate, Report, Start
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions import Zero
 from sparsecode.functions.adapter import read_function
@@ -218,7 +219,7 @@ class _Splitting(LinearMap, Convex):
         return images.certify(images.rounded(x + self.level), u)
 
 
-def admm_run(method: ADMM, images: Images, start: Start) -> Run:
+def admm_run(method: ADMM, images: Images, start: Start) -> Stage[Any]:
     x, u, rho = start
     splitting, natural = _Splitting(images), natural_rho(images.y, images.observed, images.lam)
     if images.absolute:
@@ -229,4 +230,4 @@ def admm_run(method: ADMM, images: Images, start: Start) -> Run:
     form = Form(f=f, g=splitting, A=splitting, x0=x0, y0=u, lam=images.lam)
     form = replace(form, stiffness=natural * splitting.norm**2, certifier=splitting.certify)
     blocks = Blocks(form, splitting, ExactBlock(splitting, form.B))
-    return Run(method, AdmmStepper(method, blocks, rho), ADMM_STOPPING)
+    return Stage(method, lambda: AdmmStepper(method, blocks, rho), ADMM_STOPPING)

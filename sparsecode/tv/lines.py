@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sparsecode.core.stepper import Certificate, Report, Run, Start
+from sparsecode.core.stage import Stage
+from sparsecode.core.stepper import Certificate, Report, Start
+from sparsecode.core.stopping import ROUNDING_GAP
 from sparsecode.functions import L1
 from sparsecode.functions.adapter import read_function
 from sparsecode.functions.convex import Convex
@@ -14,9 +16,8 @@ from sparsecode.functions.shrinkage import shrink_groups
 from sparsecode.functions.term import Squares
 from sparsecode.methods import ADMM, DualProximalGradient
 from sparsecode.methods.admm_blocks import Blocks, ExactBlock
-from sparsecode.methods.admm_driver import AdmmStepper
-from sparsecode.methods.direct import EXACT_GAP
 from sparsecode.methods.form import Form
+from sparsecode.model.splitting import splitting_stage
 from sparsecode.operators.protocol import LinearMap
 from sparsecode.runtime.jit import Kernel
 from sparsecode.runtime.numerics import Array, double, inner, plain, ratios
@@ -74,7 +75,7 @@ class Lines:
 
     def solve_exactly(self) -> Certificate:
         answer = self._taut_string()
-        if answer.error <= EXACT_GAP:
+        if answer.error <= ROUNDING_GAP:
             return answer
         # The dual point came from x. Rounding spoils that where it makes a jump of its own, or
         # where the levels have few digits beside an offset. So take it from a more precise x.
@@ -199,11 +200,11 @@ class _Smoothing(LinearMap):
         return self.lines.evaluate(x.astype(self.lines.y.dtype), duals[0].copy())
 
 
-def admm_run(method: ADMM, lines: Lines, start: Start) -> Run:
+def admm_stage(method: ADMM, lines: Lines, start: Start) -> Stage[Any]:
     block, lam = _Smoothing(lines), lines.lam
     g = read_function(L1(lam * (1.0 if lines.weights is None else lines.weights)))
     stiffness = block.norm**2 * common.natural_rho(lines.y, lines.known, lam)
     f = _Misfit(lines)
     form = Form(f=f, g=g, A=block, x0=start.x, y0=start.dual, lam=lam, stiffness=stiffness)
     blocks = Blocks(replace(form, certifier=block.certify), block, ExactBlock(g, form.B))
-    return Run(method, AdmmStepper(method, blocks, start.rho), common.ADMM_STOPPING)
+    return replace(splitting_stage(method, lambda: blocks, start), stopping=common.ADMM_STOPPING)

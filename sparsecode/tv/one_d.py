@@ -8,21 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.core.problem import Begun
+from sparsecode.core.problem import Setup
 from sparsecode.core.result import Result
-from sparsecode.core.stepper import Run, Start
-from sparsecode.core.stopping import Options, StoppingRule
+from sparsecode.core.stepper import Start
+from sparsecode.core.stopping import Options
 from sparsecode.methods import ADMM, DualProximalGradient
 from sparsecode.methods.choice import choose
-from sparsecode.methods.direct import direct_run
 from sparsecode.methods.form import Method
 from sparsecode.runtime.numerics import Array, double, plain
 from sparsecode.tv import common
-from sparsecode.tv.lines import ComplexLines, DualLines, Lines, admm_run
-
-_DUAL_STOPPING = StoppingRule(gap_tol=1e-6, max_iter=common.DUAL_MAX_ITER)
-# For complex signals ADMM stands in for the exact method, so it goes far.
-_COMPLEX_STOPPING = StoppingRule(gap_tol=1e-5, max_iter=10_000)
+from sparsecode.tv.lines import ComplexLines, Lines
+from sparsecode.tv.plan import LineSolvers
 
 
 class TV1D(common.VariationProblem):
@@ -133,7 +129,7 @@ class TV1D(common.VariationProblem):
         )
         return lines, values.shape, axis
 
-    def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Begun:
+    def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Setup:
         lines, shape, axis = self._lines(signal, observed)
 
         def restore(rows: Array) -> Array:
@@ -142,24 +138,9 @@ class TV1D(common.VariationProblem):
 
         start = None
         if warm_start is not None:
-            start = Start.read(warm_start, shape, _shorter(shape, axis), lines.y.dtype)
-        exact = self._method == "auto" and not isinstance(lines, ComplexLines)
-        if exact or not 0 < self._own_lam() < lines.lam_max():
-            return direct_run(lines.solve_exactly()), restore, restore
-        x, u = double(lines.y), np.zeros_like(lines.empty_dual())
-        if start is not None:
-            x = double(_rows(start.x, axis))
-            misfit = (x - lines.y) * (1.0 if lines.known is None else lines.known)
-            u[...] = np.cumsum(misfit, 1)[:, :-1] if start.dual is None else _rows(start.dual, axis)
-            u = np.asarray(lines.evaluate(x.astype(lines.y.dtype), u).dual)
-        if isinstance(self._method, ADMM):
-            run = admm_run(self._method, lines, Start(x, u, start and start.rho))
-        elif isinstance(self._method, DualProximalGradient):
-            run = Run(self._method, DualLines(self._method, lines, u), _DUAL_STOPPING)
-        else:
-            run = admm_run(ADMM(), lines, Start(x, u, start and start.rho))
-            run = run._replace(stopping=_COMPLEX_STOPPING)
-        return run, restore, restore
+            x, u, rho = Start.read(warm_start, shape, _shorter(shape, axis), lines.y.dtype)
+            start = Start(_rows(x, axis), u if u is None or not u.size else _rows(u, axis), rho)
+        return Setup(LineSolvers(start, lines).plan(self._method), restore, restore)
 
 
 def _shorter(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:

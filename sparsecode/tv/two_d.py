@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.problem import Begun
-from sparsecode.core.stepper import Run, Start
+from sparsecode.core.problem import Setup
+from sparsecode.core.stage import Stage
+from sparsecode.core.stepper import Start
 from sparsecode.core.stopping import Options, StoppingRule
 from sparsecode.methods import ADMM, DualProximalGradient
 from sparsecode.methods.choice import choose
-from sparsecode.methods.direct import direct_run
+from sparsecode.methods.direct import direct_stage
 from sparsecode.methods.form import Method
 from sparsecode.operators.differences import differences
 from sparsecode.runtime.memory import require_memory
@@ -72,7 +74,7 @@ class _Variation(VariationProblem):
         unit = 1.0 if self._absolute else spread_of(values, known)
         return _FIRST_LAM * unit * (1.0 if known is None else float(known[known > 0].mean()))
 
-    def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Begun:
+    def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Setup:
         values = checks.numeric(signal, "signal", complex_ok=True)
         axis, ndim = self._channel_axis, self._ndim
         if values.ndim < ndim + (axis is not None):
@@ -103,9 +105,9 @@ class _Variation(VariationProblem):
             else:
                 u = planes.inward(u.astype(np.result_type(u, values)))
             start = Start(x, images.feasible(u.reshape(ndim, *x.shape)), rho)
-        return self._choose(images, start), planes.outward, planes.outward
+        return Setup(iter([self._choose(images, start)]), planes.outward, planes.outward)
 
-    def _choose(self, images: Images, start: Start) -> Run:
+    def _choose(self, images: Images, start: Start) -> Stage[Any]:
         method = self._method
         fused = images.simple and np.isrealobj(images.y)
         if isinstance(method, DualProximalGradient) and not fused:
@@ -114,13 +116,13 @@ class _Variation(VariationProblem):
                 "observed and fidelity='l1', and for complex data isotropic=True; use method='admm'"
             )
         if solved := images.known_solution():
-            return direct_run(solved)
+            return direct_stage(solved)
         if isinstance(method, ADMM):
             return admm_run(method, images, start)
         if not fused:
-            return admm_run(ADMM(), images, start)._replace(stopping=_AUTO_ADMM_STOPPING)
+            return replace(admm_run(ADMM(), images, start), stopping=_AUTO_ADMM_STOPPING)
         dual = method if isinstance(method, DualProximalGradient) else DualProximalGradient()
-        return Run(dual, DualImages(dual, images, start.dual), _DUAL_STOPPING)
+        return Stage(dual, lambda: DualImages(dual, images, start.dual), _DUAL_STOPPING)
 
 
 class TV2D(_Variation):

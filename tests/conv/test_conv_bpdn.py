@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sparsecode as sc
-from sparsecode.conv import auto, filter_bank, screening
+from sparsecode.conv import filter_bank, plan, screening
 from sparsecode.methods import ADMM
 from tests.reference import (
     Oracle,
@@ -30,9 +30,9 @@ def form(request, monkeypatch):
     """Forces one form of the sweep. The screened ones take every coefficient as a candidate."""
     monkeypatch.setattr(filter_bank, "_FFT_COST", 0 if request.param == "fft" else np.inf)
     if request.param in ("screened", "crowded"):
-        monkeypatch.setattr(auto, "_SCREENED_SIZE", 0)
+        monkeypatch.setattr(plan, "_SCREENED_SIZE", 0)
         monkeypatch.setattr(screening, "_MARGIN", 0.0)
-        monkeypatch.setattr(auto, "_CROWDED", 1.0 if request.param == "screened" else 0.0)
+        monkeypatch.setattr(plan, "_CROWDED", 1.0 if request.param == "screened" else 0.0)
 
 
 @pytest.fixture(scope="module")

@@ -1,14 +1,16 @@
-"""What "auto" picks among the general methods, and when it turns to Newton's method."""
+"""The general methods as `Solvers`: for a stated problem, and for a model that is put as one."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from sparsecode import methods
-from sparsecode.core.stepper import Certificate, Run, Start
-from sparsecode.core.stopping import PROMISED_GAP, StoppingRule
+from sparsecode.core.stage import Plan, Stage
+from sparsecode.core.stepper import Certificate, Start
+from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions import SquaredDistance
 from sparsecode.functions.adapter import Inspected, read_function
 from sparsecode.functions.view import View
@@ -16,14 +18,12 @@ from sparsecode.methods.form import ForConstraints, Form, General, Method
 from sparsecode.methods.subproblem import DIRECT_SIZE
 from sparsecode.model.forms import as_form
 from sparsecode.model.model import Model
+from sparsecode.model.plan import Solvers, suits_newton, then_newton
 from sparsecode.operators.matrices import Matrix, Scaled
 from sparsecode.runtime.numerics import Array
 
 # Whoever leaves the choice to "auto" wants an answer, so it runs ten times as long as a method.
 _STOPPING = StoppingRule(tol=1e-6, max_iter=100_000)
-# Up to this many rows, and entries, of the constraint, a step of Newton's method takes under half
-# a second. It needs about a hundred, so a first-order method has a turn of this length first.
-_NEWTON_ROWS, _NEWTON_ENTRIES, _TURN = 1100, 10_000_000, 1000
 
 
 def _solves_dearly(form: Form) -> bool:
@@ -50,37 +50,23 @@ def _cheapest(form: Form) -> General:
     return methods.ADMM() if direct else methods.LinearisedADMM()
 
 
-def _is_small(rows: int, unknowns: int, is_complex: bool) -> bool:
-    rows, unknowns = rows * (1 + is_complex), unknowns * (1 + is_complex)
-    return rows <= _NEWTON_ROWS and rows * (rows + unknowns) <= _NEWTON_ENTRIES
+@dataclass(frozen=True)
+class GeneralSolvers(Solvers):
+    """A form holds its own start."""
 
+    form: Form
 
-def _then_newton(first: Run, form: Callable[[], Form]) -> Run:
-    """Newton's method takes over from a run that has had its turn, and hands back if it fails."""
+    def named(self, method: Method) -> Stage[Any]:
+        assert isinstance(method, General)
+        return method._stage(self.form)
 
-    def successor(ended: bool) -> Run | None:
-        if not ended or first.stepper.is_good_enough():
-            return first.successor(ended)
-        newton = methods.SemismoothNewton()._run(form())
-        stopping = StoppingRule(tol=newton.stopping.tol, max_iter=first.stopping.max_iter)
-
-        def back(stalled: bool) -> Run | None:
-            if not stalled or (reached := newton.stepper.certify()).error <= PROMISED_GAP:
-                return None
-            return None if reached.improves_on(first.stepper.certify()) else first
-
-        return newton._replace(stopping=stopping, successor=back, turn=_TURN)
-
-    return first._replace(successor=successor, turn=_TURN)
-
-
-def form_run(form: Form, method: str | Method) -> Run:
-    if isinstance(method, General):
-        return method._run(form)
-    run = _cheapest(form)._run(form)._replace(stopping=_STOPPING)
-    proxes = all(each is None or each.has_prox for each in (form.f, form.g))
-    small = _is_small(form.ax0.size, form.x0.size, form.ax0.dtype.kind == "c")
-    return _then_newton(run, lambda: _unsquared(_from_zero(form))) if proxes and small else run
+    def first_order(self, start: Start | None) -> Plan:
+        form = self.form
+        stage = replace(_cheapest(form)._stage(form), stopping=_STOPPING)
+        proxes = all(each is None or each.has_prox for each in (form.f, form.g))
+        if proxes and suits_newton(form.ax0.size, form.x0.size, form.ax0.dtype.kind == "c"):
+            return then_newton(stage, lambda: _unsquared(_from_zero(form)))
+        return iter([stage])
 
 
 def _from_zero(form: Form) -> Form:
@@ -93,7 +79,9 @@ def _unsquared(form: Form) -> Form:
     """½‖Rx − r‖² + g(x) with R in the constraint. Within a prox, its condition is squared."""
     as_squares = form.f.as_squares if form.plain and isinstance(form.f, Inspected) else None
     squares = as_squares() if as_squares else None
-    if squares is None or not _is_small(squares[1].size, form.x0.size, np.iscomplexobj(squares[1])):
+    if squares is None or not suits_newton(
+        squares[1].size, form.x0.size, np.iscomplexobj(squares[1])
+    ):
         return form
     R, r = squares
 
@@ -105,15 +93,16 @@ def _unsquared(form: Form) -> Form:
     )
 
 
-def backed_by_newton(run: Run, model: Model, codes: View) -> Run:
+def backed_by_newton(stage: Stage[Any], model: Model, codes: View) -> Plan:
     size, is_complex = math.prod(model.code_shape), model.signal.dtype.kind == "c"
-    if not model.loss.has_prox or not _is_small(model.signal.size, size, is_complex):
-        return run
-    return _then_newton(run, lambda: as_form(model, codes, None, split=True))
+    if model.loss.has_prox and suits_newton(model.signal.size, size, is_complex):
+        return then_newton(stage, lambda: as_form(model, codes, None, split=True))
+    return iter([stage])
 
 
-def general_run(model: Model, codes: View, start: Start | None, method: str | Method) -> Run:
+def general_stage(model: Model, codes: View, start: Start | None, method: Method) -> Stage[Any]:
     """A method that handles constraints takes any loss by its prox; the others need a gradient."""
+    assert isinstance(method, General)
     loss, name = model.loss, type(method).__name__
     split = isinstance(method, ForConstraints) and (
         method._splits_any_loss or not (loss.squares and loss.smooth)
@@ -123,4 +112,12 @@ def general_run(model: Model, codes: View, start: Start | None, method: str | Me
     if not split and not loss.smooth:
         cause = "a smooth loss with a gradient, and no constraints such as sigma"
         raise ValueError(f"{name} needs {cause}; use ADMM or LinearisedADMM")
-    return form_run(as_form(model, codes, start, split), method)
+    return Stage(
+        method, lambda: method._start(as_form(model, codes, start, split)), method._stopping
+    )
+
+
+def gradient_stage(model: Model, codes: View, start: Start | None) -> Stage[Any]:
+    """For a loss that has a gradient, and no prox."""
+    method = methods.ProximalGradient() if model.loss.lipschitz is None else methods.QuasiNewton()
+    return replace(general_stage(model, codes, start, method), stopping=_STOPPING)
