@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
-from sparsecode.functions.adapter import checked, read_function
+from sparsecode.functions.adapter import read_function
 from sparsecode.functions.convex import require
 from sparsecode.functions.protocol import Function
 from sparsecode.methods.subproblem import Subproblem, as_matrix
@@ -54,11 +54,11 @@ def equilibrate_prox(f: Function, v: ArrayLike, S: ArrayLike) -> Array:
     if point.ndim == 1 and scale.ndim == 2:
         if len(scale) != len(point) or np.linalg.matrix_rank(scale) < scale.shape[1]:
             raise ValueError(f"S must have {len(point)} rows and independent columns")
-        problem = Subproblem(checked(f, "f"), Matrix(scale, "S"), reduction=1e-13)
+        problem = Subproblem(read_function(f, "f"), Matrix(scale, "S"), reduction=1e-13)
         return scale @ problem.solve(1.0, scale.T @ point, np.zeros(scale.shape[1]))
     if not scale.all() or scale.shape not in ((), point.shape):
         raise ValueError(f"S must be a number or have shape {point.shape}, and hold no zero")
-    problem = Subproblem(checked(f, "f"), Scaled(1.0), W=scale**2, reduction=1e-13)
+    problem = Subproblem(read_function(f, "f"), Scaled(1.0), W=scale**2, reduction=1e-13)
     return scale * problem.solve(1.0, scale * point, point / scale)
 
 

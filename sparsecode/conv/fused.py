@@ -5,7 +5,8 @@ from sparsecode.conv.stencil import Stencil, Stencilled
 from sparsecode.functions.term import Shrinkage
 from sparsecode.methods.admm_driver import Step
 from sparsecode.model.model import Model
-from sparsecode.model.sweep import PlainSweep, Sums, Sweep, first_v
+from sparsecode.model.sums import Sums
+from sparsecode.model.sweep import PlainSweep, Sweep, first_v
 from sparsecode.runtime.numerics import Array
 
 

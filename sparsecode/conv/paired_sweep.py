@@ -12,7 +12,8 @@ from sparsecode.functions.term import WeightedL1
 from sparsecode.methods.admm_driver import Step
 from sparsecode.model.model import Model
 from sparsecode.model.splitting import working_dtype
-from sparsecode.model.sweep import PlainSweep, Sums, Sweep
+from sparsecode.model.sums import Sums
+from sparsecode.model.sweep import PlainSweep, Sweep
 from sparsecode.operators.protocol import Synthesis
 from sparsecode.runtime.numerics import Array, plain
 

@@ -15,7 +15,8 @@ from sparsecode.conv.fused import FusedSweep, threshold_at, with_value
 from sparsecode.conv.stencil import Stencil
 from sparsecode.methods.admm_driver import Step
 from sparsecode.model.model import Model
-from sparsecode.model.sweep import Sums, Sweep, on_reals
+from sparsecode.model.sums import Sums, on_reals
+from sparsecode.model.sweep import Sweep
 from sparsecode.runtime.numerics import Array, aligned_zeros
 from sparsecode.runtime.simd import SHORT
 from sparsecode.runtime.threads import parallel_map, split

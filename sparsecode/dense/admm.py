@@ -22,7 +22,6 @@ from sparsecode.model.splitting import (
     SquaresSplitting,
     Tuning,
     admm_stage,
-    is_plain_squares,
     splitting_stage,
 )
 from sparsecode.runtime.jit import kernel
@@ -65,7 +64,7 @@ class _EigenbasisSplitting(SquaresSplitting):
 def dense_admm(model: Model, method: ADMM, start: Start | None, tuning: Tuning) -> Stage[Any]:
     matrix, real = model.operator, model.signal.dtype.kind == "f"
     few_samples = matrix.n_samples <= min(model.code_shape)
-    if isinstance(matrix, DenseMatrix) and real and few_samples and is_plain_squares(model):
+    if isinstance(matrix, DenseMatrix) and real and few_samples and model.has_plain_squares:
         return splitting_stage(method, partial(_EigenbasisSplitting, model, start, matrix), start)
     if matrix.n_samples > model.code_shape[1]:
         # What a tall matrix cannot fit enters r divided by ρ, and float32 would keep nothing else.

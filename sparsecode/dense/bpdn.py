@@ -24,9 +24,11 @@ from sparsecode.model.problem import PenalisedCoding
 from sparsecode.operators.matrices import MatrixLike
 from sparsecode.runtime.numerics import Array, double
 
+LASSO_METHODS = ActiveSet, CoordinateDescent, General
+
 
 class _Lasso(DenseProblem, PenalisedCoding):
-    _methods = ActiveSet, CoordinateDescent, General
+    _methods = LASSO_METHODS
     _decades = 3
 
     def __init__(

@@ -32,7 +32,7 @@ from sparsecode.runtime.numerics import Array, complex_if
 _COPIED_BYTES = 1 << 22  # A dictionary up to this size is copied, so that its owner may change it.
 
 
-def _as_operator(dictionary: Any, name: str) -> DenseMatrix | MatrixFree:
+def read_dictionary(dictionary: Any, name: str) -> DenseMatrix | MatrixFree:
     if scipy.sparse.issparse(dictionary) or is_operator(dictionary):
         return MatrixFree(Matrix(dictionary, name))
     matrix = checks.numeric(dictionary, name, complex_ok=True, ndim=[2])
@@ -80,7 +80,7 @@ class DenseProblem(CodingProblem):
     _working_sets: dict[int, WorkingSet] | None = None
 
     def __init__(self, matrix: Any, name: str, objective: Objective, method: str | Method) -> None:
-        self._objective, self._operator = objective.checked(), _as_operator(matrix, name)
+        self._objective, self._operator = objective.checked(), read_dictionary(matrix, name)
         self._method = choose(method, self._methods, type(self).__name__)
         (n_atoms,), shape = self._operator.code_shape, np.shape(objective.weights)
         if shape[:1] not in [(), (1,), (n_atoms,)]:

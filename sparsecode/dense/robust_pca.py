@@ -27,7 +27,7 @@ from sparsecode.model.certificate import certify
 from sparsecode.model.model import Model
 from sparsecode.model.plan import Solvers
 from sparsecode.model.splitting import splitting_stage
-from sparsecode.operators.protocol import Synthesis
+from sparsecode.operators.imaging import Identity
 from sparsecode.penalties import Auto
 from sparsecode.runtime.jit import kernel
 from sparsecode.runtime.memory import require_memory
@@ -39,16 +39,6 @@ _STOPPING = StoppingRule(tol=1e-5, max_iter=10_000)
 _METHOD = ADMM(penalty=Auto(xi=0.2), relaxation=1.5)
 _COPIES = 14  # Of the matrix in double precision, that a run holds.
 _LEAST_SCALE = 1e-3  # Of the matrix: residuals are relative to the low-rank part, or to this.
-
-
-class _Identity(Synthesis):
-    def __init__(self, size: int, dtype: np.dtype[Any]) -> None:
-        self.n_samples, self.code_shape, self.dtype = size, (size,), dtype
-
-    def forward(self, x: Array) -> Array:
-        return x
-
-    adjoint = forward
 
 
 @kernel
@@ -178,7 +168,10 @@ class RobustPCA(Problem):
         view = View(shape, (), lambda x: x.reshape(1, -1), lambda rows: rows.reshape(shape))
         weights = None if known is None else plain(view.inward(known), np.float64)
         loss = WeightedL1(np.ones((1, values.size)) if weights is None else weights, lam)
-        identity, regulariser = _Identity(values.size, values.dtype), PlainTerm(Nuclear(), view)
+        identity, regulariser = (
+            Identity((values.size,), values.dtype, 1),
+            PlainTerm(Nuclear(), view),
+        )
         model = Model(identity, view.inward(values), loss, regulariser, weights, lam)
         start = None if warm_start is None else Start.read(warm_start, shape, shape, values.dtype)
         return Setup(_Solvers(start, model, shape).plan(self._method), view.outward, view.outward)

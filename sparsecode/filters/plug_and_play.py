@@ -15,11 +15,13 @@ import scipy.ndimage
 from sparsecode.core import checks
 from sparsecode.core.stepper import Certificate, Measure, Report, Stepper
 from sparsecode.filters.denoisers import by_one_pass
-from sparsecode.inverse.measurements import Measurements
-from sparsecode.inverse.priors import Prox, VariationPrior
+from sparsecode.filters.nearest_fit import nearest_fit
+from sparsecode.model.first_image import gain, result_dtype
+from sparsecode.model.model import Model
 from sparsecode.noise.channels import components
+from sparsecode.operators.planes import Planes
 from sparsecode.runtime.numerics import Array, norm, plain
-from sparsecode.tv.planes import Planes
+from sparsecode.tv.differences import Differences
 
 Denoiser = Callable[[Array, float, int], Array]  # Of an image, the level τ, and the round.
 
@@ -36,9 +38,9 @@ _PILOT_LAMS, _PILOT_STEPS = {1: 2.5, 2: 0.7, 3: 0.6}, 15
 _PHASE_BLUR = 4.0  # Pixels. A phase this smooth holds next to no noise.
 
 
-def levels_for(data: Measurements, lam: float, contrast: float) -> list[float]:
-    measured = math.sqrt(data.gain) / data.A.norm
-    sigma = math.sqrt(lam / LAM_PER_VARIANCE) / data.A.norm
+def levels_for(model: Model, lam: float, contrast: float) -> list[float]:
+    measured = math.sqrt(gain(model)) / model.operator.norm
+    sigma = math.sqrt(lam / LAM_PER_VARIANCE) / model.operator.norm
     last = sigma * min(_LAST_LEVELS[0] / measured, _LAST_LEVELS[1])
     first = max(_FIRST_LEVEL * contrast, _FALL * last)
     last = max(last, first / _DEEPEST_FALL)
@@ -50,22 +52,23 @@ class PlugAndPlay(Stepper):
     """There is no objective. A run has converged once it has been through its levels."""
 
     def __init__(
-        self, data: Measurements, denoiser: Denoiser, lam: float, levels: list[float], start: Array
+        self, model: Model, denoiser: Denoiser, lam: float, levels: list[float], start: Array
     ) -> None:
-        self.data, self.denoiser, self.lam, self.levels = data, denoiser, lam, levels
+        self.model, self.denoiser, self.lam, self.levels = model, denoiser, lam, levels
         self.x = self.z = self.before = start
         self.done, self.gap_period = 0, 1
 
     def step(self) -> Report:
         level, point = self.levels[self.done], self.z + _MOMENTUM * (self.z - self.before)
-        self.x = self.data.nearest_fit(point, self.lam / level**2, self.x, _FIT_STEPS)
-        self.before, self.z = self.z, self.denoiser(self.x, level, self.done)
+        self.x = nearest_fit(self.model, point, self.lam / level**2, self.x, _FIT_STEPS)
+        clean = self.denoiser(self.x[0], level, self.done)[None]
+        self.before, self.z = self.z, np.maximum(clean, 0) if self.model.nonneg else clean
         self.done += 1
         change = Measure(norm(self.z - self.before), norm(self.z)).relative
         return Report({"level": level, "change": change}, (Measure(len(self.levels) - self.done),))
 
     def certify(self) -> Certificate:
-        return Certificate(self.z, None, math.nan, None)
+        return Certificate(self.z.astype(result_dtype(self.model), order="C"), None, math.nan, None)
 
 
 def _smooth_phase(x: Array, channel_axis: int | None) -> Array:
@@ -93,11 +96,12 @@ class Patches:
     origin: tuple[int, ...] = (0, 0, 0)  # Of a tile.
 
     def __call__(self, x: Array, level: float, number: int) -> Array:
-        noisy, variation = x / level, VariationPrior(self.planes, nonneg=False)
+        noisy, K = x / level, Differences(self.planes)
         planes = self.planes.inward(noisy)
-        prox = Prox(variation, np.zeros((variation.sides, *planes.shape), planes.dtype))
+        variation = K.regulariser(_PILOT_LAMS[self.planes.ndim])
+        prox = K.prox(variation, np.zeros(K.shape, planes.dtype), nonneg=False)
         # Patches alone take the ringing of an edge for texture. Total variation does not.
-        flat = self.planes.inward(prox(noisy, _PILOT_LAMS[self.planes.ndim], 0.0, _PILOT_STEPS))
+        flat = self.planes.inward(prox(noisy[None], 1.0, 0.0, _PILOT_STEPS))
         channels = planes.shape[1]
         rotation = (np.eye if self.planes.split else components)(channels).astype(planes.dtype)
         parts, pilot = (np.moveaxis(each[0], 0, -1) @ rotation for each in (planes, flat))

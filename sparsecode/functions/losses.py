@@ -1,4 +1,4 @@
-"""A bound on the residual e, as a loss. `Squares` and `WeightedL1` are losses too."""
+"""Losses of a residual e that are built on `Squares`: a bound on it, and a censored one."""
 
 from functools import cached_property
 
@@ -60,3 +60,32 @@ class ResidualBound(Term):
 
     def rays(self, y: Array) -> list[Ray]:
         return [Ray(linear=self.sigma * self.squares.dual_lengths(y))]
+
+
+class Censored(Term):
+    """Squares, where a `saturated` sample is only a lower bound: a larger fit costs nothing."""
+
+    smooth = True
+
+    def __init__(self, squares: Squares, saturated: Array) -> None:
+        self.inner, self.saturated = squares, saturated
+        self.lipschitz = self.curvature = squares.lipschitz
+
+    def _counted(self, e: Array) -> Array:
+        return np.where(self.saturated & (e < 0), 0, e)
+
+    def values(self, x: Array) -> Array:
+        return self.inner.values(self._counted(x))
+
+    def subgradient(self, e: Array) -> Array:
+        return self.inner.subgradient(self._counted(e))
+
+    def prox(self, v: Array, step: float) -> Array:
+        return np.where(self.saturated & (v < 0), v, self.inner.prox(v, step))
+
+    def admit(self, theta: Array) -> Array:
+        return self._counted(self.inner.admit(theta))
+
+    def rays(self, y: Array) -> list[Ray]:
+        is_admitted = np.array_equal(self._counted(y), y)
+        return self.inner.rays(y) if is_admitted else [Ray(limit=0.0)]

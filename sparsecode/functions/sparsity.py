@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsecode.functions import shrinkage as kernels
 from sparsecode.functions.term import Ray, Shrinkage, Term, WeightedL1
-from sparsecode.runtime.numerics import Array, double, ratios, row_dots
+from sparsecode.runtime.numerics import Array, double, plain, ratios, row_dots
 
 
 class L1Bound(Term):
@@ -146,3 +146,31 @@ class _UnevenRidge(Term):
             return 0.5 * row_dots(excess / self.ridges, excess)
 
         return [*self.norm.rays(y), Ray(rest=conjugate)]
+
+
+class RealOnly(Term):
+    """Any regulariser, for complex codes that must be real."""
+
+    def __init__(self, inner: Term) -> None:
+        self.inner, self.leaves_free = inner, inner.leaves_free
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        return self.inner.evaluate(plain(x.real))
+
+    def values(self, x: Array) -> Array:
+        return self.inner.values(plain(x.real))
+
+    def violations(self, x: Array) -> Array:
+        return self.inner.violations(plain(x.real))
+
+    def prox(self, v: Array, step: float) -> Array:
+        return self.inner.prox(plain(v.real), step).astype(v.dtype)
+
+    def free_part(self, c: Array) -> Array:
+        return self.inner.free_part(plain(c.real)).astype(c.dtype)
+
+    def stiffness(self, size: float, shape: tuple[int, ...]) -> float | None:
+        return self.inner.stiffness(size, shape)
+
+    def rays(self, y: Array) -> list[Ray]:
+        return self.inner.rays(plain(y.real))

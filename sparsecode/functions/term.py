@@ -85,7 +85,7 @@ class Term(Convex):
         raise NotImplementedError
 
     def admit(self, theta: Array) -> Array:
-        """Of a loss: the nearest θ at which the conjugate is finite."""
+        """Of a loss, or a norm: the nearest θ at which the conjugate is finite."""
         return theta
 
 

@@ -16,19 +16,23 @@ from sparsecode.arrays.sampling import sample_spans
 from sparsecode.arrays.tiling import Tile, Tiling
 from sparsecode.core import checks
 from sparsecode.filters.plug_and_play import LAM_PER_VARIANCE, Patches, PlugAndPlay, levels_for
-from sparsecode.inverse.auto import Effort, State, rough_solution
-from sparsecode.inverse.measurements import Measurements
-from sparsecode.inverse.priors import VariationPrior
+from sparsecode.functions.losses import Censored
+from sparsecode.functions.term import Squares
 from sparsecode.jobs.denoise import MARGINS, choose_model
 from sparsecode.jobs.denoise_tile import filled
 from sparsecode.jobs.fit_noise import known_values, read_noisy
+from sparsecode.model.analysis_plan import Effort, rough_solution, start_at
+from sparsecode.model.lam_search import with_lam
+from sparsecode.model.model import Model
 from sparsecode.noise.model import NoiseModel
 from sparsecode.operators import Convolution
+from sparsecode.operators.imaging import Imaging
 from sparsecode.operators.matrices import Matrix
+from sparsecode.operators.planes import Planes
 from sparsecode.runtime.blas import quiet_blas
 from sparsecode.runtime.lazy import call, cut, is_lazy
 from sparsecode.runtime.numerics import Array, cast
-from sparsecode.tv.planes import Planes
+from sparsecode.tv.differences import Differences
 
 _BYTES_PER_VALUE = 250
 _CANCELLING = 1e-6  # Of the sum of a PSF's magnitudes: a smaller sum is zero but for rounding.
@@ -86,16 +90,18 @@ def _contrasts(*windows: Array) -> Array:
     return np.ma.filled(values.std(0), 0.0)
 
 
-def _by_variation(data: Measurements, planes: Planes, blurred: Array) -> Array:
-    prior = VariationPrior(planes, nonneg=False)
-    state, has_lamps = (
-        State.at(blurred, prior),
-        np.count_nonzero(np.asarray(data.saturated)) > _FEW * len(blurred),
-    )
+def _observing(model: Model, known: Array) -> Model:
+    weights = known.astype(model.signal.dtype)
+    return replace(model, signal=weights * model.signal, observed=weights, loss=Squares(weights))
+
+
+def _by_variation(model: Model, saturated: Array, blurred: Array) -> Array:
+    model, start = replace(model, loss=Censored(model.squares, saturated)), start_at(model, blurred)
+    has_lamps = np.count_nonzero(saturated) > _FEW * len(blurred)
     for factor in _LADDER if has_lamps else [1]:
         lam = factor * _FIRST_LAM * len(blurred) ** 0.5
-        state = rough_solution(data, prior, lam, state, _FIRST_EFFORT)
-    return state.x
+        start = rough_solution(with_lam(model, lam), start, _FIRST_EFFORT)
+    return start.x
 
 
 def _deconvolved(blurred: Array, psf: Array, contrast: float, tile: Tile) -> Array:
@@ -110,23 +116,23 @@ def _deconvolved(blurred: Array, psf: Array, contrast: float, tile: Tile) -> Arr
     b = np.pad([filled(*pair) for pair in zip(blurred, missing, strict=True)], widths, "edge")
     # Where a sensor is saturated, the truth is at least as bright as the value.
     brightest = blurred == np.nanmax(blurred, tuple(range(1, b.ndim)), keepdims=True)
-    known, saturated = (np.pad(each, widths).ravel() for each in (~missing, brightest))
-    A = Matrix(Convolution(psf[None], b.shape), "psf")
-    everything = Measurements(A, b.ravel(), b.shape, b.dtype, b.dtype)
-    data = replace(everything.only(known), saturated=saturated)
+    known, saturated = (np.pad(each, widths).reshape(1, -1) for each in (~missing, brightest))
+    A = Imaging(Matrix(Convolution(psf[None], b.shape), "psf"), b.shape, b.dtype)
     planes = Planes(b.shape, psf.ndim, -b.ndim, split=False)
-    start = _by_variation(data, planes, b)
+    K = Differences(planes)
+    whole = Model(A, b.reshape(1, -1), Squares(), K.regulariser(1.0), lam=1.0, analysis=K)
+    start = _by_variation(_observing(whole, known), saturated, b)
 
-    levels = levels_for(everything, LAM_PER_VARIANCE, contrast)
+    levels = levels_for(whole, LAM_PER_VARIANCE, contrast)
     origin = np.subtract(tile.origin[-psf.ndim :], before).tolist()
     patches = Patches(planes, (0, 0, *origin)[-3:])
-    stepper = PlugAndPlay(data, patches, LAM_PER_VARIANCE, levels, start)
+    stepper = PlugAndPlay(whole, patches, LAM_PER_VARIANCE, levels, start)
     for _ in levels:
-        too_dark = everything.forward(stepper.z) < everything.b
-        stepper.data = everything.only(known & (~saturated | too_dark))
+        too_dark = A.forward(stepper.z) < whole.signal
+        stepper.model = _observing(whole, known & (~saturated | too_dark))
         stepper.step()
         tile.progress.advance(1 / len(levels))
-    return stepper.z[:, *(slice(k, k + n) for k, n in zip(before, sides, strict=True))]
+    return stepper.z[0][:, *(slice(k, k + n) for k, n in zip(before, sides, strict=True))]
 
 
 @dataclass(frozen=True)

@@ -127,8 +127,8 @@ class Momentum:
 class GradientStepper(Stepper):
     """Owns the momentum. A problem supplies the step from the extrapolated point."""
 
-    def __init__(self, method: _Gradient) -> None:
-        self.momentum, self.factor = Momentum(method.fast, method.restart), 0.0
+    def __init__(self, fast: bool, restart: bool) -> None:
+        self.momentum, self.factor = Momentum(fast, restart), 0.0
 
     @abstractmethod
     def advance(self, factor: float) -> tuple[Report, bool]:
@@ -142,7 +142,7 @@ class GradientStepper(Stepper):
 
 class _Primal(GradientStepper):
     def __init__(self, method: _Gradient, form: Form) -> None:
-        super().__init__(method)
+        super().__init__(method.fast, method.restart)
         self.form, self.x, self.before, self.floor = form, form.x0, form.x0, -1.0
         self.searching = method.step is None and form.f.lipschitz is None
         slope = self._secant() if self.searching else form.f.lipschitz
@@ -177,7 +177,7 @@ class _Primal(GradientStepper):
 
 class _Dual(GradientStepper):
     def __init__(self, method: _Gradient, form: Form) -> None:
-        super().__init__(method)
+        super().__init__(method.fast, method.restart)
         self.form, self.y, self.before, self.floor = form, form.first_y, form.first_y, 0.0
         self.length = method._step_for(form.A.norm**2 / form.f.strong_convexity)
 

@@ -30,7 +30,9 @@ from sparsecode.runtime.numerics import Array, is_uneven, norm, ratio, ratios
 _GROWTH = 5.0  # Of the steps. Faster growth needs fewer proximal steps, each much harder.
 _LARGEST_SHIFT = 1e7  # Times the point. The prox cancels the shift, and keeps its rounding.
 _INNER_STEPS = 40  # Newton steps after which a proximal step counts as too long.
-_INNER_ERROR = 0.05  # Of a proximal step's length: the error at which it counts as done.
+# Of a proximal step's length: the error at which it counts as done. With five times as much, long
+# steps under a group norm can wander off.
+_INNER_ERROR = 0.01
 _ROUNDINGS = 100  # So does an error of this many epsilons.
 _NUDGE = 1e-6  # Of the point: above the rounding of the prox, and seldom across one of its kinks.
 _DAMPINGS = 1e-24, 1e-8  # The least and the most that is added to the Jacobian, as a share of it.

@@ -6,16 +6,12 @@ import math
 from dataclasses import dataclass
 
 from sparsecode.core import checks
-from sparsecode.core.stepper import Measure, Report, Stepper
+from sparsecode.core.stepper import Certificate, Measure, Report, Stepper
 from sparsecode.functions.convex import require
-from sparsecode.methods.form import FLOOR, Form, FormStepper, General
-from sparsecode.methods.gradient import Momentum
-from sparsecode.runtime.numerics import Array, inner, norm
-
-# The dual steps go on until one moves x by this share of the last primal step. With a larger share,
-# the momentum piles up their errors.
-_DUAL_ERROR = 0.05
-_DUAL_STEPS = 50  # The most. It grows with the iterations, so that the errors vanish in the end.
+from sparsecode.methods.dual_prox import DualProx, effort_after
+from sparsecode.methods.form import FLOOR, Form, General
+from sparsecode.methods.gradient import GradientStepper
+from sparsecode.runtime.numerics import inner, norm
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,46 +57,36 @@ class PrimalDual(General):
         return _Stepper(self, form)
 
 
-class _Stepper(FormStepper):
+class _Stepper(GradientStepper):
+    """FISTA, or plain gradient steps, with an inexact prox of g(Ax)."""
+
     measures_gap = True  # Near enough: the gap is a few times the residuals, and is dear to find.
 
     def __init__(self, method: PrimalDual, form: Form) -> None:
-        super().__init__(form)
-        self.fast, self.momentum, self.factor = method.fast, Momentum(method.fast), 0.0
+        super().__init__(method.fast, restart=True)
+        self.form, self.fast, self.constrained = form, method.fast, form.constrained
         self.tau = 1 / (form.f.lipschitz or form.natural_stiffness)
-        self.sigma = 1 / (self.tau * (form.A.norm**2 or 1.0))
-        self.x, self.before, self.y = form.x0, form.x0, form.first_y
-        self.pull, self.moved, self.n_iter = form.A.adjoint(self.y), math.inf, 0
+        self.prox = DualProx(form.second, form.A, form.first_y)
+        self.x, self.before, self.moved, self.n_iter = form.x0, form.x0, math.inf, 0
         self.floors = 0.0, 0.0
 
-    def _dual_steps(self, v: Array) -> tuple[Array, Array]:
-        """Update y and its `pull` Aᴴy. Returns the last Ax and z."""
-        A, momentum, factor, before = self.form.A, Momentum(), 0.0, (self.y, self.pull)
-        for _ in range(_DUAL_STEPS + 4 * math.isqrt(self.n_iter) if self.fast else 1):
-            point = self.y + factor * (self.y - before[0])
-            ax = A.forward(v - self.tau * (self.pull + factor * (self.pull - before[1])))
-            z = self.form.second.prox(ax + point / self.sigma, 1 / self.sigma)
-            before, self.y = (self.y, self.pull), point + self.sigma * (missed := ax - z)
-            self.pull = A.adjoint(self.y)
-            if norm(missed) <= A.norm * max(_DUAL_ERROR * self.moved, self.rounding * norm(v)):
-                break
-            factor = momentum.next(inner(missed, self.y - before[0]) < 0)
-        return ax, z
+    def certify(self) -> Certificate:
+        return self.form.certify(self.x, self.prox.z, [self.prox.dual])
 
-    def step(self) -> Report:
-        point = self.x + self.factor * (self.x - self.before)
+    def advance(self, factor: float) -> tuple[Report, bool]:
+        point = self.x + factor * (self.x - self.before)
         gradient = self.form.f.gradient(point)
-        ax, z = self._dual_steps(point - self.tau * gradient)
-        move = -self.tau * (gradient + self.pull)
-        self.before, self.x, self.moved = self.x, point + move, norm(move)
-        self.factor = self.momentum.next(inner(move, self.x - self.before) < 0)
+        v, (error, most) = point - self.tau * gradient, effort_after(self.n_iter, self.moved)
+        x = self.prox(v, self.tau, max(error, self.rounding * norm(v)), most if self.fast else 1)
+        ax, z, pull = self.prox.kx, self.prox.z, self.prox.pull
+        move = -self.tau * (gradient + pull)
+        self.before, self.x, self.moved = self.x, x, norm(move)
         self.n_iter += 1
         self.gap_period = max(Stepper.gap_period, self.n_iter // 4)
-        self.answer = self.x, z, [self.y]
 
-        sizes = max(norm(ax), norm(z)), max(norm(gradient), norm(self.pull))
+        sizes = max(norm(ax), norm(z)), max(norm(gradient), norm(pull))
         self.floors = self.floors[0] or FLOOR * sizes[0], self.floors[1] or FLOOR * sizes[1]
         primal = Measure(norm(ax - z), max(sizes[0], self.floors[0]), z.size)
         dual = Measure(self.moved / self.tau, max(sizes[1], self.floors[1]), move.size)
         record = {"primal_residual": primal.relative, "dual_residual": dual.relative}
-        return Report(record, (primal, dual))
+        return Report(record, (primal, dual)), inner(move, x - self.before) < 0

@@ -1,1 +1,1 @@
-"""The model loss(s − Dx) + λ · regulariser(x), its certificate, and stated problems. Internal."""
+"""The model loss(s − Dx) + λ · regulariser(Kx), its certificate, and stated problems. Internal."""

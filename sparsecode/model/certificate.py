@@ -76,7 +76,7 @@ def rounding_share(dtype: np.dtype) -> float:
     return _EXACT_FIT * epsilon(dtype)
 
 
-def _losses_of_rounding(model: Model) -> list[float]:
+def losses_of_rounding(model: Model) -> list[float]:
     signal, shares = double(model.signal), (0, rounding_share(model.signal.dtype), LOST_SHARE)
     none, *losses = (model.loss.value(share * signal) for share in shares)
     return [loss - none for loss in losses]
@@ -85,14 +85,14 @@ def _losses_of_rounding(model: Model) -> list[float]:
 def _is_free(model: Model, x: Any) -> bool:
     """Beside a large offset, even a real penalty can be smaller than the loss of rounding."""
     codes = x.toarray().reshape(model.code_shape) if scipy.sparse.issparse(x) else x
-    return not model.regulariser.value(codes)
+    return not model.regulariser.value(model.penalised(codes))
 
 
 def summarise(model: Model, x: Array, scores: Scores) -> Certificate:
     objective, bound = float(scores.objective.sum()), float(scores.bound.sum())
     dtype, negligible = model.signal.dtype, []
     if bound < 0.5 * objective:  # The optimum may be zero, which no relative gap can show.
-        negligible = _losses_of_rounding(model)
+        negligible = losses_of_rounding(model)
         if objective <= max(negligible) and not _is_free(model, x):
             negligible = []
     dual, violation = scores.dual.astype(dtype, copy=False), float(scores.violation.max())

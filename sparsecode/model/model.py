@@ -5,13 +5,17 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from sparsecode.functions.term import Shrinkage, Squares, Term, WeightedL1
+from sparsecode.model.analysis import Analysis
 from sparsecode.operators.protocol import Synthesis
 from sparsecode.runtime.numerics import Array
 
 
 @dataclass(frozen=True)
 class Model:
-    """Minimise loss(signal − Dx) + regulariser(x), for a batch with one signal in each row."""
+    """Minimise loss(signal − Dx) + regulariser(Kx), for a batch with one signal in each row.
+
+    Without K, x is a sparse code. With it, x is an image, and the batch has one row.
+    """
 
     operator: Synthesis
     signal: Array  # Zero where it is not observed.
@@ -19,6 +23,8 @@ class Model:
     regulariser: Term  # It includes λ.
     observed: Array | None = None  # The samples' weights, which the loss includes.
     lam: float | None = None  # For the penalty policies; None under a bound.
+    analysis: Analysis | None = None  # K.
+    nonneg: bool = False  # Whether an image must be. Codes have that in their regulariser.
 
     @classmethod
     def lasso(
@@ -46,6 +52,15 @@ class Model:
         """The regulariser's capability, for a kernel that was chosen by it."""
         assert self.regulariser.shrinkage is not None
         return self.regulariser.shrinkage
+
+    @property
+    def has_plain_squares(self) -> bool:
+        """Whether the loss is ½‖signal − Dx‖², with no weights."""
+        return self.loss.smooth and self.loss.squares is not None and self.squares.weights is None
+
+    def penalised(self, x: Array) -> Array:
+        """Kx: what the regulariser sees."""
+        return x if self.analysis is None else self.analysis.forward(x)
 
     def bytes_for(self, codes: float, signals: float) -> float:
         """The memory of so many arrays like the codes, and so many like the signals."""

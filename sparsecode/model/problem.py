@@ -32,6 +32,22 @@ class Data(NamedTuple):
     signals: View
 
 
+def build_model(data: Data, objective: Objective) -> Model:
+    observed = data.observed
+    if objective.lam is None:
+        raise TypeError(NO_LAM)
+    if observed is not None:
+        observed = observed.astype(data.signal.real.dtype, copy=False)
+    loss = objective.build_loss(data.signals, data.signal, observed)
+    regulariser = objective.build_regulariser(data.codes, data.operator.code_shape[-1])
+    if regulariser.nonneg and data.signal.dtype.kind == "c":
+        raise ValueError("nonneg needs real data, but the signal or the dictionary is complex")
+    shrinkage = regulariser.shrinkage
+    bounded = loss.sigma is not None or (shrinkage and shrinkage.radius is not None)
+    lam = None if bounded else objective.lam
+    return Model(data.operator, data.signal, loss, regulariser, observed, lam)
+
+
 class CodingProblem(Problem):
     _objective: Objective
     _method: str | Method
@@ -45,19 +61,7 @@ class CodingProblem(Problem):
     ) -> Solvers: ...
 
     def _model(self, data: Data, objective: Objective) -> Model:
-        observed = data.observed
-        if objective.lam is None:
-            raise TypeError(NO_LAM)
-        if observed is not None:
-            observed = observed.astype(data.signal.real.dtype, copy=False)
-        loss = objective.build_loss(data.signals, data.signal, observed)
-        regulariser = objective.build_regulariser(data.codes, data.operator.code_shape[-1])
-        if regulariser.nonneg and data.signal.dtype.kind == "c":
-            raise ValueError("nonneg needs real data, but the signal or the dictionary is complex")
-        shrinkage = regulariser.shrinkage
-        bounded = loss.sigma is not None or (shrinkage and shrinkage.radius is not None)
-        lam = None if bounded else objective.lam
-        return Model(data.operator, data.signal, loss, regulariser, observed, lam)
+        return build_model(data, objective)
 
     def _begin(self, signal: Any, observed: Any, warm_start: Any, options: Options) -> Setup:
         data, start = self._read(signal, observed), None

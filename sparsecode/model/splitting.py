@@ -22,7 +22,8 @@ from sparsecode.methods import ADMM
 from sparsecode.methods.admm_driver import AdmmStepper, Norms, Splitting, Step
 from sparsecode.model.certificate import certify, score
 from sparsecode.model.model import Model
-from sparsecode.model.sweep import PlainSweep, Sums, Sweep, on_reals, square_sums
+from sparsecode.model.sums import Sums, on_reals, square_sums
+from sparsecode.model.sweep import PlainSweep, Sweep
 from sparsecode.runtime.jit import kernel
 from sparsecode.runtime.numerics import Array, double, epsilon, fits_single, norm
 
@@ -227,17 +228,13 @@ class _ResidualSplitting(SquaresSplitting):
         return min(proven, certify(model, x + move, proven.dual), key=lambda each: each.error)
 
 
-def is_plain_squares(model: Model) -> bool:
-    return model.loss.smooth and model.loss.squares is not None and model.squares.weights is None
-
-
 def can_project(model: Model) -> bool:
     return model.constrained and model.squares.weights is None and model.operator.can_project()
 
 
 def admm_stage(model: Model, method: ADMM, start: Start | None, tuning: Tuning) -> Stage[Any]:
     """ADMM with the cheapest splitting that the loss's capability allows."""
-    kind = SquaresSplitting if is_plain_squares(model) else _ResidualSplitting
+    kind = SquaresSplitting if model.has_plain_squares else _ResidualSplitting
     kind = _BoundSplitting if can_project(model) else kind
     return splitting_stage(method, partial(kind, model, start, tuning), start)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from operator import attrgetter, methodcaller
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -42,7 +42,7 @@ class Structured(Stored, LinearOperator):
         return self._solve_gram
 
     def dot(self, x: Any) -> Any:
-        return _Product(self, x) if is_operator(x) else super().dot(x)
+        return Product(self, x) if is_operator(x) else super().dot(x)
 
     def _adjoint(self) -> LinearOperator:
         return _Adjoint(self)
@@ -69,7 +69,7 @@ class _Adjoint(Structured):
         return self.args[0]
 
 
-class _Product(Structured):
+class Product(Structured):
     def __init__(self, outer: Structured, inner: Any) -> None:
         if outer.shape[1] != inner.shape[0]:
             raise ValueError(f"cannot multiply operators of shapes {outer.shape} and {inner.shape}")
@@ -100,27 +100,7 @@ class _Product(Structured):
         return self.args[0]._solve_gram(y, shift)
 
 
-class Factors(NamedTuple):
-    """A = outer · inner, where `outer` has a cheap solve and the FFT diagonalises innerᴴ · inner.
-
-    None stands for the identity.
-    """
-
-    outer: Any
-    inner: Structured | None
-    power: Array | None  # The eigenvalues of innerᴴ · inner.
-    orthonormal: bool  # Whether the rows of `outer` are.
-
-
-def factorise(A: Any, shape: tuple[int, ...]) -> Factors | None:
-    """For an operator on arrays of this shape."""
-    outer, inner = A.args if isinstance(A, _Product) else (None, A)
-    power = inner._power() if isinstance(inner, Structured) else None
-    if power is None or power.shape != shape:
-        outer, inner, power = A, None, None
-    if outer is not None and not hasattr(outer, "solve_gram"):
-        return None
-    return Factors(outer, inner, power, getattr(outer, "_orthonormal_rows", outer is None))
+_Product = Product  # Release b2dcf00 pickled it under this name.
 
 
 def read_mask(mask: Any) -> Array:

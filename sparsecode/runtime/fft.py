@@ -125,9 +125,13 @@ def filtered(signals: Array, ndim: int, change: Transform) -> Array:
 
 
 def multiplied(signal: Array, gains: Array) -> Array:
-    """One signal, with each frequency multiplied by its gain. A real one uses half of the gains."""
+    """With each frequency along the last `gains.ndim` axes multiplied by its gain.
+
+    A real signal uses half of the gains.
+    """
 
     def multiply(spectra: Array) -> Array:
         return np.multiply(spectra, gains[..., : spectra.shape[-1]], out=spectra)
 
-    return filtered(signal[None], signal.ndim, multiply)[0]
+    batch = signal.reshape(-1, *signal.shape[-gains.ndim :])
+    return filtered(batch, gains.ndim, multiply).reshape(signal.shape)

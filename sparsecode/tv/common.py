@@ -12,7 +12,10 @@ from sparsecode.core.stepper import Certificate, Report
 from sparsecode.core.stopping import StoppingRule, main_tolerance
 from sparsecode.methods.gradient import DualProximalGradient, GradientStepper
 from sparsecode.model.path import NO_LAM, PenalisedProblem
+from sparsecode.runtime.jit import Kernel
 from sparsecode.runtime.numerics import Array, double, ratio
+from sparsecode.runtime.threads import parallel_map, split
+from sparsecode.tv._image_kernels import DualStep, dual_step
 
 _SURVIVING = 0.05  # The typical difference in a solution, as a share of the data's spread.
 ADMM_STOPPING = StoppingRule(tol=1e-3, max_iter=1000)
@@ -62,11 +65,23 @@ def natural_rho(y: Array, known: Array | None, lam: float) -> float:
     return min(ratio(lam / _SURVIVING, spread_of(y, known)), float(y.shape[-1]) ** 2)
 
 
+def by_rows(kernel: Kernel, y: Array, *arguments: Any) -> list[Any]:
+    """Run kernel(lo, hi, y, *arguments) over all rows of the images y, on the thread pool."""
+    count, channels, depth, height, width = y.shape
+    tasks = split(count * depth * height, 20 * channels * width)
+    return parallel_map(lambda part: kernel(part.start, part.stop, y, *arguments), tasks)
+
+
+def projected_step(y: Array, step: DualStep, u: Array, before: Array, new: Array) -> Array:
+    """One step of the dual method, in units of λ; see `_image_kernels.dual_step`."""
+    return np.sum(by_rows(dual_step, y, step, u, before, new), axis=0)
+
+
 class DualStepper(GradientStepper):
     """The dual proximal gradient method with a fused step, stopping on the duality gap."""
 
     def __init__(self, method: DualProximalGradient, slope: float) -> None:
-        super().__init__(method)
+        super().__init__(method.fast, method.restart)
         self.length = method._step_for(slope)
 
     def prepare(self, rule: StoppingRule) -> None:

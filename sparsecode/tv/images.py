@@ -1,50 +1,29 @@
-"""The total-variation model of pictures and volumes, and its two kinds of run."""
+"""Total-variation denoising of pictures and volumes on its own kernels: gap and dual method."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
-from sparsecode.core.stage import Stage
-from sparsecode.core.stepper import Certificate, Report, Start
+from sparsecode.core.stepper import Certificate, Report
 from sparsecode.core.stopping import StoppingRule
-from sparsecode.functions import Zero
-from sparsecode.functions.adapter import read_function
-from sparsecode.functions.convex import Convex
 from sparsecode.functions.shrinkage import group_norms, shrink_groups
-from sparsecode.methods import ADMM, DualProximalGradient
-from sparsecode.methods.admm_blocks import Blocks, ExactBlock
-from sparsecode.methods.admm_driver import AdmmStepper
-from sparsecode.methods.form import Form
+from sparsecode.methods import DualProximalGradient
+from sparsecode.model.model import Model
 from sparsecode.operators.differences import curvatures, differences, differences_adjoint, smoothed
-from sparsecode.operators.protocol import LinearMap
-from sparsecode.runtime.jit import Kernel
-from sparsecode.runtime.numerics import Array, aligned_zeros, double, epsilon, inner, ratio, ratios
-from sparsecode.runtime.threads import parallel_map, split
+from sparsecode.runtime.numerics import Array, aligned_zeros, double, epsilon, inner, ratios
 from sparsecode.tv import _image_kernels as kernels
 from sparsecode.tv._gap import Variation, complex_misfit, image_gap
-from sparsecode.tv.common import ADMM_STOPPING, DualStepper, natural_rho, spread_of
+from sparsecode.tv._image_kernels import DualStep
+from sparsecode.tv.common import DualStepper, by_rows, projected_step
+from sparsecode.tv.differences import Differences
 
-DualStep = kernels.DualStep
-
-
-def by_rows(kernel: Kernel, y: Array, *arguments: Any) -> list[Any]:
-    """Run kernel(lo, hi, y, *arguments) over all rows of the images y, on the thread pool."""
-    count, channels, depth, height, width = y.shape
-    tasks = split(count * depth * height, 20 * channels * width)
-    return parallel_map(lambda part: kernel(part.start, part.stop, y, *arguments), tasks)
-
-
-def projected_step(y: Array, step: DualStep, u: Array, before: Array, new: Array) -> Array:
-    """One step of the dual method, in units of λ; see `_image_kernels.dual_step`."""
-    return np.sum(by_rows(kernels.dual_step, y, step, u, before, new), axis=0)
+_total = partial(np.sum, axis=(2, 3, 4), keepdims=True)  # Of each channel of each image.
 
 
 @dataclass(frozen=True)
 class Images:
-    """Images (B, C, D, H, W) with the terms of the model. The kernels take only real ones."""
+    """A model as the kernels want it, with images (B, C, D, H, W). They take only real ones."""
 
     y: Array
     ndim: int
@@ -53,6 +32,20 @@ class Images:
     lam: float
     isotropic: bool
     absolute: bool
+
+    @classmethod
+    def of(cls, model: Model, box: tuple[float, float]) -> "Images":
+        """`box` is the range of the observed samples."""
+        K = model.analysis
+        assert isinstance(K, Differences) and model.lam is not None
+        y = model.signal.reshape(K.planes.grid)
+        observed = None if model.observed is None else model.observed.reshape(y.shape)
+        return cls(y, K.planes.ndim, observed, box, model.lam, K.isotropic, not model.loss.smooth)
+
+    def suits_single(self, tolerance: float) -> bool:
+        """Whether float32 iterates can reach this tolerance. Steps are bound by memory."""
+        low, high = self.box
+        return tolerance >= 1e-5 and 1e-3 < (high - low) / self.lam < 1e3
 
     @property
     def simple(self) -> bool:
@@ -63,6 +56,12 @@ class Images:
     def groups(self) -> tuple[int, ...]:
         """The axes of the dual variable that one norm spans."""
         return (0, 2) if self.isotropic else ()
+
+    @cached_property
+    def levels(self) -> Array:
+        """Each channel's weighted mean. An offset costs iterates digits, and changes nothing."""
+        weights = np.broadcast_to(1.0, self.y.shape) if self.observed is None else self.observed
+        return ratios(_total(double(self.y) * weights), _total(double(weights)))
 
     def rounded(self, x: Array) -> Array:
         """As the result will hold it, which for real images is within the box."""
@@ -119,17 +118,15 @@ class Images:
     def _flat_fit(self) -> tuple[Array, Array]:
         """Each channel's best constant, and a subgradient of the misfit there that sums to zero."""
         observed = np.ones(self.y.shape) if self.observed is None else double(self.observed)
-        total = partial(np.sum, axis=(2, 3, 4), keepdims=True)
         if not self.absolute:
-            mean = ratios(total(observed * self.y), total(observed))
-            return mean, observed * (self.y - mean)
-        weights = np.broadcast_to(observed, self.y.shape) + (total(observed) == 0)
+            return self.levels, observed * (self.y - self.levels)
+        weights = np.broadcast_to(observed, self.y.shape) + (_total(observed) == 0)
         # One row for each channel: before version 2.4, NumPy mixes up weights over several axes.
         rows, weights = (each.reshape(-1, each[0, 0].size) for each in (self.y, weights))
         median = np.quantile(rows, 0.5, 1, method="inverted_cdf", weights=weights)
         median = median.reshape(*self.y.shape[:2], 1, 1, 1)
         pull, tied = observed * np.sign(self.y - median), observed * (self.y == median)
-        return median, pull - tied * ratios(total(pull), total(tied))
+        return median, pull - tied * ratios(_total(pull), _total(tied))
 
 
 class DualImages(DualStepper):
@@ -138,14 +135,10 @@ class DualImages(DualStepper):
         self.images, self.first = images, u
 
     def prepare(self, rule: StoppingRule) -> None:
-        """The step is bound by memory, so it runs in float32 whenever the tolerance allows.
-
-        It works in units of λ. The solution and its certificate keep the data's precision.
-        """
+        """It works in units of λ. The solution and its certificate keep the data's precision."""
         super().prepare(rule)
-        images, (low, high) = self.images, self.images.box
-        coarse = self.target >= 1e-5 and 1e-3 < (high - low) / images.lam < 1e3
-        dtype = np.float32 if coarse else np.float64
+        images, (low, _) = self.images, self.images.box
+        dtype = np.float32 if images.suits_single(self.target) else np.float64
         self.rounding, self.y = epsilon(dtype), aligned_zeros(images.y.shape, dtype)
         np.multiply(np.subtract(images.y, low, dtype=float), 1 / images.lam, out=self.y)
         shape = images.ndim, *self.y.shape
@@ -165,69 +158,3 @@ class DualImages(DualStepper):
         x = np.empty_like(images.y)
         by_rows(kernels.primal, images.y, images.box, u, x)
         return images.certify(x, u)
-
-
-class _Splitting(LinearMap, Convex):
-    """A, the x-step and g for ADMM, with z = Dx; or z = (Dx, βx) if the misfit is not simple.
-
-    In the second form f is zero: the degenerate case, for which `Blocks` has a dual residual.
-    x is measured from `level`, or an offset would make every relative residual look small.
-    """
-
-    def __init__(self, images: Images) -> None:
-        self.images, self.level = (
-            images,
-            images.y.mean() if np.iscomplexobj(images.y) else images.box[0],
-        )
-        self.y = double(images.y) - self.level
-        self.beta = 0.0 if images.simple else 1.0
-        self.norm = (4 * images.ndim + self.beta**2) ** 0.5
-
-    has_prox = True
-
-    def value(self, x: Array) -> float:
-        return self.images.lam * float(group_norms(x[: self.images.ndim], self.images.groups).sum())
-
-    def forward(self, x: Array) -> Array:
-        steps = differences(x, self.images.ndim)
-        return np.concatenate([steps, [self.beta * x]]) if self.beta else steps
-
-    def adjoint(self, u: Array) -> Array:
-        spread = differences_adjoint(u[: self.images.ndim])
-        return spread + self.beta * u[-1] if self.beta else spread
-
-    def update(self, rho: float, x: Array, ax: Array, target: Array) -> tuple[Array, Array, float]:
-        if self.beta:
-            x = self.images.smooth(self.adjoint(target), self.beta**2)
-        else:
-            x = self.images.smooth(self.adjoint(target) + self.y / rho, 1 / rho)
-        return x, self.forward(x), 0.0
-
-    def prox(self, v: Array, step: float) -> Array:
-        images = self.images
-        z = shrink_groups(v[: images.ndim], step * images.lam, images.groups)
-        if not self.beta:
-            return z
-        error = v[-1] / self.beta - self.y
-        pull = step / self.beta**2 * (1.0 if images.observed is None else images.observed)
-        error = shrink_groups(error, pull, ()) if images.absolute else error / (1 + pull)
-        return np.concatenate([z, [self.beta * (self.y + error)]])
-
-    def certify(self, x: Array, _: Array | None, duals: Sequence[Array]) -> Certificate:
-        images = self.images
-        u = images.feasible(duals[0][: images.ndim])
-        return images.certify(images.rounded(x + self.level), u)
-
-
-def admm_run(method: ADMM, images: Images, start: Start) -> Stage[Any]:
-    x, u, rho = start
-    splitting, natural = _Splitting(images), natural_rho(images.y, images.observed, images.lam)
-    if images.absolute:
-        natural = ratio(10 * min(images.lam, 10), spread_of(images.y, images.observed))
-    if splitting.beta and u is not None:
-        u = np.concatenate([u, [-differences_adjoint(u) / splitting.beta]])
-    f, x0 = read_function(Zero()) if splitting.beta else splitting, double(x) - splitting.level
-    form = Form(f=f, g=splitting, A=splitting, x0=x0, y0=u, lam=images.lam)
-    form = replace(form, stiffness=natural * splitting.norm**2, certifier=splitting.certify)
-    blocks = Blocks(form, splitting, ExactBlock(splitting, form.B))
-    return Stage(method, lambda: AdmmStepper(method, blocks, rho), ADMM_STOPPING)

@@ -2,40 +2,36 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.problem import Setup
-from sparsecode.core.stage import Stage
 from sparsecode.core.stepper import Start
-from sparsecode.core.stopping import Options, StoppingRule
+from sparsecode.core.stopping import Options
+from sparsecode.functions.term import Squares, Term, WeightedL1
 from sparsecode.methods import ADMM, DualProximalGradient
 from sparsecode.methods.choice import choose
-from sparsecode.methods.direct import direct_stage
 from sparsecode.methods.form import Method
-from sparsecode.operators.differences import differences
+from sparsecode.model.model import Model
+from sparsecode.operators.imaging import Identity
+from sparsecode.operators.planes import Planes
 from sparsecode.runtime.memory import require_memory
-from sparsecode.runtime.numerics import Array, double
-from sparsecode.tv.common import DUAL_MAX_ITER, VariationProblem, read_samples, spread_of
-from sparsecode.tv.images import DualImages, Images, admm_run
-from sparsecode.tv.planes import Planes
+from sparsecode.runtime.numerics import Array
+from sparsecode.tv.common import VariationProblem, read_samples, spread_of
+from sparsecode.tv.differences import Differences
+from sparsecode.tv.plan import ImageSolvers
 
-# "auto" takes the dual method where it applies, as its step is one pass over the image. No eye
-# can see a gap this small. ADMM's residuals can be small too early, so its gap must confirm them.
-_DUAL_STOPPING = StoppingRule(gap_tol=1e-4, max_iter=DUAL_MAX_ITER)
-_AUTO_ADMM_STOPPING = StoppingRule(tol=1e-4, gap_tol=1e-3, max_iter=10_000)
 # In the data's standard deviations. The best λ is about that of the noise, which is a part of it.
 _FIRST_LAM = 2.0
-_DUAL_COPIES, _ADMM_COPIES = 10, 50  # Of the image in float64, that a run holds.
 
 
 class _Variation(VariationProblem):
     _ndim: ClassVar[int]
     _decades = 2
     _rough: ClassVar = {"tol": 1e-3}
+    _if_too_large = "call sc.denoise(method='tv'), which works in tiles"
 
     def __init__(
         self,
@@ -85,44 +81,32 @@ class _Variation(VariationProblem):
         if axis is not None:
             axis = checks.axis(axis, "channel_axis", values.ndim) - values.ndim
             observed = checks.over_channels(observed, values.shape, axis)
-        by_admm = observed is not None or self._absolute or isinstance(self._method, ADMM)
-        copies = (_ADMM_COPIES if by_admm else _DUAL_COPIES) * ndim / 2
-        needed = copies * np.result_type(values, float).itemsize * values.size
-        require_memory(needed, "call sc.denoise(method='tv'), which works in tiles")
+        require_memory(values.nbytes, self._if_too_large)  # For the result.
         values, weights, box = read_samples(values, observed)
         # Where every norm spans the channels, the real and imaginary parts are just two of them.
         as_channels = np.iscomplexobj(values) and self._isotropic and not self._absolute
         planes = Planes(values.shape, ndim, axis, as_channels)
         weights = None if weights is None else planes.of_weights(weights)
-        model = self._own_lam(), self._isotropic, self._absolute
-        images = Images(planes.inward(values), ndim, weights, box, *model)
-        start = Start(images.y)
+        model, start = self._model(planes.inward(values), weights), None
         if warm_start is not None:
             x, u, rho = Start.read(warm_start, values.shape, (ndim, *values.shape), values.dtype)
-            x = double(planes.inward(x))
-            if u is None:
-                u = differences(images.smooth(images.y - x, 0.0), ndim)
-            else:
-                u = planes.inward(u.astype(np.result_type(u, values)))
-            start = Start(x, images.feasible(u.reshape(ndim, *x.shape)), rho)
-        return Setup(iter([self._choose(images, start)]), planes.outward, planes.outward)
+            u = None if u is None else planes.inward(u.astype(np.result_type(u, values)))
+            start = Start(planes.inward(x), u, rho)
+        plan = ImageSolvers(start, model, box, options).plan(self._method)
+        return Setup(plan, planes.outward, planes.outward)
 
-    def _choose(self, images: Images, start: Start) -> Stage[Any]:
-        method = self._method
-        fused = images.simple and np.isrealobj(images.y)
-        if isinstance(method, DualProximalGradient) and not fused:
-            raise ValueError(
-                "DualProximalGradient needs a strongly convex, unweighted misfit, which excludes "
-                "observed and fidelity='l1', and for complex data isotropic=True; use method='admm'"
-            )
-        if solved := images.known_solution():
-            return direct_stage(solved)
-        if isinstance(method, ADMM):
-            return admm_run(method, images, start)
-        if not fused:
-            return replace(admm_run(ADMM(), images, start), stopping=_AUTO_ADMM_STOPPING)
-        dual = method if isinstance(method, DualProximalGradient) else DualProximalGradient()
-        return Stage(dual, lambda: DualImages(dual, images, start.dual), _DUAL_STOPPING)
+    def _model(self, images: Array, weights: Array | None) -> Model:
+        """For images (B, C, D, H, W), all of which together are the one signal."""
+        ndim, lam = self._ndim, self._own_lam()
+        shape = (*images.shape[:2], *images.shape[-ndim:])
+        K = Differences(Planes(shape, ndim, -ndim - 1, np.iscomplexobj(images)), self._isotropic)
+        signal = images.reshape(1, -1)
+        observed = None if weights is None else weights.reshape(1, -1)
+        loss: Term = Squares(observed)
+        if self._absolute:
+            loss = WeightedL1(np.ones((1, shape[-1])) if observed is None else observed)
+        A = Identity(shape, images.dtype, ndim)
+        return Model(A, signal, loss, K.regulariser(lam), observed, lam, analysis=K)
 
 
 class TV2D(_Variation):

@@ -1,5 +1,6 @@
 """From the user's arrays to the layout of the image kernels, and back."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -26,9 +27,14 @@ class Planes:
     def _moved_shape(self) -> tuple[int, ...]:
         return self._moved(np.broadcast_to(0, self.shape)).shape
 
+    @cached_property
+    def grid(self) -> tuple[int, ...]:
+        """(B, C, D, H, W), before any `split`."""
+        *batch, channels = self._moved_shape[: -self.ndim]
+        return math.prod(batch), channels, *(1, 1, *self._moved_shape[-self.ndim :])[-3:]
+
     def inward(self, array: Array) -> Array:
-        channels, *sides = self._moved_shape[-self.ndim - 1 :]
-        planes = self._moved(array).reshape(-1, channels, *(1, 1, *sides)[-3:])
+        planes = self._moved(array).reshape(-1, *self.grid[1:])
         return plain(np.concatenate([planes.real, planes.imag], 1) if self.split else planes)
 
     def of_weights(self, weights: Array) -> Array:
