@@ -7,6 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import starmap
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -61,7 +62,7 @@ class Ladder(ABC):
 
     @abstractmethod
     def top(self, whole: Model) -> tuple[float, Start]:
-        """A λ that is surely too large, and a start for it. `whole` has no sample held out."""
+        """A λ that is probably too large, and a start for it. `whole` has no sample held out."""
 
     @abstractmethod
     def rough(self, lam: float, start: Start) -> Start:
@@ -74,13 +75,15 @@ class Ladder(ABC):
         part = replace(model, signal=signal, observed=known, loss=self.loss_on(signal, known))
         return replace(self, model=part)
 
-    def rungs(self, whole: Model) -> Iterator[tuple[float, Start, Array]]:
-        """From the top down: λ, its rough solution, and what that leaves of the whole signal."""
-        lam, start = self.top(whole)
+    def rungs(
+        self, whole: Model, first: tuple[float, Start], factor: float = 1 / _LADDER
+    ) -> Iterator[tuple[float, Start, Array]]:
+        """Each λ in turn, its rough solution, and what that leaves of the whole signal."""
+        lam, start = first
         for _ in range(_RUNGS):
             start = self.rough(lam, start)
             yield lam, start, double(whole.signal - whole.operator.forward(start.x))
-            lam /= _LADDER
+            lam *= factor
 
 
 class AnalysisLadder(Ladder):
@@ -125,18 +128,32 @@ def _prediction_error(loss: Term, residual: Array) -> float:
 
 def by_holding_out(ladder: Ladder) -> Choice:
     """The λ that best predicts the held-out measurements."""
-    held = _held_out(ladder.model)
+    whole, held = ladder.model, _held_out(ladder.model)
     training, testing = ladder.only(~held), ladder.only(held).model
-    best, least, misses = None, math.inf, 0
-    for lam, start, residual in training.rungs(ladder.model):
-        error = _prediction_error(testing.loss, residual)
-        if best is None or error < _WORTHWHILE * least:
-            # A fit follows the noise by the same factor as a prediction exceeds it.
-            sigma = math.sqrt(_rms(testing, residual) * _rms(training.model, residual))
-            best, least, misses = Choice(lam, sigma, start), error, 0
-        elif (misses := misses + 1) == 2:
+
+    def scored(lam: float, start: Start, residual: Array) -> tuple[float, Choice]:
+        # A fit follows the noise by the same factor as a prediction exceeds it.
+        sigma = math.sqrt(_rms(testing, residual) * _rms(training.model, residual))
+        return _prediction_error(testing.loss, residual), Choice(lam, sigma, start)
+
+    top = training.top(whole)
+    downwards = starmap(scored, training.rungs(whole, top))
+    least, best = _best(next(downwards), downwards, _WORTHWHILE)
+    if best.lam == top[0]:
+        above = training.rungs(whole, (_LADDER * best.lam, best.start), _LADDER)
+        least, best = _best((least, best), starmap(scored, above), 1.0)
+    return best
+
+
+def _best(
+    best: tuple[float, Choice], rungs: Iterator[tuple[float, Choice]], share: float
+) -> tuple[float, Choice]:
+    """Go on until two rungs in a row fail to lower the error to this share."""
+    misses = 0
+    for rung in rungs:
+        best, misses = (rung, 0) if rung[0] < share * best[0] else (best, misses + 1)
+        if misses == 2:
             break
-    assert best is not None
     return best
 
 
@@ -147,7 +164,7 @@ def _rms(model: Model, residual: Array) -> float:
 def by_discrepancy(ladder: Ladder, sigma: float) -> Choice:
     """The largest λ whose residual is no larger than the noise, between two rungs if need be."""
     before = 0.0
-    for lam, start, residual in ladder.rungs(ladder.model):
+    for lam, start, residual in ladder.rungs(ladder.model, ladder.top(ladder.model)):
         choice, missed = Choice(lam, sigma, start), _rms(ladder.model, residual)
         if missed <= sigma:
             share = (sigma - missed) / (before - missed) if before else 0.0

@@ -135,6 +135,11 @@ def recovery(rng):
             yield f"{name}, {prior}", partial(recover, prior, 0.005)
         yield f"{name}, chosen", partial(recover, "tv")
         yield f"{name}, nonneg", partial(recover, "tv", sigma=0.01, nonneg=True)
+    recover = partial(sc.recover, blur, 50 * (blur @ image.ravel()).round(1), image.shape)
+    for loss in (fn.Poisson(), fn.L1(), fn.Huber()):
+        yield f"blur, {type(loss).__name__} loss", partial(recover, "tv", 0.1, loss=loss)
+    for prior in (fn.L1(), fn.Nuclear(), fn.Box(5, 40)):
+        yield f"blur, {type(prior).__name__} prior", partial(recover, prior, 2.0)
 
 
 def stated(rng):
