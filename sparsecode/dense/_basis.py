@@ -20,10 +20,15 @@ _DOUBLE = np.dtype(np.float64)
 
 
 def padded(rows: Array) -> Array:
-    """A float64 copy of a matrix with its rows padded to whole vectors."""
-    out = aligned_zeros((len(rows), whole_vectors(rows.shape[1], _DOUBLE)), _DOUBLE)
-    out[:, : rows.shape[1]] = rows
-    return out
+    """A float64 copy of a matrix with its rows padded to whole vectors.
+
+    A complex row becomes its padded real parts, followed by its padded imaginary parts.
+    """
+    parts = (rows.real, rows.imag) if np.iscomplexobj(rows) else (rows,)
+    out = aligned_zeros((len(rows), len(parts), whole_vectors(rows.shape[1], _DOUBLE)), _DOUBLE)
+    for index, part in enumerate(parts):
+        out[:, index, : rows.shape[1]] = part
+    return out.reshape(len(rows), len(parts) * out.shape[2])
 
 
 class Atoms(NamedTuple):

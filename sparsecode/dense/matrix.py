@@ -78,25 +78,34 @@ class DenseMatrix(Stencilled):
         return out.T
 
     def atoms(self, n_signals: int, weighted: bool, l2: float = 0.0) -> Atoms:
-        """The matrix as the pivoting kernels want it, with its Gram matrix if that will pay."""
+        """The matrix as the pivoting kernels want it."""
+        return Atoms(self._padded_atoms, self.padded_conjugate, self.gram(n_signals, weighted), l2)
+
+    def gram(self, n_signals: int, weighted: bool) -> Array:
+        """The padded Gram matrix if it will pay, and otherwise one without rows."""
         pays = self.n_atoms <= min(_GRAM_ROWS_PER_SIGNAL * n_signals, _LARGEST_GRAM)
-        return Atoms(*self._padded, self._gram if pays and not weighted else np.zeros((0, 1)), l2)
+        return self._gram if pays and not weighted else np.zeros((0, 1))
 
     @cached_property
-    def _padded(self) -> tuple[Array, Array]:
-        return padded(self.matrix.T), padded(self.matrix)
+    def _padded_atoms(self) -> Array:
+        return padded(self.matrix.T)
+
+    @cached_property
+    def padded_conjugate(self) -> Array:
+        return padded(conjugated(self.matrix))
 
     @cached_property
     def _gram(self) -> Array:
-        rows, columns = self._padded
-        return padded(product(rows[:, : self.n_samples], columns))
+        matrix = double(self.matrix)
+        return padded(product(matrix.T, conjugated(matrix)))
 
     @cached_property
     def _squares(self) -> Array:
-        return double(self.matrix) ** 2
+        matrix = double(self.matrix)
+        return matrix.real**2 + matrix.imag**2 if np.iscomplexobj(matrix) else matrix**2
 
     def squared_norms(self, known: Array) -> Array:
-        """Σ W d² for each row W of sample weights and each atom d."""
+        """Σ W|d|² for each row W of sample weights and each atom d."""
         return product(known, self._squares)
 
     def stencil(self, n_signals: int, dtype: np.dtype[Any]) -> Stencil | None:

@@ -10,65 +10,27 @@ from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.core.result import ConvergenceWarning
-from sparsecode.dense._basis import Atoms, Basis, accept, add_row, padded, propose
-from sparsecode.dense._pivoting import best_score
+from sparsecode.dense import _pursuit as kernels
+from sparsecode.dense._basis import padded
 from sparsecode.dense.active_set import CHUNK_ENTRIES, sample_weights
-from sparsecode.dense.complex_omp import pursue_complex
-from sparsecode.dense.greedy_steps import Steps
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.dense.problem import as_columns, as_rows, down_columns, read_columns
 from sparsecode.functions.term import Squares
-from sparsecode.runtime.jit import kernel
-from sparsecode.runtime.numerics import Array, double, epsilon, row_dots
-from sparsecode.runtime.simd import lanes, load, maximum, splat, store
+from sparsecode.runtime.numerics import Array, complex_if, double, epsilon, row_dots
 from sparsecode.runtime.threads import parallel_map, split
 
 
-@kernel
-def _pursue(
-    atoms: Atoms, signals: tuple[Array, ...], recursive: bool, basis: Basis, x: Array
-) -> None:
-    """Add atoms to each row of x while `surplus`, the squared residual less its bound, is positive.
+class Rules(NamedTuple):
+    """How atoms are chosen: `omp`'s selection="residual", and its `joint`."""
 
-    The next atom has the largest c² / length². That is the squared length of the whole atom or,
-    if `recursive`, of its part outside the span so far, which makes the score the residual's fall.
-    """
-    known, norms, c, surplus = signals
-    banned, width, tiny = basis.limit, len(basis.c), splat(norms, 1e-300)
-    for b in range(len(x)):
-        whole, left, noise = norms[b % len(norms)], surplus[b], -1.0
-        basis.size[0] = 0
-        for m in range(c.shape[1]):
-            basis.c[m], basis.lengths[m], banned[m] = c[b, m], whole[m], 0.0
-        while left > 0 and basis.size[0] + 1 < len(basis.q):
-            peak = splat(norms, 0)
-            for j in range(0, width, lanes(norms)):
-                length = load(basis.lengths, j) if recursive else load(whole, j)
-                length = maximum(length, splat(norms, 1e-10) * load(whole, j) + tiny)
-                score = load(basis.c, j) * load(basis.c, j) / (length + load(banned, j))
-                store(basis.score, j, score)
-                peak = maximum(score, peak)
-            p, best = best_score(basis.score, peak)
-            noise = 1e-20 * best if noise < 0 else noise
-            if best <= noise:
-                break
-            k, length = basis.size[0], propose(atoms, known[b % len(known)], p, basis)
-            banned[p] = np.inf
-            if not length:
-                continue
-            step = basis.c[p] / length
-            left -= step * basis.c[p]
-            add_row(basis.h, k, step, k, basis.x, 0)
-            add_row(basis.q, k, -step, width, basis.c, 0)
-            accept(p, step, 1.0, basis)
-        surplus[b] = left
-        for i in range(basis.size[0]):
-            x[b, basis.atom[i]] = basis.x[i]
+    recursive: bool = True
+    joint: bool = False
 
 
 class Pursuit(NamedTuple):
-    x: Array  # (B, M)
+    path: Array  # (B, T, M): the codes after each of the last T steps.
     surplus: Array  # By how much each squared residual still exceeds σ², up to rounding.
+    sizes: Array  # The number of steps that each signal took.
 
 
 def pursue(
@@ -77,28 +39,35 @@ def pursue(
     weights: Array | None,
     count: int,
     sigma: Array,
-    recursive: bool = True,
+    rules: Rules,
+    kept_steps: int = 1,
 ) -> Pursuit:
-    """Code the signals (B, N), from arguments that are already checked."""
-    if signals.dtype.kind == "c":
-        return Pursuit(*pursue_complex(matrix.matrix, signals, weights, count, sigma, recursive))
-    n_samples, n_atoms = matrix.matrix.shape
-    atoms = matrix.atoms(len(signals), weights is not None)
-    capacity = min(count, n_samples, n_atoms)
-    x, surplus = np.zeros((len(signals), n_atoms), signals.dtype), np.zeros(len(signals))
+    """Code signals (B, N), which are complex only if the matrix is."""
+    (n_samples, n_atoms), n_signals = matrix.matrix.shape, len(signals)
+    steps, parts = min(count, n_samples, n_atoms), 1 + np.iscomplexobj(signals)
+    members = n_signals if rules.joint else 1
+    atoms = kernels.Atoms(
+        matrix.padded_conjugate, matrix.gram(n_signals // members, weights is not None)
+    )
+    x = np.zeros((n_signals, kept_steps, parts, n_atoms), signals.real.dtype)
+    surplus, sizes = np.zeros(n_signals), np.zeros(n_signals, np.intp)
 
     def work(part: slice) -> None:
         values = double(signals[part])
         known = sample_weights(None if weights is None else weights[part], n_samples)
+        known = known[:1] if rules.joint and (known == known[0]).all() else known
         weighted = values if weights is None else known * values
         surplus[part] = row_dots(values, weighted) - sigma[part] ** 2
         norms, c = padded(matrix.squared_norms(known)), matrix.adjoint(weighted)
-        basis = Basis.empty(n_samples, n_atoms, capacity)
-        _pursue(atoms, (known, norms, c, surplus[part]), recursive, basis, x[part])
+        c = np.stack([c.real, c.imag]) if parts == 2 else c[None]
+        some = kernels.Signals(known, norms, c, surplus[part], sizes[part])
+        group = kernels.Group.empty(n_atoms, steps, parts, members, min(len(known), members))
+        kernels.pursue(atoms, some, rules.recursive, group, x[part])
 
-    work_each = (n_samples + capacity**2) * n_atoms
-    parallel_map(work, split(len(x), work_each, most=max(CHUNK_ENTRIES // n_atoms, 1)))
-    return Pursuit(x, surplus)
+    work_each = parts**2 * (n_samples + steps**2) * n_atoms
+    tasks = split(n_signals, work_each, most=max(CHUNK_ENTRIES // n_atoms, 1))
+    parallel_map(work, [slice(0, n_signals)] if rules.joint else tasks)
+    return Pursuit(x[:, :, 0] + 1j * x[:, :, 1] if parts == 2 else x[:, :, 0], surplus, sizes)
 
 
 def _warn_if_short(residuals: Array, signals: Array, squares: Squares, sigma: Array) -> None:
@@ -175,12 +144,11 @@ def omp(
     count = matrix.n_samples if n_nonzero is None else checks.count(n_nonzero, "n_nonzero", least=0)
     bounds = checks.weights(0.0 if sigma is None else sigma, "sigma", batch).ravel()
     recursive = checks.choice(selection, "selection", ("residual", "correlation")) == "residual"
-    rows = as_rows(values)
-    if checks.flag(joint, "joint") | checks.flag(return_path, "return_path"):
-        (steps := Steps(matrix, rows, weights, joint)).run(count, bounds, recursive)
-        x, surplus = steps.codes(count).astype(rows.dtype), steps.left - bounds**2
-    else:
-        x, surplus = pursue(matrix, rows, weights, count, bounds, recursive)
+    rows, rules = as_rows(values), Rules(recursive, checks.flag(joint, "joint"))
+    return_path = checks.flag(return_path, "return_path")
+    matrix = DenseMatrix(complex_if(matrix.matrix, rows.dtype))
+    path, surplus, sizes = pursue(matrix, rows, weights, count, bounds, rules)
+    x = path[:, -1]
     left = np.flatnonzero(surplus > 0) if sigma is not None else np.zeros(0, int)
     left = left if n_nonzero is None else left[np.count_nonzero(x[left], axis=1) < count]
     if len(left):
@@ -188,7 +156,6 @@ def omp(
         _warn_if_short(residuals, rows[left], Squares(weights).take(left), bounds[left])
     if not return_path:
         return as_columns(x, batch)
-    path = np.empty((matrix.n_atoms, *batch, len(steps.chosen)), x.dtype)
-    for done in range(len(steps.chosen)):
-        path[..., done] = as_columns(steps.codes(done + 1), batch)
-    return path
+    steps = int(sizes.max())  # Only now is it known how long the path is.
+    path = pursue(matrix, rows, weights, steps, bounds, rules, steps).path
+    return np.ascontiguousarray(np.moveaxis(path, -1, 0)).reshape(matrix.n_atoms, *batch, steps)

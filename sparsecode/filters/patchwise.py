@@ -12,7 +12,7 @@ from sparsecode.arrays.canvas import Canvas
 from sparsecode.arrays.patch_kernels import Sums
 from sparsecode.dense.active_set import lasso_codes
 from sparsecode.dense.matrix import DenseMatrix
-from sparsecode.dense.omp import pursue
+from sparsecode.dense.omp import Rules, pursue
 from sparsecode.dictionaries.dct import dct_filters
 from sparsecode.dictionaries.stored import as_dictionary, shaped_atoms
 from sparsecode.functions.term import WeightedL1
@@ -100,7 +100,8 @@ def pursue_patches(noisy: Array, atoms: Array, progress: Progress) -> Array:
         rows, fitted = centred(grid.gather(noisy, extent, corners), noisy.shape[2])
         busy = np.flatnonzero(row_dots(rows, rows) > bound**2)
         if len(busy):
-            x, _ = pursue(matrix, rows[busy], None, matrix.n_samples, np.full(len(busy), bound))
+            bounds = np.full(len(busy), bound)
+            x = pursue(matrix, rows[busy], None, matrix.n_samples, bounds, Rules()).path[:, -1]
             fitted[busy] += matrix.forward(x)
         return fitted, np.ones(len(rows))
 
