@@ -1,15 +1,17 @@
 """Kernels on a list of coefficients, sorted by position and then by atom.
 
-They work on q = W(s − Dx) in the layout of a `Halo`. A `mask` holds W in that layout, or is None.
+Coordinate descent, screened ADMM and the trimming of dual points all keep such a list. The kernels
+work on a flat image q, such as W(s − Dx). A `mask` holds W in q's layout, or is None.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsecode.conv._stencil_kernels import Geometry
 from sparsecode.runtime import simd
 from sparsecode.runtime.jit import kernel, piece
-from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.numerics import Array, aligned_zeros
 from sparsecode.runtime.simd import SHORT, item, load_short, splat, store
 
 _UNROLLED = 8  # Runs in a block without loop overhead, so that several updates are in flight.
@@ -26,6 +28,23 @@ class Layout(NamedTuple):
     runs: Array  # Where each run of SHORT taps begins.
     atoms: Array  # (M, len(runs) · SHORT), padded with zeros.
 
+    @classmethod
+    def of(cls, geometry: Geometry, atoms: Array, dtype: np.dtype[Any]) -> "Layout":
+        """For atoms (M, taps), with no mirror images. q must be padded for the last run."""
+        lines = atoms.reshape(len(atoms), -1, geometry.run)
+        offsets = np.arange(0, geometry.run, SHORT)
+        padded = aligned_zeros((*lines.shape[:2], SHORT * len(offsets)), dtype)
+        padded[..., : geometry.run] = lines
+        return cls(
+            geometry.starts,
+            geometry.stride,
+            row_kinds=np.zeros(len(geometry.starts), np.intp),
+            column_kinds=np.zeros(geometry.width, np.intp),
+            mirrors=np.zeros((1, 1), np.intp),
+            runs=(geometry.taps[:: geometry.run, None] + offsets).ravel(),
+            atoms=padded.reshape(len(atoms), -1),
+        )
+
 
 class Penalty(NamedTuple):
     """λw|x| + (l2 / 2)x², with a `floor` of 0, or of −∞ for x ≥ 0. All are in q's precision."""
@@ -35,10 +54,15 @@ class Penalty(NamedTuple):
     floor: Any
 
 
-def entry_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """A coefficient's place, its weight, 1 / ‖d‖², and its value now and one pass `before`."""
+def entry_type(dtype: np.dtype[Any], *more: str) -> np.dtype[Any]:
+    """A coefficient's place, its weight w, its `step` 1 / ‖d‖², and its value x.
+
+    `before` is what the method remembers of earlier values. With neither, the entry is idle.
+    """
     where = [("position", np.intp), ("at", np.intp), ("atom", np.int32), ("kind", np.int32)]
-    return np.dtype([*where, *((name, dtype) for name in ("w", "step", "x", "before"))], align=True)
+    # With `more` at the end, Numba would take one type for a subtype of the other, and warn.
+    numbers = *more, "w", "step", "x", "before"
+    return np.dtype([*where, *((name, dtype) for name in numbers)], align=True)
 
 
 @piece
@@ -135,28 +159,37 @@ def trim(
 
 @kernel
 def merge(
-    old: Array, named: Array, weights: Array, steps: Array, layout: Layout, mask: Array | None
+    old: Array,
+    named: Array,
+    weights: Array,
+    steps: Array,
+    layout: Layout,
+    mask: Array | None,
+    faded: float,
 ) -> Array:
-    """The non-zeros of the old list, merged with new zeros at the named flat indices."""
+    """The old entries that are in use or named again, merged with idle ones for the other names.
+
+    The names are sorted flat indices. The fields that a method has added start at zero.
+    A `before` of at most faded · w counts as zero.
+    """
     n_atoms, width = weights.shape[1], len(layout.column_kinds)
-    out, size, j = np.empty(len(old) + len(named), old.dtype), 0, 0
+    out, size, j = np.zeros(len(old) + len(named), old.dtype), 0, 0
     for i in range(len(old) + 1):
-        if i < len(old) and old[i].x == 0 and old[i].before == 0:
-            continue
         index = old[i].position * n_atoms + old[i].atom if i < len(old) else np.iinfo(np.int64).max
         while j < len(named) and named[j] < index:
             new, (position, atom) = out[size], divmod(named[j], n_atoms)
             row, column = divmod(position, width)
-            new.position, new.atom, new.x, new.before = position, atom, 0, 0
+            new.position, new.atom = position, atom
             new.at = layout.starts[row] + column * layout.stride
             new.kind = layout.row_kinds[row] + layout.column_kinds[column]
             new.w, new.step = weights[position % len(weights), atom], steps[atom]
             if mask is not None:
                 new.step = 1 / _energy(mask, new.at, atom, layout)
             size, j = size + np.isfinite(new.step), j + 1
-        if i < len(old):
+        is_named = j < len(named) and named[j] == index
+        if i < len(old) and (is_named or old[i].x != 0 or abs(old[i].before) > faded * old[i].w):
             out[size] = old[i]
-            size, j = size + 1, j + (j < len(named) and named[j] == index)
+            size, j = size + 1, j + is_named
     return out[:size]
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from sparsecode.conv._list_kernels import Layout
 from sparsecode.conv._stencil_kernels import Geometry
-from sparsecode.runtime.numerics import Array, aligned_zeros
+from sparsecode.runtime.numerics import Array
 from sparsecode.runtime.simd import SHORT
 
 _AHEAD, _BEHIND = 1, 2  # The bits that say where a filter's mirror images lie along one axis.
@@ -68,19 +68,9 @@ class Halo:
         rows = np.zeros(n_signals, np.intp)
         for along in kinds[:-1]:
             rows = 4 * np.add.outer(rows, along)
-        offsets = np.arange(0, self.run, SHORT)
-        runs = self.filters.reshape(-1, self.run, self.n_atoms).transpose(2, 0, 1)
-        atoms = aligned_zeros((*runs.shape[:2], SHORT * len(offsets)), dtype)
-        atoms[..., : self.run] = runs
-        return Layout(
-            starts=self.geometry(n_signals).starts,
-            stride=self.channels,
-            row_kinds=rows.ravel(),
-            column_kinds=kinds[-1],
-            mirrors=self._mirrors,
-            runs=(self.taps[:: self.run, None] + offsets).ravel(),
-            atoms=atoms.reshape(self.n_atoms, -1),
-        )
+        atoms = self.filters.reshape(-1, self.n_atoms).T
+        plain = Layout.of(self.geometry(n_signals), atoms, dtype)
+        return plain._replace(row_kinds=rows.ravel(), column_kinds=kinds[-1], mirrors=self._mirrors)
 
     def _mirror_table(self) -> Array:
         """For each kind of position, the offsets of its mirror images, ended by a zero."""

@@ -53,7 +53,7 @@ def _screened_if_large(model: Model, x: Array | None, r: Array, rho: float) -> S
     return fused_or_plain(model, x, r, rho)
 
 
-def _trimmed(model: Model, theta: Array, gap: float) -> Array:
+def _trimmed(model: Model, theta: Array) -> Array:
     stencil = stencil_for(model, theta)
     if not stencil or model.shrinkage.l2 or model.shrinkage.l1.leaves_free:
         return theta
@@ -61,7 +61,7 @@ def _trimmed(model: Model, theta: Array, gap: float) -> Array:
     movable = np.ones_like(theta) if model.observed is None else np.sign(model.observed)
     if not model.loss.squares:  # Another loss confines θ, which must stay where it is at a limit.
         movable = movable * (model.loss.admit(_ROOM * admitted) == _ROOM * admitted)
-    return trim(stencil, model.shrinkage.l1, admitted, movable.astype(theta.dtype), gap)
+    return trim(stencil, model.shrinkage.l1, admitted, movable.astype(theta.dtype))
 
 
 def _admm(model: Model, method: ADMM, start: Start | None) -> Stage[Any]:

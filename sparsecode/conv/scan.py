@@ -1,4 +1,4 @@
-"""The full correlation that finds which coefficients belong in a working set.
+"""The full correlation that finds which coefficients belong in a list.
 
 A coefficient's score is |dᵀθ| / λw, so that one above 1 wants to move. The scan only nominates, and
 whatever it names is then computed in full precision. So it can run on 16-bit integers, at twice the
@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsecode.conv import _scan_kernels as kernels
-from sparsecode.conv._stencil_kernels import Geometry
+from sparsecode.conv._stencil_kernels import Band, Geometry
 from sparsecode.conv.halo import Halo
 from sparsecode.conv.stencil import Stencil, whole_vectors
 from sparsecode.core import checks
+from sparsecode.functions.term import WeightedL1
 from sparsecode.runtime.numerics import Array, epsilon, ratio, ratios
 from sparsecode.runtime.threads import parallel_map, split
 
@@ -44,12 +45,40 @@ class _Filters(NamedTuple):
     error: float  # The most by which a correlation can be off, for samples up to 1.
 
 
+def _nominees(band: Band, source: Array, test: kernels.Test, best: Array) -> Array:
+    """The flat indices of the band's coefficients that pass the test."""
+    found, room = -1, 2 * (band.hi - band.lo)
+    while found < 0:
+        indices = np.empty(room + band.tile.size, np.intp)
+        found, room = kernels.nominate(band, source, test, best, indices), 8 * room
+    return indices[:found]
+
+
+def _gains(thresholds: Array) -> Array:
+    return np.minimum(ratios(1.0, thresholds), _LARGEST_GAIN)
+
+
+class PlainScanner:
+    """In a stencil's own precision, for signals as its `wrap` has them."""
+
+    def __init__(self, stencil: Stencil, n_signals: int, l1: WeightedL1) -> None:
+        self.stencil, self.geometry = stencil, stencil.geometry(n_signals)
+        self.gains, self.one_sided = _gains(l1.rows).astype(stencil.dtype), l1.nonneg
+        self.best = np.empty(n_signals * stencil.positions, stencil.dtype)
+
+    def __call__(self, source: Array, level: float, positions: slice) -> Array:
+        """Name the coefficients at these positions whose correlation exceeds level · w."""
+        units = np.ones(self.stencil.n_atoms, self.stencil.dtype)
+        test = kernels.Test(self.gains, units, self.one_sided, float(level), 0.0)
+        return _nominees(self.stencil.band(positions, self.geometry), source, test, self.best)
+
+
 class Scanner:
     """`thresholds` are λw, in rows through which the positions cycle."""
 
     def __init__(self, halo: Halo, n_signals: int, thresholds: Array, one_sided: bool) -> None:
         self.halo, self.n_signals, self.one_sided = halo, n_signals, one_sided
-        self.gains = np.minimum(ratios(1.0, thresholds), _LARGEST_GAIN).astype(np.float32)
+        self.gains = _gains(thresholds).astype(np.float32)
         self.largest_gain, self.geometry = float(self.gains.max()), halo.geometry(n_signals)
         self.rows = halo.filters.reshape(-1, halo.run, halo.n_atoms)
         self.sizes = np.abs(self.rows).sum((0, 1), dtype=float)
@@ -100,12 +129,8 @@ class Scanner:
         best = np.empty(self.n_signals * math.prod(self.halo.shape), real)
 
         def work(part: slice) -> Named:
-            band, found = filters.stencil.band(part, filters.geometry), -1
-            room = 2 * (part.stop - part.start)
-            while found < 0:
-                indices = np.empty(room + band.tile.size, np.intp)
-                found, room = kernels.nominate(band, source, test, best, indices), 8 * room
-            return Named(part, indices[:found])
+            band = filters.stencil.band(part, filters.geometry)
+            return Named(part, _nominees(band, source, test, best))
 
         each = len(filters.geometry.taps) * whole_vectors(self.halo.n_atoms, source.dtype)
         named = parallel_map(work, split(len(best), each * _WORK))

@@ -3,13 +3,12 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sparsecode.conv import _stencil_kernels as kernels
-from sparsecode.conv._screening_kernels import ShortRuns
+from sparsecode.conv._list_kernels import Layout
 from sparsecode.operators.protocol import Synthesis
 from sparsecode.runtime.jit import Kernel
 from sparsecode.runtime.numerics import Array, aligned_zeros, plain
@@ -80,15 +79,9 @@ class Stencil:
         rows, columns = np.divmod(positions, geometry.width)
         return geometry.starts[rows] + columns * geometry.stride
 
-    @cached_property
-    def short_runs(self) -> ShortRuns:
-        """The taps and atoms in runs of SHORT samples, as the screening kernels want them."""
-        runs = self._atoms[:, : len(self._taps)].reshape(self.n_atoms, -1, self._run)
-        offsets = np.arange(0, self._run, SHORT)
-        atoms = aligned_zeros((*runs.shape[:2], len(offsets) * SHORT), self.dtype)
-        atoms[..., : self._run] = runs
-        taps = (self._taps[:: self._run, None] + offsets).ravel()
-        return ShortRuns(taps, atoms.reshape(self.n_atoms, -1))
+    def layout(self, n_signals: int) -> Layout:
+        """For a list of coefficients, on signals as `wrap` has them."""
+        return Layout.of(self.geometry(n_signals), self._atoms[:, : len(self._taps)], self.dtype)
 
     def tasks(self, n_signals: int, most: int | None = None) -> list[slice]:
         return split(n_signals * self.positions, (len(self._taps) + 16) * self._pitch, most=most)

@@ -80,7 +80,7 @@ class WorkingSet:
         return entries
 
     def _merged(self, old: Array, named: Array) -> Array:
-        return kernels.merge(old, named, self.weights, self.steps, self.layout, self.mask)
+        return kernels.merge(old, named, self.weights, self.steps, self.layout, self.mask, 0.0)
 
     def _adopt(self, entries: Array) -> None:
         self.entries, self.positions = entries, np.ascontiguousarray(entries["position"])

@@ -42,7 +42,7 @@ class Tuning:
     """What a family of problems chooses for ADMM. The defaults are the plain path."""
 
     sweep: Callable[[Model, Array | None, Array, float], Sweep] = PlainSweep
-    trim: Callable[[Model, Array, float], Array] = lambda model, theta, gap: theta  # Improves θ.
+    trim: Callable[[Model, Array], Array] = lambda model, theta: theta  # Improves θ.
     precision: type | None = None  # np.float32 or np.float64, in place of the data's.
     dual_slack: float = 1.0  # By what factor the dual residual may exceed the tolerance.
 
@@ -163,7 +163,7 @@ class SquaresSplitting(Splitting):
     def certify(self) -> Certificate:
         theta = self.rho * self.r
         if self.rule.gap_tol is not None:
-            theta = self.tuning.trim(self.model, theta, self.rule.gap_tol)
+            theta = self.tuning.trim(self.model, theta)
         return certify(self.model, self.sweep.codes(), theta)
 
 
