@@ -35,7 +35,8 @@ class Locator(NamedTuple):
 
 @dataclass(frozen=True)
 class Canvas:
-    pixels: Any  # A NumPy or Dask array in the user's dtype; real data are not copied.
+    pixels: Any  # A NumPy, masked or Dask array in the user's dtype; real data are not copied.
+    name: str  # Of the user's argument.
     ndim: int
     channel_axis: int | None
     dropped: tuple[int, ...] = ()  # Axes of length 1, counted without that of the channels.
@@ -43,31 +44,24 @@ class Canvas:
     chunks: Any = None  # Of the user's Dask array.
 
     @classmethod
-    def read(
-        cls,
-        image: Any,
-        name: str,
-        channel_axis: int | None,
-        *,
-        volumes: bool = False,
-        complex_ok: bool = False,
-    ) -> "Canvas":
+    def read(cls, image: Any, name: str, channel_axis: int | None) -> "Canvas":
         if not is_lazy(image):
-            large = type(image) in (np.ndarray, np.memmap) and image.ndim and image.size
+            data = image.data if np.ma.isMaskedArray(image) else image
+            large = type(data) in (np.ndarray, np.memmap) and data.ndim and data.size
             # The check copies whole numbers, so it gets only a few of them.
-            checks.numeric(image[..., :1] if large else image, name, complex_ok=complex_ok)
-            image = np.asarray(image)
-        elif image.dtype.kind not in "biuf" + "c" * complex_ok or not image.size > 0:
-            raise ValueError(f"{name} must be a Dask array of real numbers, of known, full shape")
+            checks.numeric(data[..., :1] if large else data, name, complex_ok=True)
+            image = image if np.ma.isMaskedArray(image) else np.asarray(image)
+        elif image.dtype.kind not in "biufc" or not image.size > 0:
+            raise ValueError(f"{name} must be a Dask array of numbers, of known, full shape")
         ndim = image.ndim - (channel_axis is not None)
         like_colour = ndim == 3 and channel_axis is None and image.shape[-1] <= MOST_COLOURS
-        if not 1 <= ndim <= 2 + volumes or like_colour:
-            kinds = ", a 2-D image or a 3-D volume" if volumes else " or a 2-D image"
+        if not 1 <= ndim <= 3 or like_colour:
+            kinds = "a 1-D signal, a 2-D image or a 3-D volume"
             hint = "; for colour, set channel_axis" if ndim > 2 and channel_axis is None else ""
-            raise ValueError(f"{name} must be a 1-D signal{kinds}, got shape {image.shape}{hint}")
+            raise ValueError(f"{name} must be {kinds}, got shape {image.shape}{hint}")
         if channel_axis is not None:
             channel_axis = checks.axis(channel_axis, "channel_axis", image.ndim)
-        canvas = cls(None, ndim, channel_axis, parts=1 + (image.dtype.kind == "c"))
+        canvas = cls(None, name, ndim, channel_axis, parts=1 + (image.dtype.kind == "c"))
         chunks = image.chunks if is_lazy(image) else None
         return replace(canvas, pixels=canvas.arrange(image), chunks=chunks)
 
@@ -81,11 +75,13 @@ class Canvas:
         return replace(canvas, pixels=canvas.arrange(self.restore(self.pixels)))
 
     def arrange(self, array: Any) -> Any:
+        """From the user's layout. A mask for complex data is repeated for each part."""
         axis = self.channel_axis
         moved = array[..., None] if axis is None else moved_axis(array, axis, -1)
         moved = moved[self._at_dropped(0)] if self.dropped else moved
         if self.parts == 2:
-            moved = concatenated([moved.real, moved.imag], -1)
+            is_complex = moved.dtype.kind == "c"
+            moved = concatenated([moved.real, moved.imag] if is_complex else [moved, moved], -1)
         return moved[None] if self.ndim == 1 else moved
 
     def restore(self, pixels: Any) -> Any:
@@ -106,14 +102,15 @@ class Canvas:
         restored = self.restore(pixels)
         return restored if self.chunks is None else restored.rechunk(self.chunks)
 
-    def locator(self, name: str) -> Locator:
+    @property
+    def locator(self) -> Locator:
         axes: list[int | None] = [1] if self.ndim == 1 else list(range(self.ndim))
         for axis in self.dropped:
             axes.insert(axis, None)
         if self.channel_axis is not None:
             axes.insert(self.channel_axis, -1)
         channels = self.pixels.shape[-1] // self.parts
-        return Locator(name, tuple(axes), channels)
+        return Locator(self.name, tuple(axes), channels)
 
 
 def white_of(dtype: np.dtype[Any]) -> float:

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsecode.runtime.lazy import (
+    Call,
     Window,
     as_array,
     call_all,
     concatenated,
     cut,
     is_lazy,
-    is_masked_type,
 )
 from sparsecode.runtime.memory import tile_budget
 from sparsecode.runtime.numerics import Array
@@ -66,6 +66,12 @@ class Tiling:
         )
         return cls(shape, tuple(edges), margin)
 
+    @classmethod
+    def whole(cls, pixels: Any) -> "Tiling":
+        """A single tile."""
+        shape = pixels.shape[:-1]
+        return cls(shape, tuple([0, n] for n in shape), 0)
+
     @property
     def count(self) -> int:
         return math.prod(len(edges) - 1 for edges in self.edges)
@@ -96,21 +102,22 @@ class Tiling:
         function: Callable[..., Any],
         *arrays: Any,
         shared: Sequence[Any] = (),
+        own: Callable[[Tile], Any] | None = None,
         wrap: bool = False,
         progress: bool = False,
     ) -> Iterator[Any]:
         """function(tile, *windows, *shared) for each tile; these are tasks if anything is lazy.
 
-        The function moves the bar, by `tile.progress`.
+        With `own`, a last argument is own(tile). The function moves the bar, by `tile.progress`.
         """
+
+        def call_for(tile: Tile) -> Call:
+            arguments = *(cut(array, tile.outer) for array in arrays), *shared
+            return function, tile, *arguments, *([own(tile)] if own else [])
+
         with progress_bar(progress and not any(map(is_lazy, arrays)), 1, "%") as bar:
             tiles = [each._replace(progress=bar.part(1 / self.count)) for each in self.tiles(wrap)]
-            yield from call_all(
-                [
-                    (function, tile, *(cut(array, tile.outer) for array in arrays), *shared)
-                    for tile in tiles
-                ]
-            )
+            yield from call_all(list(map(call_for, tiles)))
 
     def assemble(
         self, parts: Iterable[Any], depth: int, dtype: Any, shrink: int = 1, masked: bool = False
@@ -133,16 +140,10 @@ class Tiling:
         like = (np.ma if masked else np).empty((0,) * (len(chunks) + 1), dtype)
         return as_array(tasks, [*chunks, [depth]], like)
 
-    def map(
-        self, function: Callable[..., Array], *arrays: Any, dtype: Any = None, **options: Any
-    ) -> Any:
-        """Apply function(tile, *windows), which returns a window of the first array's shape.
-
-        Without a new `dtype`, the result is masked if that array is.
-        """
+    def map(self, function: Callable[..., Array], *arrays: Any, **options: Any) -> Any:
+        """Apply function(tile, *windows), which returns a window like the first array's."""
         parts, first = self.each(partial(_core_of, function), *arrays, **options), arrays[0]
-        masked = dtype is None and is_masked_type(first)
-        return self.assemble(parts, first.shape[-1], dtype or first.dtype, masked=masked)
+        return self.assemble(parts, first.shape[-1], first.dtype)
 
 
 def _core_of(function: Callable[..., Array], tile: Tile, *windows: Any) -> Array:

@@ -44,10 +44,9 @@ def encode(
     import numpy as np
 
     import sparsecode as sc
-    from sparsecode.arrays.canvas import Canvas
     from sparsecode.cli.backups import safeguarded
     from sparsecode.cli.paths import paired, refuse_replacing
-    from sparsecode.jobs.encode import filter_bank
+    from sparsecode.jobs.encode import ENCODE, filter_bank
 
     filters = load_dictionary(dictionary, common)
 
@@ -61,15 +60,15 @@ def encode(
             warnings.warn(f"{source}: the alpha channel is not coded", stacklevel=1)
         image, white, start = media.items[0], media.white, time.perf_counter()
         with about(source):
-            canvas = Canvas.read(image, "image", media.channel_axis)
+            canvas = ENCODE.read(image, media.channel_axis)
             weight = white * (filter_bank(filters, canvas)[1] if lam is None else lam)
             options = {"dictionary": filters, "lam": weight, "progress": common.progress}
             codes = cluster.run(sc.encode, [image], media, **options)
         seconds = time.perf_counter() - start
         with safeguarded(target, source):
             codes.save(target)
-        error = max(float(np.mean((codes.reconstruct() - image) ** 2, dtype=float)), 1e-300)
-        peak = white if white > 1 else float(np.ptp(image.astype(float))) or 1.0
+        error = max(float(np.nanmean((codes.reconstruct() - image) ** 2, dtype=float)), 1e-300)
+        peak = white if white > 1 else float(np.nanmax(image)) - float(np.nanmin(image)) or 1.0
         common.say(
             f"{target}: sparsity {1 - codes.density:.2%} ({codes.coefficients.nnz} non-zero), "
             f"PSNR {20 * np.log10(peak) - 10 * np.log10(error):.2f} dB, "

@@ -92,9 +92,18 @@ def _is_per_coil(kspace: Array, axis: int) -> bool:
 
 
 def recover_image(
-    common: Common, A: Any, b: Array, shape: tuple[int, ...], **options: Any
+    common: Common,
+    A: Any,
+    b: Array,
+    shape: tuple[int, ...],
+    prior: str | None,
+    loss: str | None,
+    **options: Any,
 ) -> Array:
-    result = sc.recover(A, b, shape, observed=~np.isnan(b), progress=common.progress, **options)
+    functions: dict[str | None, Any] = {"l1": sc.functions.L1(), "poisson": sc.functions.Poisson()}
+    chosen = functions.get(prior, prior or "wavelet")
+    options |= {"loss": functions.get(loss), "progress": common.progress}
+    result = sc.recover(A, b, shape, chosen, **options)
     facts = [f"lam {result.lam:.3g}"]
     facts += [] if result.sigma is None else [f"noise {result.sigma:.3g}"]
     facts += [] if result.gap is None else [f"gap {result.gap:.1e}"]

@@ -69,6 +69,8 @@ def _check_usage(paths: Sequence[str], sigma: float, flags: dict[str, Any]) -> N
         raise click.UsageError("for an image, give the noise in each measurement as --noise")
     if {"--lam", "--noise"} <= set(given):
         raise click.UsageError("--noise only serves to choose --lam; give one of the two")
+    if "--loss" in given and ("--noise" in given or flags["prior"] == "patches"):
+        raise click.UsageError("--loss excludes --noise and --prior patches")
 
 
 @click.command()
@@ -77,7 +79,16 @@ def _check_usage(paths: Sequence[str], sigma: float, flags: dict[str, Any]) -> N
 @click.option("--nonneg", is_flag=True, help="Require x >= 0.")
 @click.option("--maps", metavar="FILE", help="Coil maps for k-space; - for a single coil.")
 @click.option("--shape", callback=_sides, metavar="H,W", help="Take x for an image of this shape.")
-@click.option("--prior", type=click.Choice(["wavelet", "tv", "patches"]), help="[default: wavelet]")
+@click.option(
+    "--prior",
+    type=click.Choice(["wavelet", "tv", "patches", "l1"]),
+    help="l1 is for a few bright points.  [default: wavelet]",
+)
+@click.option(
+    "--loss",
+    type=click.Choice(["l1", "poisson"]),
+    help="For outliers, or for counts. By default the misfit is squared.",
+)
 @number(
     "--lam",
     "L",
@@ -141,7 +152,7 @@ def recover(
         return
     real = nonneg or bool(flags["real"])
     imaging.check_target(target, shape, "c" in (A.dtype.kind, b.dtype.kind) and not real)
-    model = {"prior": flags["prior"] or "wavelet", "lam": flags["lam"], "sigma": flags["noise"]}
+    model = {name: flags[name] for name in ("prior", "loss", "lam")} | {"sigma": flags["noise"]}
     with about(sources[-1]):
         x = imaging.recover_image(common, A, b, shape, nonneg=nonneg, real=real, **model)
     with safeguarded(target, *sources):

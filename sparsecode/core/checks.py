@@ -50,13 +50,18 @@ def peak(array: Array) -> float:
     return float(np.maximum(array.max(), -array.min()))
 
 
+def is_in_range(size: float) -> bool:
+    """Whether float64 can hold the square of this magnitude."""
+    return size == 0 or 1 / _LARGEST <= size <= _LARGEST
+
+
 def finite(array: Array, name: str) -> Array:
     """Refuse NaN, infinity, and magnitudes whose squares float64 cannot hold."""
     largest = peak(array)
     if not math.isfinite(largest):
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
         raise ValueError(f"{name} must be finite, but holds {array[where]} at index {where}")
-    if largest > _LARGEST or 0 < largest < 1 / _LARGEST:
+    if not is_in_range(largest):
         wanted = "its largest magnitude between 1e-100 and 1e100"
         raise ValueError(f"{name} must have {wanted}, got {largest:.1e}; rescale it")
     return array
@@ -100,6 +105,24 @@ def samples(signal: Array, observed: Any, name: str = "signal") -> tuple[Array, 
     if not known.any():
         raise ValueError("observed must mark at least one sample as known")
     return finite(np.where(known > 0, signal, 0), name), None if (known == 1).all() else known
+
+
+def masked_as_nan(value: Any) -> Any:
+    """In memory, and if it is a masked array of numbers, as floats with NaN where it is masked."""
+    value = value.compute() if is_lazy(value) else value
+    if not np.ma.isMaskedArray(value) or value.dtype.kind not in "biufc":
+        return value
+    return np.ma.filled(value.astype(float_type(value.dtype)), np.nan)
+
+
+def samples_with_gaps(signal: Array, observed: Any, name: str) -> tuple[Array, Array | None]:
+    """As `samples`, with NaN as unobserved too."""
+    if math.isnan(peak(signal)):
+        known = ~np.isnan(signal)
+        if not known.any():
+            raise ValueError(f"{name} must have at least one value that is not NaN or masked")
+        observed = known * weights(1 if observed is None else observed, "observed", signal.shape)
+    return samples(signal, observed, name)
 
 
 def chunk_samples(chunk: Array, observed: Any) -> tuple[Array, Any]:

@@ -14,7 +14,7 @@ from sparsecode.core import checks
 from sparsecode.core.pickling import public_name, reduced
 from sparsecode.dense.bpdn import MMVBPDN
 from sparsecode.dictionaries.stored import Dictionary, as_dictionary
-from sparsecode.jobs.learn_batches import Job
+from sparsecode.jobs.learn_batches import Training
 from sparsecode.learn.trainer import Plan, State, train
 from sparsecode.methods import ActiveSet, Direct
 from sparsecode.runtime.numerics import Array
@@ -68,9 +68,9 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         is_number = self.lam is not None and self.lam != "auto"
         return checks.at_least(self.lam, "lam") if changed and is_number else self.lam_
 
-    def _learn(self, job: Job, rounds: int | None = None) -> None:
-        """Do the job from its start; or so many `rounds` more of it, remembering earlier data."""
-        plan, total, state = job.plan, job.n_iter, None
+    def _learn(self, training: Training, rounds: int | None = None) -> None:
+        """Train from the start; or for so many `rounds` more, remembering earlier data."""
+        plan, total, state = training.plan, training.n_iter, None
         if rounds is not None:
             if self._state:
                 state = State(**self._state)
@@ -81,8 +81,8 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             settled = state and self.lam == getattr(self, "_lam_setting", self.lam) == "auto"
             plan = replace(plan, batch_size=0, lam=self.lam_ if settled else plan.lam)
             total = rounds + (len(state.history) if state else 0)
-        state = train(plan, job.batches, total, None, None, False, state)
-        self._adopt(job.present(state.atoms), plan.lam)
+        state = train(plan, training.batches, total, None, None, False, state)
+        self._adopt(training.present(state.atoms), plan.lam)
         self._state = vars(state)
         self.history_, self.n_iter_ = state.records(), len(state.history)
 

@@ -14,7 +14,7 @@ from sparsecode.dense.bpdn import MMVBPDN
 from sparsecode.dictionaries.dct import dct_dictionary
 from sparsecode.dictionaries.stored import DictionaryLike
 from sparsecode.estimators.base import FLOATS, Transformer, observed_in, row_codes, seed_from
-from sparsecode.jobs.learn_batches import Job, Settings, matrix_job
+from sparsecode.jobs.learn_batches import Settings, Training, matrix_training
 from sparsecode.model.zero import warn_of_zero_codes
 from sparsecode.runtime.numerics import Array
 
@@ -216,14 +216,14 @@ class DictionaryLearner(_Coder):
         self.nonneg_atoms, self.nonneg = nonneg_atoms, nonneg
         self.max_iter, self.random_state = max_iter, random_state
 
-    def _job(self, X: Array) -> Job:
+    def _training(self, X: Array) -> Training:
         seed, n_atoms = (
             seed_from(self.random_state),
             X.shape[1] if self.n_atoms is None else self.n_atoms,
         )
         flags = self.nonneg_atoms, self.nonneg
         settings = Settings(self.lam, seed, self.n_iter, self.batch_size, *flags)
-        return matrix_job(X.T, observed_in(X.T), n_atoms, settings)
+        return matrix_training(X.T, observed_in(X.T), n_atoms, settings)
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Learn the dictionary from the rows of X.
@@ -246,7 +246,7 @@ class DictionaryLearner(_Coder):
         >>> DictionaryLearner(n_atoms=3, n_iter=2).fit(np.eye(4)).components_.shape
         (3, 4)
         """
-        self._learn(self._job(self._read(X, reset=True)))
+        self._learn(self._training(self._read(X, reset=True)))
         return self
 
     def partial_fit(self, X: ArrayLike, y: object = None) -> Self:
@@ -271,6 +271,6 @@ class DictionaryLearner(_Coder):
         (3, 4)
         """
         rows = self._read(X, reset=not self.__sklearn_is_fitted__())
-        job = self._job(rows)
-        self._learn(job, math.ceil(len(rows) / (self.batch_size or len(rows))))
+        training = self._training(rows)
+        self._learn(training, math.ceil(len(rows) / (self.batch_size or len(rows))))
         return self

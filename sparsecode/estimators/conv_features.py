@@ -17,7 +17,7 @@ from sparsecode.dense.bpdn import MMVBPDN
 from sparsecode.dictionaries.stored import DictionaryLike, shaped_atoms
 from sparsecode.estimators.base import LAM, Transformer, observed_in, row_codes, seed_from
 from sparsecode.features.non_zeros import NonZeros
-from sparsecode.jobs.learn_batches import Job, Settings, filter_job
+from sparsecode.jobs.learn_batches import Settings, Training, filter_training
 from sparsecode.model.zero import warn_of_zero_codes
 from sparsecode.runtime.numerics import Array
 from sparsecode.runtime.threads import parallel_map
@@ -109,7 +109,7 @@ class ConvFeatures(Transformer):
             return self.lam
         return float(np.sqrt(np.nanmean(images**2, dtype=float))) or LAM
 
-    def _job(self, images: Array) -> Job:
+    def _training(self, images: Array) -> Training:
         sides, size = images.shape[3 - self._ndim : 3], self.filter_size
         if size == "auto":
             size = int(np.clip(min(sides) // _CELLS, _SMALLEST_FILTER, _LARGEST_FILTER[self._ndim]))
@@ -119,7 +119,7 @@ class ConvFeatures(Transformer):
         settings = Settings(lam, seed, self.n_iter, min(len(images), _IMAGES_PER_ROUND))
         useful = ~np.isnan(images).all((1, 2, 3))
         data = data[useful] if useful.any() else data
-        return filter_job(data, observed_in(data), shape, self.n_filters, -1, settings)
+        return filter_training(data, observed_in(data), shape, self.n_filters, -1, settings)
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Learn the filters from the rows of X, unless they were given.
@@ -173,7 +173,7 @@ class ConvFeatures(Transformer):
         self._pool(images)
         checks.choice(self.pooling, "pooling", ("max", "mean"))
         if self.filters is None:
-            self._learn(self._job(images), rounds)
+            self._learn(self._training(images), rounds)
         else:
             self._adopt(self.filters, self._lam(images))
             self.n_iter_ = self.n_iter

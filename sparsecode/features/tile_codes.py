@@ -26,7 +26,7 @@ class TileCodes(NamedTuple):
     core: Window
     codes: NonZeros
     dual: Array
-    detail: Array
+    detail: Array  # NaN where the image is missing. The dual is zero there.
     objective: float  # This and the gap belong to the tile's whole window.
     gap: float
 
@@ -71,7 +71,7 @@ class GapSums(NamedTuple):
         stencil = bank.stencil(1, signal.dtype)
         c = stencil.peaks_by_position(signal, False) if stencil else bank.adjoint(signal)
         peak, core = checks.peak(c.reshape(*theta.shape[:2], -1)[tile.inner]), theta[tile.inner]
-        return cls(inner(core, double(detail)), inner(core, core), peak)
+        return cls(inner(core, _known(detail)), inner(core, core), peak)
 
     @classmethod
     def of_tile(
@@ -107,8 +107,13 @@ class GapSums(NamedTuple):
         return objective, certificate.gap or 0.0
 
 
+def _known(values: Array) -> Array:
+    """In double precision, with zeros where the image is missing."""
+    return double(np.where(np.isnan(values), 0, values))
+
+
 def _squares(image: Array) -> float:
-    return sum(inner(double(row), double(row)) for row in image)
+    return sum(inner(row, row) for row in map(_known, image))
 
 
 def _l1(values: Array) -> float:

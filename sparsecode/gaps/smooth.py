@@ -36,6 +36,19 @@ def runs(missing: Array) -> Array:
     return np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2)
 
 
+def roughly_filled(plane: Array, missing: Array) -> Array:
+    """With a local mean in each gap, for a filter to pass over."""
+    if not missing.any():
+        return plane
+    if missing.all():
+        return np.zeros_like(plane)
+    nearest = scipy.ndimage.distance_transform_edt(missing, None, False, True)
+    plane = plane[tuple(nearest)]
+    for _ in range(3):
+        plane = np.where(missing, scipy.ndimage.uniform_filter(plane, 3), plane)
+    return plane
+
+
 def shrunk(values: Array, missing: Array) -> Array:
     """The means of blocks, with NaN where a block has no mean that stands for its centre."""
     sides = [min(n, SHRINK) for n in missing.shape[:2]]

@@ -11,16 +11,16 @@ import numpy as np
 import scipy.fft
 from numpy.typing import ArrayLike
 
-from sparsecode.arrays.canvas import Canvas, Locator
+from sparsecode.arrays.canvas import Canvas
 from sparsecode.arrays.sampling import sample_spans
 from sparsecode.arrays.tiling import Tile, Tiling
 from sparsecode.core import checks
 from sparsecode.filters.plug_and_play import LAM_PER_VARIANCE, Patches, PlugAndPlay, levels_for
 from sparsecode.functions.losses import Censored
 from sparsecode.functions.term import Squares
+from sparsecode.gaps.smooth import roughly_filled
 from sparsecode.jobs.denoise import MARGINS, choose_model
-from sparsecode.jobs.denoise_tile import filled
-from sparsecode.jobs.fit_noise import known_values, read_noisy
+from sparsecode.jobs.runner import Job, run
 from sparsecode.model.analysis_plan import Effort, rough_solution, start_at
 from sparsecode.model.lam_search import with_lam
 from sparsecode.model.model import Model
@@ -29,9 +29,8 @@ from sparsecode.operators import Convolution
 from sparsecode.operators.imaging import Imaging
 from sparsecode.operators.matrices import Matrix
 from sparsecode.operators.planes import Planes
-from sparsecode.runtime.blas import quiet_blas
 from sparsecode.runtime.lazy import call, cut, is_lazy
-from sparsecode.runtime.numerics import Array, cast
+from sparsecode.runtime.numerics import Array
 from sparsecode.tv.differences import Differences
 
 _BYTES_PER_VALUE = 250
@@ -113,7 +112,7 @@ def _deconvolved(blurred: Array, psf: Array, contrast: float, tile: Tile) -> Arr
     grid = [scipy.fft.next_fast_len(n + m - 1, True) for n, m in zip(sides, psf.shape, strict=True)]
     before = [(m - n) // 2 for m, n in zip(grid, sides, strict=True)]
     widths = [(0, 0), *((k, m - n - k) for k, m, n in zip(before, grid, sides, strict=True))]
-    b = np.pad([filled(*pair) for pair in zip(blurred, missing, strict=True)], widths, "edge")
+    b = np.pad(list(map(roughly_filled, blurred, missing)), widths, "edge")
     # Where a sensor is saturated, the truth is at least as bright as the value.
     brightest = blurred == np.nanmax(blurred, tuple(range(1, b.ndim)), keepdims=True)
     known, saturated = (np.pad(each, widths).reshape(1, -1) for each in (~missing, brightest))
@@ -138,33 +137,29 @@ def _deconvolved(blurred: Array, psf: Array, contrast: float, tile: Tile) -> Arr
 @dataclass(frozen=True)
 class _WindowDeblurrer:
     psf: Array
-    locator: Locator
+    least_noise: float  # That the rounding of the data leaves.
 
-    def __call__(self, tile: Tile, window: Array, noise: NoiseModel, contrasts: Array) -> Array:
-        values = _without_fill(known_values(window, self.locator, tile.origin)).reshape(
-            window.shape
-        )
-        values = np.moveaxis(values, -1, 0).reshape(-1, *window.shape[-self.psf.ndim - 1 : -1])
-        out, flat = window.copy(), values.reshape(len(values), -1)
+    def __call__(
+        self, tile: Tile, window: Array, noise: NoiseModel, contrasts: Array
+    ) -> Array | None:
+        values = np.moveaxis(_without_fill(window), -1, 0)
+        values = values.reshape(-1, *window.shape[-self.psf.ndim - 1 : -1])
+        flat = values.reshape(len(values), -1)
         varying = np.flatnonzero(np.fmax.reduce(flat, 1) > np.fmin.reduce(flat, 1))
         if not len(varying):
-            tile.progress.advance()
-            return out
+            return None
         if not contrasts[varying].all():  # The sample missed all that varies.
             contrasts = np.where(contrasts > 0, contrasts, _contrasts(window))
         contrasts = contrasts[varying]
-        least = np.maximum(_LEAST_NOISE * contrasts, _ROUNDING_NOISE * (window.dtype.kind != "f"))
+        least = np.maximum(_LEAST_NOISE * contrasts, self.least_noise)
+        along = -1, *[1] * self.psf.ndim
         sigmas = np.maximum(np.take(noise.sigma, varying), least)
-        centres, along = np.nanmean(flat[varying], 1), (-1, *[1] * self.psf.ndim)
-        even = (values[varying] - centres.reshape(along)) / sigmas.reshape(along)
-        with quiet_blas():
-            contrast = float(np.mean(contrasts / sigmas))
-            sharp = _deconvolved(even.astype(np.float32), self.psf, contrast, tile)
-        for c, plane, sigma, centre in zip(varying, sharp, sigmas, centres, strict=True):
-            there, plane = ~np.isnan(values[c]), sigma * plane.astype(float) + centre
-            target = np.ma.getdata(out)[..., c].reshape(plane.shape)
-            target[there] = cast(plane[there], out.dtype)
-        return out
+        centres, scales = np.nanmean(flat[varying], 1).reshape(along), sigmas.reshape(along)
+        even = ((values[varying] - centres) / scales).astype(np.float32)
+        sharp = _deconvolved(even, self.psf, float(np.mean(contrasts / sigmas)), tile)
+        out = np.full(values.shape, np.nan)
+        out[varying] = np.where(np.isnan(even), np.nan, scales * sharp + centres)
+        return np.moveaxis(out, 0, -1).reshape(window.shape)
 
 
 def deblur(
@@ -184,7 +179,7 @@ def deblur(
     Parameters
     ----------
     image : array_like or Dask array
-        Of any dtype and range. NaN and masked values are missing, and stay so.
+        Of any dtype and range, complex included. NaN and masked values are missing, and stay so.
     psf : array_like
         The point spread function, with as many axes as one channel of the image. It is centred
         as in `scipy.ndimage.convolve`, and is scaled to a sum of 1.
@@ -211,11 +206,12 @@ def deblur(
     >>> bool(np.abs(sc.deblur(blurred, psf) - sharp).max() < 0.05)
     True
     """
-    whole = read_noisy(image, "image", channel_axis)
+    whole = Job("deblur", "image").read(image, channel_axis)
     canvas = whole.squeezed()
     kernel = checked_psf(psf, whole.pixels.shape[-whole.ndim - 1 : -1])
-    work = _WindowDeblurrer(kernel.squeeze(canvas.dropped), canvas.locator("image"))
+    least_noise = 0.0 if canvas.pixels.dtype.kind == "f" else _ROUNDING_NOISE
+    work = _WindowDeblurrer(kernel.squeeze(canvas.dropped), least_noise)
     pixels, margin = canvas.pixels, MARGINS[canvas.ndim] + max(work.psf.shape)
     tiling = Tiling.plan(pixels, _BYTES_PER_VALUE * pixels.shape[-1], margin, 1, memory)
-    shared = choose_model(canvas, "image", sigma, "auto"), call(_contrasts, *_sample(canvas))
-    return canvas.result(tiling.map(work, pixels, shared=shared, progress=progress))
+    shared = choose_model(canvas, sigma, "auto"), call(_contrasts, *_sample(canvas))
+    return canvas.result(run(work, canvas, tiling, shared=shared, progress=progress))

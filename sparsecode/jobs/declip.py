@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsecode.arrays.tiling import Tile, Tiling
 from sparsecode.core import checks
 from sparsecode.gaps.candidates import best_blend
 from sparsecode.gaps.predictor import Reach, predicted_filling
 from sparsecode.gaps.smooth import cubic_filling
-from sparsecode.runtime.blas import quiet_blas
+from sparsecode.jobs.runner import IMAGE, VOLUME, Job, run
 from sparsecode.runtime.numerics import Array
-from sparsecode.runtime.progress import progress_bar
 
+_ALONG_ONE_AXIS = "its predictors run along one axis"
+_JOB = Job("declip", "signal", {IMAGE: _ALONG_ONE_AXIS, VOLUME: _ALONG_ONE_AXIS})
 # From speech at 8 kHz to music at 48 kHz. None stands for a cubic, which suits all else.
 _REACHES = None, Reach(160, 48), Reach(512, 160), Reach(1024, 400)
 _FEWEST = 3  # Samples at one extreme. Fewer can be equal by chance.
@@ -48,8 +52,8 @@ def clipped_samples(line: Array, level: float | None) -> Array:
     return (signs * piled) @ (signs[:, None] * line == limits[:, None])
 
 
-def _restored(line: Array, beyond: Array, reach: Reach | None) -> Array:
-    missing = beyond != 0
+def _restored(line: Array, beyond: Array, gaps: Array, reach: Reach | None) -> Array:
+    missing = (beyond != 0) | gaps
     if reach is None:
         x = cubic_filling(line[None, :, None], missing[None, :, None])[0, :, 0]
     else:
@@ -59,7 +63,7 @@ def _restored(line: Array, beyond: Array, reach: Reach | None) -> Array:
     return np.where(beyond * (x - line) > 0, x, line)
 
 
-def _blend_for(line: Array, beyond: Array) -> dict[Reach | None, float]:
+def _blend_for(line: Array, beyond: Array, gaps: Array) -> dict[Reach | None, float]:
     """Clip some stretches further, and see what restores the samples that this newly hides."""
     errors, middle = [], np.median(line)
     clipped = np.flatnonzero(beyond)
@@ -70,11 +74,36 @@ def _blend_for(line: Array, beyond: Array) -> dict[Reach | None, float]:
         for sign in (1, -1):
             if count := int(np.sum(given == sign)):
                 limit = np.sort(sign * truth)[-min(int(_FURTHER * count) + _FEWEST, len(truth))]
-                hit = sign * truth >= max(limit, sign * middle)
+                hit = (sign * truth >= max(limit, sign * middle)) & ~gaps[crop]
                 lower[hit], signs[hit] = sign * max(limit, sign * middle), sign
         hidden = (signs != 0) & (given == 0)
-        errors.append([(_restored(lower, signs, reach) - truth)[hidden] for reach in _REACHES])
+        trials = [_restored(lower, signs, gaps[crop], reach) for reach in _REACHES]
+        errors.append([(trial - truth)[hidden] for trial in trials])
     return best_blend(list(_REACHES), np.concatenate(errors, axis=1))
+
+
+def _peaks(line: Array, level: float | None) -> Array:
+    """One channel's restored samples, with NaN for all others."""
+    gaps, beyond = np.isnan(line), np.zeros(len(line))
+    known = np.flatnonzero(~gaps)
+    if len(known):
+        beyond[known] = clipped_samples(line[known], level)
+        if level is not None and beyond[known].all():
+            raise ValueError(f"level {level:g} marks every sample as clipped")
+    if not beyond.any() or beyond[known].all():
+        return np.full(len(line), np.nan)
+    line = np.interp(np.arange(len(line)), known, line[known]) if gaps.any() else line
+    blend = _blend_for(line, beyond, gaps).items()
+    peaks = sum(weight * _restored(line, beyond, gaps, reach) for reach, weight in blend)
+    return np.where(beyond * (peaks - line) > 0, peaks, np.nan)
+
+
+def _declip_channels(level: float | None, tile: Tile, values: Array) -> Array:
+    out, channels = np.empty_like(values), values.shape[-1]
+    for c in range(channels):
+        out[0, :, c] = _peaks(np.ascontiguousarray(values[0, :, c]), level)
+        tile.progress.advance(1 / channels)
+    return out
 
 
 def declip(
@@ -92,8 +121,10 @@ def declip(
 
     Parameters
     ----------
-    signal : array_like
-        Real, with one axis besides that of the channels.
+    signal : array_like or Dask array
+        With one axis besides that of the channels. NaN and masked values are missing, and stay so.
+        Complex data are clipped in each part. A Dask array is restored by one task, since the
+        level of clipping follows from all of it.
     level : float, optional
         Take every sample of at least this magnitude for clipped. Give it if resampling or
         compression has made the flat tops uneven.
@@ -104,9 +135,9 @@ def declip(
 
     Returns
     -------
-    ndarray
-        In the signal's shape and units. Whole numbers become float64, as the peaks may not fit
-        their type. Samples that were not clipped are unchanged.
+    ndarray, masked array or Dask array
+        As the input is, in its shape and units. Whole numbers become float64, as the peaks may not
+        fit their type. Samples that were not clipped are unchanged.
 
     References
     ----------
@@ -119,22 +150,7 @@ def declip(
     >>> bool(np.abs(sc.declip(wave.clip(-0.8, 0.8)) - wave).max() < 0.01)
     True
     """
-    values = checks.array(signal, "signal")
-    if values.ndim != 1 + (channel_axis is not None):
-        hint = "; for several channels, set channel_axis" if channel_axis is None else ""
-        raise ValueError(f"signal must have one axis of samples, got shape {values.shape}{hint}")
-    level, out = None if level is None else checks.positive(level, "level"), values.copy()
-    axis = None if channel_axis is None else checks.axis(channel_axis, "channel_axis", 2)
-    lines = out[None] if axis is None else np.moveaxis(out, axis, 0)
-    with quiet_blas(), progress_bar(progress, 1, "%") as bar:
-        for line in lines:
-            exact = line.astype(float)
-            beyond = clipped_samples(exact, level)
-            if level is not None and beyond.all():
-                raise ValueError(f"level {level:g} marks every sample as clipped")
-            if beyond.any() and not beyond.all():
-                blend = _blend_for(exact, beyond).items()
-                peaks = sum(weight * _restored(exact, beyond, reach) for reach, weight in blend)
-                np.copyto(line, peaks, where=beyond * (peaks - exact) > 0, casting="same_kind")
-            bar.advance(1 / len(lines))
-    return out
+    canvas = _JOB.read(signal, channel_axis)
+    work = partial(_declip_channels, None if level is None else checks.positive(level, "level"))
+    tiling, dtype = Tiling.whole(canvas.pixels), checks.float_type(canvas.pixels.dtype)
+    return canvas.result(run(work, canvas, tiling, dtype=dtype, progress=progress))

@@ -17,7 +17,8 @@ from sparsecode.filters.denoisers import by_filters, by_patches, by_variation
 from sparsecode.filters.patchwise import patch_atoms
 from sparsecode.jobs.denoise_tile import Filter, WindowDenoiser
 from sparsecode.jobs.encode import filter_bank
-from sparsecode.jobs.fit_noise import fit_canvas, read_noisy
+from sparsecode.jobs.fit_noise import fit_canvas
+from sparsecode.jobs.runner import Job, run
 from sparsecode.noise.fitting import KINDS
 from sparsecode.noise.model import NoiseModel, white_noise
 from sparsecode.runtime.lazy import call
@@ -69,12 +70,12 @@ def _checked(count: int, model: Any) -> NoiseModel:
     return model
 
 
-def choose_model(canvas: Canvas, name: str, sigma: Any, noise: Any) -> Any:
+def choose_model(canvas: Canvas, sigma: Any, noise: Any) -> Any:
     """A `NoiseModel`, or a task that yields one."""
     named = noise if isinstance(noise, str) and noise in KINDS else None
     if sigma is None:
         if named:
-            return fit_canvas(canvas, name, named)
+            return fit_canvas(canvas, named)
         return call(partial(_checked, canvas.pixels.shape[-1]), noise)
     if named not in ("auto", "white"):
         raise ValueError("sigma means white noise of that level; give either sigma or noise")
@@ -144,15 +145,15 @@ def denoise(
     >>> bool(np.std(sc.denoise(noisy) - clean) < 0.05)
     True
     """
-    canvas = read_noisy(noisy, "noisy", channel_axis)
+    canvas = Job("denoise", "noisy").read(noisy, channel_axis)
     canvas = canvas.squeezed() if dictionary is None else canvas  # Atoms fit the axes as given.
     best = checks.choice(quality, "quality", ("fast", "best")) == "best"
     method = checks.choice(method, "method", ("patches", "conv", "tv"))
     chosen, bytes_each = _choose_filter(canvas, method, best, dictionary)
     despike = checks.flag(despike, "despike")
     work = WindowDenoiser(
-        chosen, method == "patches", canvas.locator("noisy"), despike, keep_still=sigma is None
+        chosen, method == "patches", canvas.pixels.dtype, despike, keep_still=sigma is None
     )
     tiling = Tiling.plan(canvas.pixels, bytes_each, MARGINS[canvas.ndim], _ALIGNMENT, memory)
-    model = choose_model(canvas, "noisy", sigma, noise)
-    return canvas.result(tiling.map(work, canvas.pixels, shared=[model], progress=progress))
+    model = choose_model(canvas, sigma, noise)
+    return canvas.result(run(work, canvas, tiling, shared=[model], progress=progress))

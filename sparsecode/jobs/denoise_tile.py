@@ -3,20 +3,19 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.ndimage
 
-from sparsecode.arrays.canvas import Locator
 from sparsecode.arrays.tiling import Tile
 from sparsecode.filters.groups import Site
 from sparsecode.filters.stars import with_stars
-from sparsecode.jobs.fit_noise import known_values
+from sparsecode.gaps.smooth import roughly_filled
 from sparsecode.noise.channels import CONSTANT, components, distinct_channels
 from sparsecode.noise.covariance import Covariance
 from sparsecode.noise.model import Equaliser, NoiseModel
 from sparsecode.noise.spikes import without_spikes
-from sparsecode.runtime.blas import quiet_blas
 from sparsecode.runtime.numerics import Array, cast
 
 Filter = Callable[[Array, Covariance, Site], Array]
@@ -31,33 +30,29 @@ _FLUX_LOSS = 0.02  # The share that rounding may take without a warning.
 class WindowDenoiser:
     filter: Filter
     uses_spectrum: bool  # If not, the filter takes the noise for white.
-    locator: Locator
+    dtype: np.dtype[Any]  # Of the result.
     despike: bool
     keep_still: bool  # Whether to leave padding, silence and saturated regions as they are.
     warned: bool = False
 
     def __call__(self, tile: Tile, window: Array, model: NoiseModel) -> Array:
-        values, out = known_values(window, self.locator, tile.origin), np.array(window)
+        values = window.reshape(-1, *window.shape[-3:])
+        out = np.full(values.shape, np.nan)
         noisy = [c for c in range(values.shape[3]) if _has_noise(values[..., c], model.sigma[c])]
         distinct, sources = distinct_channels(values[..., noisy])
-        results = {}
         if distinct:
             chosen, site = [noisy[i] for i in distinct], Site((0, *tile.origin)[-3:], tile.progress)
-            with quiet_blas():
-                clean = self._denoised(values[..., chosen], Equaliser(model, chosen), site)
-            pairs = zip(noisy, sources, strict=True)
-            results = {c: clean[..., source] for c, source in pairs if source != CONSTANT}
-        else:
-            tile.progress.advance()
+            clean = self._denoised(values[..., chosen], Equaliser(model, chosen), site)
+            for c, source in zip(noisy, sources, strict=True):
+                if source != CONSTANT:
+                    out[..., c] = clean[..., source]
         for c in range(values.shape[3]):
             if self.despike and c not in noisy:
                 calm = without_spikes(values[..., c], 0.0)
-                results[c] = np.where(calm == values[..., c], np.nan, calm)
-            if c in results:
-                self._write(results[c].reshape(out.shape[:-1]), out[..., c])
-        if isinstance(window, np.ma.MaskedArray):
-            return np.ma.array(out, mask=window.mask, fill_value=window.fill_value)
-        return out
+                out[..., c] = np.where(calm == values[..., c], np.nan, calm)
+            if self.dtype.kind in "iu" and not self.warned:
+                self._warn_if_flux_is_lost(out[..., c], values[..., c])
+        return out.reshape(window.shape)
 
     def _denoised(self, values: Array, equaliser: Equaliser, site: Site) -> Array:
         """Channels (D, H, W, C) that all differ, with NaN where the input is to stay."""
@@ -67,7 +62,7 @@ class WindowDenoiser:
             calm = without_spikes(plane, 1.0)
             stays[..., c] = ~(np.abs(calm) < _DOUBLE_RANGE)
             spikes[..., c] = (calm != plane) & ~stays[..., c]
-            plane[...] = filled(calm, stays[..., c])
+            plane[...] = roughly_filled(calm, stays[..., c])
         noise = equaliser.covariance() if self.uses_spectrum else Covariance.white(even.shape[3])
         clean = equaliser.outward(self._filtered(even, noise, site))
         if equaliser.counts_photons:
@@ -88,21 +83,17 @@ class WindowDenoiser:
         clean = with_stars(parts, self.filter(parts, noise, site), noise)
         return clean @ (rotation * deviations).T + centre
 
-    def _write(self, clean: Array, out: Array) -> None:
-        """Put one channel into `out`, which holds the input, except where it is NaN."""
-        changed = ~np.isnan(clean)
-        exact, floor = clean[changed], out.min()
-        out[changed] = rounded = cast(exact, out.dtype)
-        if out.dtype.kind in "iu" and not self.warned:
-            flux, loss = np.sum(exact - floor), np.sum(exact - rounded)
-            # Rounding that errs both ways leaves a sum of about √size / 3.
-            if abs(loss) > max(_FLUX_LOSS * flux, 2 * exact.size**0.5):
-                self.warned = True
-                warnings.warn(
-                    f"rounding the result to {out.dtype} changes its flux by {-loss / flux:+.0%}; "
-                    "to keep it, denoise a float copy, or give the command --float",
-                    stacklevel=2,
-                )
+    def _warn_if_flux_is_lost(self, clean: Array, given: Array) -> None:
+        exact, floor = clean[~np.isnan(clean)], np.fmin.reduce(given, None)
+        flux, loss = np.sum(exact - floor), np.sum(exact - cast(exact, self.dtype))
+        # Rounding that errs both ways leaves a sum of about √size / 3.
+        if abs(loss) > max(_FLUX_LOSS * flux, 2 * exact.size**0.5):
+            self.warned = True
+            warnings.warn(
+                f"rounding the result to {self.dtype} changes its flux by {-loss / flux:+.0%}; "
+                "to keep it, denoise a float copy, or give the command --float",
+                stacklevel=2,
+            )
 
 
 def _has_noise(plane: Array, sigma: float) -> bool:
@@ -110,19 +101,6 @@ def _has_noise(plane: Array, sigma: float) -> bool:
     sizes = np.abs(plane)
     overflows = np.fmax.reduce(sizes, None) > 1e200 * sigma
     return bool(np.fmin.reduce(sizes, None) < _DOUBLE_RANGE * sigma and not overflows)
-
-
-def filled(plane: Array, missing: Array) -> Array:
-    """With a local mean in each gap, for the filter to pass over."""
-    if not missing.any():
-        return plane
-    if missing.all():
-        return np.zeros_like(plane)
-    nearest = scipy.ndimage.distance_transform_edt(missing, None, False, True)
-    plane = plane[tuple(nearest)]
-    for _ in range(3):
-        plane = np.where(missing, scipy.ndimage.uniform_filter(plane, 3), plane)
-    return plane
 
 
 def _still(values: Array) -> Array:

@@ -22,10 +22,17 @@ from sparsecode.features.codes import Codes
 from sparsecode.features.non_zeros import NonZeros
 from sparsecode.features.tile_codes import TileCodes, certify, joined_codes
 from sparsecode.filters.tikhonov import tikhonov_split
-from sparsecode.runtime.lazy import chunked_like, data_of, is_lazy
+from sparsecode.gaps.smooth import roughly_filled
+from sparsecode.jobs.runner import COMPLEX, VOLUME, Job, run
+from sparsecode.runtime.lazy import by_chunks, chunked_like, is_lazy
 from sparsecode.runtime.numerics import Array
 
 _DEFAULT_LAM = 0.1  # For values in [0, 1]; the bundled filters were learned with it.
+_REFUSALS = {
+    COMPLEX: "its codes are real; give the two parts as channels, or use ConvBPDN",
+    VOLUME: "its filters are for signals and images; use ConvBPDN with 3-D filters",
+}
+ENCODE = Job("encode", "image", _REFUSALS)
 
 
 def filter_bank(dictionary: Any, canvas: Canvas) -> tuple[Array, float]:
@@ -44,8 +51,11 @@ def filter_bank(dictionary: Any, canvas: Canvas) -> tuple[Array, float]:
 
 
 @dataclass(frozen=True)
-class _Job:
-    """An image's smooth part, its detail with a periodic margin, and how to code that."""
+class _Coding:
+    """An image's smooth part, its detail with a periodic margin, and how to code that.
+
+    The detail is NaN where the image is missing.
+    """
 
     low: Any
     detail: Any
@@ -56,7 +66,7 @@ class _Job:
     @classmethod
     def plan(
         cls, canvas: Canvas, dictionary: Any, lam: Any, smoothing: Any, memory: Any, multiple: int
-    ) -> _Job:
+    ) -> _Coding:
         pixels, (filters, unit_lam) = canvas.pixels, filter_bank(dictionary, canvas)
         lam = unit_lam * white_of(pixels.dtype) if lam is None else lam
         if any(np.greater(filters.shape[:2], pixels.shape[:2])):
@@ -68,23 +78,27 @@ class _Job:
         tiling = Tiling.plan(pixels, each, 4 * max(filters.shape[:2]), multiple, memory)
         weight = None if smoothing is None else checks.at_least(smoothing, "smoothing")
         wide = Tiling(tiling.shape, tiling.edges, 8 + int(16 * (weight or 0) ** 0.5))
-        low = wide.map(partial(_smooth_part, weight, dtype), pixels, dtype=dtype)
-        detail = tiling.wrapped(chunked_like(data_of(pixels), low).astype(dtype, copy=False) - low)
+        low = run(partial(_smooth_part, weight, dtype), canvas, wide, fills=True, dtype=dtype)
+        values = by_chunks(partial(_with_nan, dtype), chunked_like(pixels, low), dtype)
+        detail = tiling.wrapped(values - low)
         return cls(low, detail, filters, checks.at_least(lam, "lam"), tiling)
 
 
-def _smooth_part(weight: float | None, dtype: Any, _: Tile, window: Array) -> Array:
-    if np.ma.is_masked(window):
-        raise ValueError("image has masked values, which have no codes; fill them by sc.inpaint")
-    values = checks.finite(np.ma.getdata(window).astype(dtype), "image")
+def _with_nan(dtype: Any, values: Array) -> Array:
+    return np.ma.filled(values.astype(dtype, copy=False), np.nan)
+
+
+def _smooth_part(weight: float | None, dtype: Any, _: Tile, values: Array) -> Array:
     if weight is None:
         return np.zeros_like(values)
-    return tikhonov_split(values, weight, channel_axis=-1)[0]
+    planes = [roughly_filled(plane, np.isnan(plane)) for plane in np.moveaxis(values, -1, 0)]
+    return tikhonov_split(np.stack(planes, -1, dtype=dtype), weight, channel_axis=-1)[0]
 
 
 def _solve(filters: Array, lam: float, progress: bool, detail: Array) -> Result:
-    problem = ConvBPDN(filters, lam, channel_axis=-1)
-    return solve_sparsely(problem, detail, Options(progress=progress))
+    problem, gaps = ConvBPDN(filters, lam, channel_axis=-1), np.isnan(detail)
+    detail, observed = checks.chunk_samples(detail, ~gaps if gaps.any() else None)
+    return solve_sparsely(problem, detail, Options(progress=progress), observed)
 
 
 def _sparse_core(solve: Any, tile: Tile, detail: Array) -> TileCodes:
@@ -94,16 +108,18 @@ def _sparse_core(solve: Any, tile: Tile, detail: Array) -> TileCodes:
     return TileCodes(tile.core, codes, dual, detail[tile.inner], result.objective, result.gap)
 
 
-def _join(job: _Job, shape: tuple[int, ...], parts: Iterable[TileCodes]) -> Codes:
-    detail, theta, kept = np.empty_like(job.low), np.empty_like(job.low), []
+def _join(coding: _Coding, shape: tuple[int, ...], parts: Iterable[TileCodes]) -> Codes:
+    detail, theta, kept = np.empty_like(coding.low), np.empty_like(coding.low), []
     for part in parts:
         theta[part.core], detail[part.core] = part.dual, part.detail
         kept.append(part.without_images())
-    x, objective, gap = joined_codes(kept, job.low.shape), kept[0].objective, kept[0].gap
+    x, objective, gap = joined_codes(kept, coding.low.shape), kept[0].objective, kept[0].gap
     if len(kept) > 1:
-        objective, gap = certify(job.filters, job.lam, x, theta, detail)
-    figures = {"lam": job.lam, "objective": objective, "gap": gap}
-    return Codes(coefficients=x, filters=job.filters, lowpass=job.low.reshape(shape), **figures)
+        objective, gap = certify(coding.filters, coding.lam, x, theta, detail)
+    figures = {"lam": coding.lam, "objective": objective, "gap": gap}
+    return Codes(
+        coefficients=x, filters=coding.filters, lowpass=coding.low.reshape(shape), **figures
+    )
 
 
 def encode(
@@ -121,8 +137,9 @@ def encode(
     Parameters
     ----------
     image : array_like or Dask array
-        An image or a 1-D signal. For a Dask array the result is a `dask.delayed` `Codes`,
-        whose `save` writes from the workers without gathering the codes on one.
+        A real image or 1-D signal. NaN and masked values are left out of the fit. For a Dask array
+        the result is a `dask.delayed` `Codes`, whose `save` writes from the workers without
+        gathering the codes on one.
     dictionary : str, path, Learned or array_like, optional
         The filters; by default bundled ones.
     lam : float, optional
@@ -149,17 +166,19 @@ def encode(
     >>> codes.reconstruct().shape, codes.density < 0.01
     ((64, 64), True)
     """
-    canvas = Canvas.read(image, "image", channel_axis)
-    job = _Job.plan(canvas, dictionary, lam, smoothing, memory, 1)
-    solve = partial(_solve, job.filters, job.lam, progress and job.tiling.count == 1)
+    canvas = ENCODE.read(image, channel_axis)
+    coding = _Coding.plan(canvas, dictionary, lam, smoothing, memory, 1)
+    solve = partial(_solve, coding.filters, coding.lam, progress and coding.tiling.count == 1)
     work = partial(_sparse_core, solve)
-    tiles = job.tiling.each(work, job.detail, wrap=True, progress=progress and job.tiling.count > 1)
-    shape = job.low.shape[2 - canvas.ndim : 2 + (channel_axis is not None)]
-    if not is_lazy(job.low):
-        return _join(job, shape, tiles)
+    tiles = coding.tiling.each(
+        work, coding.detail, wrap=True, progress=progress and coding.tiling.count > 1
+    )
+    shape = coding.low.shape[2 - canvas.ndim : 2 + (channel_axis is not None)]
+    if not is_lazy(coding.low):
+        return _join(coding, shape, tiles)
     from sparsecode.features.lazy_codes import LazyCodes
 
-    lazy: Any = LazyCodes(job.tiling, list(tiles), job.low, shape, job.filters, job.lam)
+    lazy: Any = LazyCodes(coding.tiling, list(tiles), coding.low, shape, coding.filters, coding.lam)
     return lazy
 
 
@@ -186,7 +205,7 @@ def extract_features(
     Parameters
     ----------
     image : array_like or Dask array
-        An image or a 1-D signal.
+        As for `encode`.
     dictionary : str, path, Learned or array_like, optional
         The filters; by default bundled ones.
     lam : float, optional
@@ -215,10 +234,13 @@ def extract_features(
     >>> sc.extract_features(np.eye(32), pool=16).shape
     (2, 2, 64)
     """
-    canvas, size = Canvas.read(image, "image", channel_axis), checks.count(pool, "pool")
+    canvas = Job("extract_features", "image", _REFUSALS).read(image, channel_axis)
+    size = checks.count(pool, "pool")
     mean = checks.choice(pooling, "pooling", ("max", "mean")) == "mean"
-    job = _Job.plan(canvas, dictionary, lam, smoothing, memory, size)
-    work = partial(_pooled_core, partial(_solve, job.filters, job.lam, False), (size, size), mean)
-    parts = job.tiling.each(work, job.detail, wrap=True, progress=progress)
-    features = job.tiling.assemble(parts, job.filters.shape[-1], job.low.dtype, size)
+    coding = _Coding.plan(canvas, dictionary, lam, smoothing, memory, size)
+    work = partial(
+        _pooled_core, partial(_solve, coding.filters, coding.lam, False), (size, size), mean
+    )
+    parts = coding.tiling.each(work, coding.detail, wrap=True, progress=progress)
+    features = coding.tiling.assemble(parts, coding.filters.shape[-1], coding.low.dtype, size)
     return features[0] if canvas.ndim == 1 else features

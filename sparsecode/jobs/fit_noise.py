@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 from sparsecode.arrays.canvas import Canvas, Locator
 from sparsecode.arrays.sampling import sample_spans, spans_with_content
 from sparsecode.core import checks
+from sparsecode.jobs.runner import Job, known_values
 from sparsecode.noise.fitting import KINDS, fit
 from sparsecode.noise.model import NoiseModel
 from sparsecode.runtime.blas import quiet_blas
@@ -19,38 +19,22 @@ from sparsecode.runtime.lazy import call, cut, is_lazy
 from sparsecode.runtime.numerics import Array
 
 
-def read_noisy(image: Any, name: str, channel_axis: int | None) -> Canvas:
-    """The canvas of an array that may be a volume, masked, or complex."""
-    if not isinstance(image, np.ma.MaskedArray):
-        return Canvas.read(image, name, channel_axis, volumes=True, complex_ok=True)
-    canvas = Canvas.read(image.data, name, channel_axis, volumes=True, complex_ok=True)
-    return replace(canvas, pixels=canvas.arrange(image))
-
-
-def known_values(window: Array, locator: Locator, origin: tuple[int, ...]) -> Array:
-    """A window as (D, H, W, C) of float64, with NaN for what is missing or masked."""
-    values = np.ma.filled(window.astype(np.float64), np.nan)
-    if window.dtype.kind == "f":
-        locator.refuse(values, np.isinf(values), origin, "must be finite or NaN")
-        checks.finite(np.nan_to_num(values), locator.name)
-    return values.reshape(-1, *values.shape[-3:])
-
-
 def _fit_windows(
     kind: str, locator: Locator, origins: list[tuple[int, ...]], *windows: Array
 ) -> NoiseModel:
     pairs = zip(windows, origins, strict=True)
     sample = np.array([known_values(window, locator, origin) for window, origin in pairs])
+    sample = sample.reshape(len(sample), -1, *sample.shape[-3:])  # Each window as a volume.
     with quiet_blas():
         return fit(sample, kind)
 
 
-def fit_canvas(canvas: Canvas, name: str, kind: str) -> Any:
+def fit_canvas(canvas: Canvas, kind: str) -> Any:
     """A `NoiseModel`, or a task that yields one if the canvas is lazy."""
     pixels = canvas.pixels
     spans = sample_spans(pixels.shape[:-1]) if is_lazy(pixels) else spans_with_content(pixels)
     origins = [tuple(span.start for span in window) for window in spans]
-    work = partial(_fit_windows, kind, canvas.locator(name), origins)
+    work = partial(_fit_windows, kind, canvas.locator, origins)
     return call(work, *(cut(pixels, window) for window in spans))
 
 
@@ -86,8 +70,8 @@ def fit_noise(
     ('poisson', (1.0,))
     >>> clean = sc.denoise(frames[1], noise=model)
     """
-    canvas = read_noisy(image, "image", channel_axis).squeezed()
-    return fit_canvas(canvas, "image", checks.choice(kind, "kind", KINDS))
+    canvas = Job("fit_noise", "image").read(image, channel_axis).squeezed()
+    return fit_canvas(canvas, checks.choice(kind, "kind", KINDS))
 
 
 def _overall_level(model: NoiseModel) -> float:

@@ -4,38 +4,38 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsecode.arrays.canvas import Canvas, Locator
+from sparsecode.arrays.canvas import Canvas
 from sparsecode.arrays.sampling import Contrast, sample_spans
 from sparsecode.arrays.tiling import Tile, Tiling, Window
 from sparsecode.core import checks
 from sparsecode.dictionaries.stored import DictionaryLike
 from sparsecode.filters.patchwise import patch_atoms
 from sparsecode.gaps.candidates import Fillings, Settings, blend_for
-from sparsecode.gaps.guides import ALIGNMENT, guide_for, guided_map
+from sparsecode.gaps.guides import ALIGNMENT, at_full_size, guide_for, part_near
 from sparsecode.gaps.holes import with_texture
 from sparsecode.gaps.regions import damaged_regions, moved
 from sparsecode.gaps.smooth import in_any_channel
+from sparsecode.jobs.runner import VOLUME, Job, known_values, run
 from sparsecode.runtime.blas import quiet_blas
 from sparsecode.runtime.lazy import (
     broadcast,
+    by_chunks,
     call,
     chunked_like,
     cut,
-    data_of,
     is_lazy,
-    mask_of,
     shape_of,
 )
 from sparsecode.runtime.memory import tile_budget
-from sparsecode.runtime.numerics import Array, cast
-from sparsecode.runtime.progress import Progress, progress_bar
+from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.progress import progress_bar, within
 
 _IMAGE_MARGIN = 48  # How far the passes over the patches reach together.
 _SIGNAL_MARGINS = 2400, 48_000  # Likewise; and what a predictor wants, if the budget allows.
@@ -45,7 +45,7 @@ _PASSES, _DENSE = (6, 14), 0.25
 _SAMPLED_REGIONS = 4
 _SCANNED_AT_ONCE = 1 << 20  # Pixels.
 _NEAR_CLIPPING = 0.05  # Of the known range. A clipping level lies this close beyond it.
-_KNOWN = "the known part of image"
+_JOB = Job("inpaint", "image", {VOLUME: "its fillings work in a plane; fill each slice in turn"})
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def _prepared(window: Array, missing: Array, contrast: Contrast) -> Array:
 
 def _calibrate(atoms: Array | None, longest: int, *windows: Array) -> _Tuning:
     """From windows of the image, and then the same windows of the mask."""
-    half = len(windows) // 2
+    half, windows = len(windows) // 2, tuple(map(np.ma.getdata, windows))
     # The tile that holds a value which is not finite reports where it is.
     masks = [
         (mask != 0) | ~np.isfinite(each)
@@ -74,7 +74,7 @@ def _calibrate(atoms: Array | None, longest: int, *windows: Array) -> _Tuning:
         for c in range(windows[0].shape[2])
     ]
     everything = np.concatenate(seen)
-    contrast = Contrast.of(checks.finite(everything, _KNOWN) if everything.size else everything)
+    contrast = Contrast.of(checks.finite(everything, "image") if everything.size else everything)
     means = contrast.inward(
         np.array([each.mean() if each.size else 0 for each in seen]), np.float32
     )
@@ -82,14 +82,19 @@ def _calibrate(atoms: Array | None, longest: int, *windows: Array) -> _Tuning:
     settings = Settings(atoms, _PASSES[bool(is_dense)], means, longest)
     with quiet_blas():
         blend = blend_for([(_prepared(*pair, contrast), pair[1]) for pair in pairs], settings)
+    if len(windows[0]) == 1:
+        hidden = np.concatenate([each[mask] for each, mask in pairs]).astype(float)
+        _warn_if_clipped(hidden, contrast.least, contrast.greatest)
     return _Tuning(contrast, settings, blend)
 
 
-def _check_known(window: Array, missing: Array, locator: Locator, origin: tuple[int, ...]) -> None:
-    if window.dtype.kind == "f" and not checks.peak(window) < 1e100:
-        locator.refuse(window, ~(missing | np.isfinite(window)), origin, "must be finite")
-        if (known := window[~missing]).size:
-            checks.finite(checks.floats(known), _KNOWN)
+def _check_known(canvas: Canvas, missing: Array) -> None:
+    """All of an array in memory, since the tiles cover only its damaged regions."""
+    pixels, rows = canvas.pixels, max(_SCANNED_AT_ONCE // canvas.pixels.shape[1], 1)
+    for top in range(0, len(pixels), rows) if pixels.dtype.kind == "f" else []:
+        band = slice(top, top + rows)
+        if not checks.is_in_range(checks.peak(np.ma.getdata(pixels[band]))):
+            known_values(pixels[band], canvas.locator, (top, 0), missing[band])
 
 
 def _warn_if_clipped(hidden: Array, low: float, high: float) -> None:
@@ -100,34 +105,21 @@ def _warn_if_clipped(hidden: Array, low: float, high: float) -> None:
 
 
 def _inpaint_window(
-    locator: Locator,
-    corner: tuple[int, ...],
-    tile: Tile,
-    guide: Array | None,
-    window: Array,
-    mask: Array,
-    tuning: _Tuning,
-) -> Array:
+    corner: tuple[int, ...], tile: Tile, values: Array, tuning: _Tuning, near: Array | None
+) -> Array | None:
     """`corner` is where the region that the tiles cover lies in the image."""
-    missing, contrast = np.ascontiguousarray(mask), tuning.contrast
-    origin = tuple(np.add(corner, tile.origin).tolist())
-    _check_known(window, missing, locator, origin)
+    missing, contrast = np.ascontiguousarray(np.isnan(values)), tuning.contrast
     if not missing[tile.inner].any():
-        tile.progress.advance()
-        return window
+        return None
+    guide, origin = at_full_size(near, tile, missing), tuple(np.add(corner, tile.origin).tolist())
     guide = None if guide is None else contrast.inward(guide, float)
     fillings = Fillings(
-        _prepared(window, missing, contrast), missing, tuning.settings, guide, origin
+        _prepared(values, missing, contrast), missing, tuning.settings, guide, origin
     )
-    with quiet_blas():
-        blended = sum(weight * fillings(name) for name, weight in tuning.blend.items())
-    tile.progress.advance()
-    known = window[~missing].astype(float)
+    blended = sum(weight * fillings(name) for name, weight in tuning.blend.items())
+    known = values[~missing]
     low, high = known.min(initial=contrast.least), known.max(initial=contrast.greatest)
-    if len(window) == 1:
-        _warn_if_clipped(window[missing].astype(float), low, high)
-    filled = contrast.outward(np.asarray(blended)).clip(low, high)
-    return np.where(missing, cast(filled, window.dtype), window)
+    return np.where(missing, contrast.outward(np.asarray(blended)).clip(low, high), np.nan)
 
 
 def _as_flags(mask: Array) -> Array:
@@ -143,6 +135,22 @@ def _refuse_full(everything: Any, tuning: _Tuning) -> _Tuning:
     if everything:
         raise ValueError("missing marks every sample, so there is nothing to fill in from")
     return tuning
+
+
+def _holes(values: Array) -> Array:
+    masked = np.ma.getmaskarray(values)
+    return masked | np.isnan(np.ma.getdata(values)) if values.dtype.kind in "fc" else masked
+
+
+def _all_missing(missing: Any, image: Any, canvas: Canvas) -> Any:
+    """The user's mask, with the image's own NaN and masked values."""
+    flags = _read_mask(missing, image, canvas)
+    flags = flags.map_blocks(_as_flags, dtype=bool) if is_lazy(flags) else _as_flags(flags)
+    holes = by_chunks(_holes, image if is_lazy(image) else np.asanyarray(image), bool)
+    if not is_lazy(holes) and not holes.any():
+        return flags
+    holes = canvas.arrange(holes)
+    return chunked_like(flags, holes) | holes
 
 
 def _read_mask(missing: Any, image: Any, canvas: Canvas) -> Any:
@@ -190,7 +198,7 @@ def inpaint(
     Parameters
     ----------
     image : array_like or Dask array
-        Of any real dtype and range. The masked values of a masked array are filled in too.
+        Of any dtype and range, complex included. NaN and masked values are filled in too.
     missing : array_like or Dask array
         True where a sample is unknown. It has the image's shape, with or without the channels.
     texture : bool
@@ -223,13 +231,8 @@ def inpaint(
     >>> bool(np.abs(sc.inpaint(np.where(gap, np.nan, wave), gap) - wave).max() < 0.05)
     True
     """
-    may_be_masked = is_lazy(image) or np.ma.isMaskedArray(image)
-    canvas = Canvas.read(data_of(image) if may_be_masked else image, "image", channel_axis)
-    pixels, flags = canvas.pixels, _read_mask(missing, image, canvas)
-    flags = flags.map_blocks(_as_flags, dtype=bool) if is_lazy(flags) else _as_flags(flags)
-    if may_be_masked:
-        hidden = canvas.arrange(mask_of(image))
-        flags = chunked_like(flags, hidden) | hidden
+    canvas = _JOB.read(image, channel_axis)
+    pixels, flags = canvas.pixels, _all_missing(missing, image, canvas)
     if checks.flag(texture, "texture") and canvas.ndim == 1:
         raise ValueError("texture needs an image, and this is a signal")
     atoms = None if dictionary is None else patch_atoms(dictionary, canvas)
@@ -237,8 +240,7 @@ def inpaint(
     if len(pixels) == 1:
         affordable = tile_budget(memory) / bytes_each / 4 // ALIGNMENT * ALIGNMENT
         margin = int(np.clip(affordable, *_SIGNAL_MARGINS))
-    lazy, locator = is_lazy(pixels) or is_lazy(flags), canvas.locator(_KNOWN)
-    mask = broadcast(flags, pixels.shape)
+    lazy, mask = is_lazy(pixels) or is_lazy(flags), broadcast(flags, pixels.shape)
     whole = tuple(slice(0, n) for n in pixels.shape[:2])
     regions = [whole] if lazy else damaged_regions(in_any_channel(flags), margin)
     spans = _spans_to_sample(pixels.shape[:2], regions)
@@ -246,19 +248,29 @@ def inpaint(
     tuning = call(partial(_calibrate, atoms, margin // _MARGIN_PER_GAP), *windows)
     tuning = call(_refuse_full, flags.all(), tuning)
 
-    def filled(region: Window, bar: Progress) -> Any:
-        part, gaps = pixels[region], mask[region]
-        tiling = Tiling.plan(part, bytes_each, margin, ALIGNMENT, memory)
-        work = partial(_inpaint_window, locator, tuple(at.start for at in region))
-        return guided_map(work, tiling, guide_for(part, gaps, memory), part, gaps, tuning, bar)
+    def filled(region: Window) -> Any:
+        part, gaps = replace(canvas, pixels=pixels[region]), mask[region]
+        tiling = Tiling.plan(part.pixels, bytes_each, margin, ALIGNMENT, memory)
+        work = partial(_inpaint_window, tuple(at.start for at in region))
+        near = partial(part_near, guide_for(part.pixels, gaps, memory))
+        return run(
+            work,
+            part,
+            tiling,
+            shared=[tuning],
+            own=near,
+            missing=gaps,
+            fills=True,
+            progress=progress,
+        )
 
     if lazy:
-        out = filled(whole, Progress())
+        out = filled(whole)
     else:
-        out, rows = pixels.copy(), max(_SCANNED_AT_ONCE // pixels.shape[1], 1)
-        for top in range(0, len(out), rows):
-            _check_known(out[top : top + rows], mask[top : top + rows], locator, (top, 0))
+        _check_known(canvas, mask)
+        out = np.ma.getdata(pixels).copy()
         with progress_bar(progress, 1, "%") as bar:
             for region in regions:
-                out[region] = filled(region, bar.part(_area(region) / sum(map(_area, regions))))
+                with within(bar.part(_area(region) / sum(map(_area, regions)))):
+                    out[region] = filled(region)
     return canvas.result(with_texture(out, mask, regions) if texture else out)

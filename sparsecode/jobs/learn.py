@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from sparsecode.core import checks
 from sparsecode.io.files import PathLike
-from sparsecode.jobs.learn_batches import Settings, filter_job, matrix_job
+from sparsecode.jobs.learn_batches import Settings, filter_training, matrix_training
 from sparsecode.learn.trainer import Learned
 
 
@@ -45,7 +45,8 @@ def learn_dictionary(
     batch_size : int or None
         How many random columns of an array each round sees. None means all: batch learning.
     observed : array_like or iterable, optional
-        True, or a weight, where a sample is known; one for each batch of an iterable.
+        True, or a weight, where a sample is known; one for each batch of an iterable. NaN and
+        masked values count as unknown too.
     nonneg_atoms : bool
         Keep the atoms non-negative.
     nonneg : bool
@@ -73,7 +74,7 @@ def learn_dictionary(
     """
     settings = Settings(lam, seed, n_iter, batch_size, nonneg_atoms, nonneg)
     first = None if init is None else checks.array(init, "init", ndim=[2], complex_ok=True)
-    return matrix_job(S, observed, n_atoms, settings).run(first, checkpoint, progress)
+    return matrix_training(S, observed, n_atoms, settings).run(first, checkpoint, progress)
 
 
 def learn_filters(
@@ -120,7 +121,8 @@ def learn_filters(
         The axis of colour in each image. The filters then have shape ``(*shape, C, n_filters)``.
         A negative one means the same for one image, a list and a stack, here and in `ConvBPDN`.
     observed : array_like or iterable, optional
-        A mask for the image or stack, or else one for each image.
+        A mask for the image or stack, or else one for each image. NaN and masked values count as
+        unknown too.
     nonneg_atoms : bool
         Keep the filters non-negative.
     nonneg : bool
@@ -148,5 +150,5 @@ def learn_filters(
     """
     settings = Settings(lam, seed, n_iter, batch_size, nonneg_atoms, nonneg, zero_mean)
     first = None if init is None else checks.array(init, "init", complex_ok=True)
-    job = filter_job(images, observed, shape, n_filters, channel_axis, settings)
-    return job.run(first, checkpoint, progress)
+    training = filter_training(images, observed, shape, n_filters, channel_axis, settings)
+    return training.run(first, checkpoint, progress)

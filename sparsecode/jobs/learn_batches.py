@@ -11,6 +11,7 @@ from sparsecode.core import checks
 from sparsecode.dense.problem import as_rows, down_columns
 from sparsecode.dictionaries.stored import Dictionary
 from sparsecode.io.files import PathLike
+from sparsecode.jobs.runner import VOLUME, Job
 from sparsecode.learn.statistics import Chunk
 from sparsecode.learn.trainer import Batches, Learned, Plan, train
 from sparsecode.runtime.lazy import broadcast, is_lazy, moved_axis, persisted, shape_of
@@ -20,6 +21,7 @@ from sparsecode.runtime.numerics import Array, row_dots
 _CHUNK = 512  # Signals that one thread codes at a time.
 _ROUNDS = 200  # After this many, the held-out objective hardly falls any more.
 _TILE = 64  # The side of a tile, unless the filters are large.
+_FILTERS = Job("learn_filters", "images", {VOLUME: "its filters are for signals and images"})
 
 
 class _Precision:
@@ -32,7 +34,7 @@ class _Precision:
         self.dtype = np.result_type(self.dtype, checks.float_type(values.dtype))
         if is_lazy(values):
             return values, None if observed is None else broadcast(observed, values.shape)
-        return checks.samples(values, observed, name)
+        return checks.samples_with_gaps(values, observed, name)
 
     def of(self, atoms: Array) -> Array:
         is_complex = atoms.dtype.kind == "c"
@@ -41,7 +43,7 @@ class _Precision:
 
 def _numeric(value: Any, name: str, ndim: list[int]) -> Any:
     if not is_lazy(value):
-        return checks.numeric(value, name, ndim=ndim, complex_ok=True)
+        return checks.numeric(checks.masked_as_nan(value), name, ndim=ndim, complex_ok=True)
     if value.ndim not in ndim:
         raise ValueError(f"{name} must have {ndim[0]} dimensions, got shape {value.shape}")
     return value
@@ -78,7 +80,7 @@ class Settings(NamedTuple):
         return Plan(extent or (1, 1), n_atoms, lam, convolutional, flags[0], seed, size, *flags[1:])
 
 
-class Job(NamedTuple):
+class Training(NamedTuple):
     plan: Plan
     batches: Batches
     n_iter: int | None
@@ -99,7 +101,7 @@ def _column_chunks(rows: Array, known: Array | None, which: Array | None = None)
     return [Chunk(rows[part][None], None if known is None else known[part][None]) for part in parts]
 
 
-def matrix_job(S: Any, observed: Any, n_atoms: int, settings: Settings) -> Job:
+def matrix_training(S: Any, observed: Any, n_atoms: int, settings: Settings) -> Training:
     listed = isinstance(S, Sequence) and (len(S) == 0 or len(shape_of(S[0])) < 2)
     online = isinstance(S, Iterable) and not listed and not hasattr(S, "shape")
     precision, n_iter, batch_size = _Precision(), settings.n_iter, settings.batch_size
@@ -140,7 +142,7 @@ def matrix_job(S: Any, observed: Any, n_atoms: int, settings: Settings) -> Job:
     def present(atoms: Array) -> Dictionary:
         return Dictionary(precision.of(atoms[0, 0]), "patch", settings.lam)
 
-    return Job(plan, batches, n_iter, present)
+    return Training(plan, batches, n_iter, present)
 
 
 def _tile(image: Chunk, sides: Sequence[int], rng: np.random.Generator) -> Chunk:
@@ -169,10 +171,12 @@ def _axis_in_each(stack: tuple[int, ...], channel_axis: Any) -> int:
     return axis
 
 
-def filter_job(
+def filter_training(
     images: Any, observed: Any, shape: Any, n_filters: int, channel_axis: Any, settings: Settings
-) -> Job:
+) -> Training:
     extent, precision = checks.window(shape, "shape"), _Precision()
+    if len(extent) == 3:
+        _FILTERS.admit(VOLUME)
     if len(extent) > 2:
         raise ValueError(f"shape must have 1 or 2 entries, got {extent}")
     grid, ndim = (1, *extent)[-2:], len(extent) + (channel_axis is not None)
@@ -228,4 +232,4 @@ def filter_job(
         return Dictionary(precision.of(filters), "conv", settings.lam, extent)
 
     rounds = _ROUNDS if settings.n_iter is None and not online else settings.n_iter
-    return Job(plan, batches, rounds, present)
+    return Training(plan, batches, rounds, present)

@@ -114,14 +114,15 @@ class _Request(NamedTuple):
 
     def data(self, operator: Synthesis) -> Data:
         rows, columns, shape = operator.n_samples, math.prod(operator.code_shape), self.planes.shape
-        values = checks.numeric(self.b, "b", complex_ok=True)
+        values = checks.numeric(checks.masked_as_nan(self.b), "b", complex_ok=True)
         if values.size != rows:
             wanted = f"a value for each of A's {rows} rows"
             raise ValueError(f"b must have {wanted}, got shape {values.shape}")
         if math.prod(shape) != columns:
             wanted = f"a pixel for each of A's {columns} columns"
             raise ValueError(f"shape must have {wanted}, got {shape}")
-        values, known = checks.samples(complex_if(values, operator.dtype), self.observed, "b")
+        values = complex_if(values, operator.dtype)
+        values, known = checks.samples_with_gaps(values, self.observed, "b")
         if known is not None and not np.isin(known, (0, 1)).all():
             raise ValueError("observed must be True or False; to weigh measurements, scale A and b")
         signals = _whole(values.shape)
@@ -274,7 +275,8 @@ def recover(
     A : array_like, sparse matrix or operators.Operator
         It acts on ``x.ravel()``; see `sparsecode.operators`.
     b : array_like
-        One value for each row of A, in any shape. It sets the result's precision.
+        One value for each row of A, in any shape. It sets the result's precision. NaN and masked
+        values are ignored. A Dask array is computed at once, since A ties all of it together.
     shape : sequence of int
         The shape of x.
     prior : {"wavelet", "tv", "patches"}, functions.Regulariser or callable

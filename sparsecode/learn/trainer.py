@@ -146,7 +146,7 @@ def _total(*parts: Statistics) -> Statistics:
 
 def _checked(values: Array, known: Array | None) -> Chunk:
     """A lazy chunk's samples can only be checked once they exist."""
-    values, known = checks.chunk_samples(values, known)
+    values, known = checks.chunk_samples(np.ma.masked_where(np.isnan(values), values), known)
     return Chunk(
         *checks.samples(checks.numeric(values, "the data", complex_ok=True), known, "the data")
     )

@@ -231,16 +231,8 @@ def is_masked_type(array: Any) -> bool:
     return np.ma.isMaskedArray(array)
 
 
-def data_of(array: Any) -> Any:
-    """The values without their mask. `numpy.ma` itself would compute a Dask array."""
-    return _by_chunks(np.ma.getdata, array, array.dtype)
-
-
-def mask_of(array: Any) -> Any:
-    return _by_chunks(np.ma.getmaskarray, array, bool)
-
-
-def _by_chunks(function: Callable[[Array], Array], array: Any, dtype: Any) -> Any:
+def by_chunks(function: Callable[[Array], Array], array: Any, dtype: Any) -> Any:
+    """An elementwise function that returns a plain array. `numpy.ma` would compute a Dask one."""
     if not is_lazy(array):
         return function(array)
     return array.map_blocks(function, meta=np.empty((0,) * array.ndim, dtype))

@@ -28,6 +28,21 @@ class Progress:
             self.move(self.length * share)
 
     @contextmanager
+    def completing(self) -> Iterator["Progress"]:
+        """Yield this stretch, and afterwards move the bar over whatever is left of it."""
+        left = 1.0
+
+        def move(share: float) -> None:
+            nonlocal left
+            self.advance(min(share, left))
+            left -= min(share, left)
+
+        try:
+            yield self if self.move is None else Progress(move)
+        finally:
+            move(left)
+
+    @contextmanager
     def creeping(self) -> Iterator[Callable[[Any], None] | None]:
         """Yield a solver's callback, for a run whose number of iterations is not known."""
         left = 1.0
@@ -47,19 +62,12 @@ _enclosing: ContextVar[Progress | None] = ContextVar("enclosing", default=None)
 @contextmanager
 def within(stretch: Progress) -> Iterator[None]:
     """Let the bars of the work inside move this stretch instead, and complete it afterwards."""
-    left = 1.0
-
-    def move(share: float) -> None:
-        nonlocal left
-        stretch.advance(min(share, left))
-        left -= min(share, left)
-
-    token = _enclosing.set(_enclosing.get() if stretch.move is None else Progress(move))
-    try:
-        yield
-    finally:
-        _enclosing.reset(token)
-        move(left)
+    with stretch.completing() as inner:
+        token = _enclosing.set(_enclosing.get() if stretch.move is None else inner)
+        try:
+            yield
+        finally:
+            _enclosing.reset(token)
 
 
 @contextmanager

@@ -102,6 +102,16 @@ def test_recover_makes_an_image_from_a_matrix(rng):
     assert_allclose(np.load("x.npy"), image, atol=0.01)
 
 
+def test_recover_finds_points_in_spite_of_outliers(rng):
+    image, A = np.zeros((6, 8)), rng.standard_normal((60, 48))
+    image[2, 3] = image[4, 1] = 1
+    np.save("A.npy", A)
+    np.save("b.npy", A @ image.ravel() + 50 * (np.arange(60) % 20 == 0))
+    succeed("recover A.npy b.npy x.npy --shape 6,8 --prior l1 --loss l1 --lam 5")
+
+    assert_allclose(np.load("x.npy"), image, atol=0.01)
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -119,6 +129,7 @@ def test_recover_makes_an_image_from_a_matrix(rng):
         ("recover k.npy out.png --maps small.npy", "small.npy: has shape (3, 4, 5)"),
         ("recover small.npy out.png --maps small.npy", "zero everywhere"),
         ("recover k.npy out.png --maps maps.npy --sigma 1", "--noise"),
+        ("recover k.npy out.png --maps maps.npy --loss l1 --noise 1", "--loss excludes"),
         ("recover k.npy k.npy out.npy --prior tv", "give --shape or --maps"),
     ],
 )

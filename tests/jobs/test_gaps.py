@@ -261,7 +261,7 @@ def test_any_small_input_is_filled_within_its_range(seed, shape, share):
     ("arguments", "message"),
     [
         ((np.ones((9, 2)),), "set channel_axis"),
-        (([1, np.nan],), "signal must be finite"),
+        (([1, np.inf],), "signal must be finite"),
         (([1, 2], 0), "level must be positive"),
         (([1, 2], 0.5), "marks every sample"),
     ],

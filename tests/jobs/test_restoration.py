@@ -146,7 +146,7 @@ def test_what_is_missing_has_no_effect(rng):
         (lambda: sc.inpaint(GREY, np.ones(GREY.shape, bool)), "every sample"),
         (lambda: sc.inpaint(GREY, np.ones((3, 3), bool)), "missing must have"),
         (lambda: sc.inpaint(GREY, GREY.round(1)), "missing must hold"),
-        (lambda: sc.inpaint([1, np.nan, 3], [1, 0, 0]), "finite"),
+        (lambda: sc.inpaint([1, np.inf, 3], [1, 0, 0]), "finite"),
     ],
 )
 def test_bad_input_is_named(call, message):

@@ -188,7 +188,7 @@ def test_memory_does_not_grow_with_the_number_of_images(online, rng, threads):
     ("call", "message"),
     [
         (lambda: sc.learn_dictionary(np.ones(5), 3, 0.1), "S must have 2"),
-        (lambda: sc.learn_dictionary(np.full((3, 3), np.nan), 3, 0.1), "S must be finite"),
+        (lambda: sc.learn_dictionary(np.full((3, 3), np.inf), 3, 0.1), "S must be finite"),
         (lambda: sc.learn_dictionary(np.eye(3), 0, 0.1), "n_atoms"),
         (lambda: sc.learn_dictionary(np.eye(3), 3, 0), "lam"),
         (lambda: sc.learn_dictionary(iter([]), 3, 0.1), "empty"),

@@ -177,7 +177,7 @@ def test_a_result_can_be_saved_and_gone_on_from(rng):
         ({"shape": (6, 6)}, "shape must have a pixel for each of A's 42 columns"),
         ({"shape": (7, 2, 3)}, "set channel_axis"),
         ({"b": np.ones(41)}, "b must have a value for each"),
-        ({"b": np.full(42, np.nan)}, "b must be finite"),
+        ({"b": np.full(42, np.inf)}, "b must be finite"),
         ({"prior": "TV"}, "prior must be one of"),
         ({"prior": lambda x, sigma: x[1:]}, "what prior returns must have shape"),
         ({"prior": lambda x, sigma: x * np.nan}, "what prior returns must be finite"),
