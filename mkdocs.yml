@@ -35,7 +35,12 @@ nav:
       - upgrading.md
       - papers.md
       - bibliography.md
+  - Changing the code:
       - architecture.md
+      - adding-a-function.md
+      - adding-an-operator.md
+      - adding-a-method.md
+      - adding-a-job.md
 markdown_extensions:
   - md_in_html
   - pymdownx.snippets: {check_paths: true}

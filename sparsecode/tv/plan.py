@@ -35,7 +35,7 @@ _IMAGES_BY_DUAL = StoppingRule(gap_tol=1e-4, max_iter=DUAL_MAX_ITER)
 _IMAGES_BY_ADMM = StoppingRule(tol=1e-4, gap_tol=1e-3, max_iter=10_000)
 # Beside the few jumps of a nearly flat solution any residual looks large, and ρ would run away.
 _FLATTEST = 1.0
-_DUAL_COPIES, _ADMM_COPIES = 5, 25  # Of the images in float64, for each direction.
+_DUAL_COPIES, _ADMM_COPIES = 5, 14  # Of the images in float64, for each direction.
 
 
 @dataclass(frozen=True)
