@@ -90,7 +90,10 @@ class PlainTerm(Term):
             return x
         # If the prox leaves the zeros alone, it is also the prox on the other samples.
         if not self.function.separable and np.any(x, where=~self.observed):
-            raise ValueError("observed needs a loss that acts sample by sample: separable = True")
+            raise ValueError(
+                "observed needs a loss that acts sample by sample: separable = True. "
+                "So does choosing lam, which holds samples out"
+            )
         return np.where(self.observed, x, v)
 
     def subgradient(self, e: Array) -> Array:

@@ -25,11 +25,13 @@ from sparsecode.runtime.numerics import Array, Transform, epsilon, norm, plain
 Certify = Callable[[Array, Array, Array | None, float | None, float], Certificate]
 
 _SURVIVING = 0.15  # A typical coefficient of the solution, as a share of the image's spread.
+_LEAST_SPREAD = 0.1  # Of what the data suggest. A flatter start tells nothing of the solution.
 # The penalty on the loss's copy, over ρ. A larger one fits the data sooner, and fills in what was
 # not measured later. Behind a filter, the best lies midway between ρ and the loss's curvature.
 _PLAIN_WEIGHT, _FILTERED_WEIGHT = 0.4, 0.25
 # Without a filter the weight then adapts, by this factor, until the copy's residual lies between
 # these multiples of its change. It is fixed after so many iterations, which ensures convergence.
+# A loss with a kink holds most of the copy still, so there the change tells nothing.
 _ADAPTATION, _BALANCED, _ADAPT_UNTIL = 1.1, (0.5, 1.0), 500
 _WEIGHTS = 0.01, 10.0  # Beyond these, the other constraints would stall.
 _LARGEST = 10  # Of the image's variation. Wavelets keep an offset, which would hide any residual.
@@ -123,18 +125,29 @@ class _Copy:
 
 
 class AnalysisSplitting(Splitting):
-    """The primal residual is relative to z, or if that is shorter, to `flattest` of a usual z."""
+    """The primal residual is relative to z, or if that is shorter, to `flattest` of a usual z.
+
+    `spread` is a guess at the solution's standard deviation; by default, that of the start.
+    """
 
     def __init__(
-        self, model: Model, start: Start, certify: Certify, flattest: float = 0.01
+        self,
+        model: Model,
+        start: Start,
+        certify: Certify,
+        flattest: float = 0.01,
+        spread: float = 0.0,
     ) -> None:
         assert model.analysis and model.lam is not None and start.dual is not None
         self.model, self.A, self.K, self._certify = model, imaging(model), model.analysis, certify
         self.x, self.first, self.weight, self.n_iter = start.x, start.dual, model.lam, 0
         self.lam, self.sizes = model.lam, (start.dual.size, start.x.size)
         self.rounding, self.flattest = epsilon(self.x.dtype), flattest
-        self.natural_rho = model.lam / (_SURVIVING * (float(self.x.std()) or norm(self.x) or 1.0))
-        self.largest = _LARGEST * norm(offset(model).rest) / math.sqrt(gain(model))
+        variation = norm(offset(model).rest) / math.sqrt(gain(model))
+        least = _LEAST_SPREAD * variation / math.sqrt(self.x.size)
+        spread = spread or max(float(self.x.std()), least)
+        self.natural_rho = model.lam / (_SURVIVING * (spread or norm(self.x) or 1.0))
+        self.largest = _LARGEST * variation
         self.theta: tuple[float, Array] | None = None  # As a factor and an array.
         self.gap: float | None = None
 
@@ -163,13 +176,14 @@ class AnalysisSplitting(Splitting):
             return w
 
         w = forward(self.x).astype(np.result_type(A.working(model.signal[:, :1])), order="C")
-        weight, adaptations = _PLAIN_WEIGHT / peak, _ADAPT_UNTIL
+        weight, adaptations = _PLAIN_WEIGHT / peak, _ADAPT_UNTIL if model.loss.smooth else 0
         if inner is not None:
             weight = _FILTERED_WEIGHT * math.sqrt(loss_curvature(model) / (rho * peak))
             adaptations = 0
-        return _Copy(
-            forward, adjoint, prox, factors.power, weight, w, 0 * w, adaptations, found is None
-        )
+        u = 0 * w
+        if found and inner is None:  # At a solution, the pulls of the two dual variables cancel.
+            u -= forward(self.K.adjoint(self.u)) / weight
+        return _Copy(forward, adjoint, prox, factors.power, weight, w, u, adaptations, not found)
 
     def begin(self, rho: float) -> None:
         model, A, x = self.model, self.A, self.x

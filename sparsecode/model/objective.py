@@ -89,7 +89,8 @@ class Objective:
         check_fit(loss, "loss", zeros := np.zeros(view.shape))
         if observed is not None and (np.any(observed * (1 - observed)) or loss.value(zeros)):
             wanted = "only True and False in observed, and a loss that is 0 at a residual of 0"
-            raise ValueError(f"missing samples with loss={loss.name} need {wanted}")
+            also = "So does choosing lam, which holds samples out"
+            raise ValueError(f"missing samples with loss={loss.name} need {wanted}. {also}")
         return PlainTerm(loss.given, view, observed=None if observed is None else observed > 0)
 
     def build_regulariser(self, view: View, n_atoms: int) -> Term:

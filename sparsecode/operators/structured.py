@@ -19,7 +19,7 @@ old_pickles.accept_older_operators()
 class Structured(Stored, LinearOperator):
     """A `LinearOperator` whose products with others keep what is known about it."""
 
-    spectral_norm: float | None = 1.0  # An upper bound.
+    spectral_norm: float | None = None  # An upper bound, if one is known.
     args: tuple[Any, ...] = ()  # The operators that it is made of.
     _orthonormal_rows = False
 

@@ -35,7 +35,7 @@ class Restriction(Structured):
     """
 
     _kind: type = np.float64
-    _orthonormal_rows = True
+    spectral_norm, _orthonormal_rows = 1.0, True
 
     def __init__(self, mask: ArrayLike) -> None:
         values = read_mask(mask)

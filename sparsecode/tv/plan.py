@@ -16,13 +16,14 @@ from sparsecode.methods.direct import direct_stage
 from sparsecode.methods.form import Method
 from sparsecode.model.analysis_admm import AnalysisSplitting
 from sparsecode.model.analysis_plan import start_at
+from sparsecode.model.first_image import seen
 from sparsecode.model.model import Model
 from sparsecode.model.plan import Solvers
 from sparsecode.model.splitting import splitting_stage
 from sparsecode.operators.differences import differences
 from sparsecode.operators.imaging import Identity
 from sparsecode.runtime.numerics import Array, double, fits_single
-from sparsecode.tv.common import ADMM_STOPPING, DUAL_MAX_ITER
+from sparsecode.tv.common import ADMM_STOPPING, DUAL_MAX_ITER, spread_of
 from sparsecode.tv.differences import Differences
 from sparsecode.tv.images import DualImages, Images
 from sparsecode.tv.lines import ComplexLines, DualLines, Lines, admm_stage
@@ -137,12 +138,13 @@ class ImageSolvers(Solvers):
 
         def splitting() -> AnalysisSplitting:
             model = self._centred(overridden(stopping, self.options))
-            x = images.y if self.start is None else self.start.x
-            start = start_at(model, x - images.levels)
+            start = start_at(model, model.signal)
             if self.start is not None:
+                start = start_at(model, images.rounded(self.start.x) - images.levels)
                 dual = K.parted(self._first_dual(self.start)) / images.lam
                 start = start._replace(dual=dual.astype(start.x.real.dtype))
-            return AnalysisSplitting(model, start, certify, _FLATTEST)
+            spread = spread_of(model.signal, model.observed)
+            return AnalysisSplitting(model, start, certify, _FLATTEST, spread)
 
         stage = splitting_stage(method, splitting, self.start)
         return replace(stage, stopping=stopping, memory=self._bytes_for(_ADMM_COPIES))
@@ -151,7 +153,7 @@ class ImageSolvers(Solvers):
         """The model on which to iterate: without the levels, and in float32 if that will do."""
         model, images = self.model, self.images
         single = images.suits_single(min(main_tolerance(rule), rule.gap_tol or 1.0))
-        signal = (images.y - images.levels).reshape(model.signal.shape)
+        signal = seen(model, (images.y - images.levels).reshape(model.signal.shape))
         real = np.float32 if single and fits_single(checks.peak(signal)) else np.float64
         dtype = np.result_type(real, np.complex64) if np.iscomplexobj(signal) else np.dtype(real)
         loss = model.loss

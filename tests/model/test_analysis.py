@@ -182,6 +182,7 @@ def test_a_result_can_be_saved_and_gone_on_from(rng):
         ({"prior": lambda x, sigma: x[1:]}, "what prior returns must have shape"),
         ({"prior": lambda x, sigma: x * np.nan}, "what prior returns must be finite"),
         ({"prior": "patches", "gap_tol": 0.1}, "need the prior 'wavelet' or 'tv'"),
+        ({"loss": sc.functions.TotalVariation()}, "So does choosing lam"),
         ({"lam": 0}, "lam must be positive"),
         ({"lam": 1, "sigma": 1}, "one of the two"),
         ({"A": np.zeros((42, 42))}, "A must not be zero"),

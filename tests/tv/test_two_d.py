@@ -103,6 +103,27 @@ def test_float32_scale_and_warm_start(method, scale, rng):
     assert sc.TV2D(0.1, method=method).solve(y, warm_start=plain).n_iter < plain.n_iter / 3
 
 
+@pytest.mark.parametrize("fidelity", ["l1", "l2"])
+def test_admm_minds_neither_offsets_nor_its_start(fidelity, rng):
+    y, known = rng.normal(size=(16, 16)) + 3 * (np.arange(16) > 7), rng.random((16, 16)) > 0.3
+    problem = sc.TV2D(0.7, fidelity=fidelity)
+    plain = problem.solve(y, observed=known)
+    flat = problem.solve(y + 10, observed=known, warm_start=np.zeros_like(y))
+    unseen = problem.solve(np.stack([y, y]) + 1e6, observed=np.stack([known, known & False]))
+    far = problem.solve(y, observed=known, warm_start=1e4 * rng.normal(size=y.shape))
+
+    for result in (flat, unseen, far):
+        assert result.objective == pytest.approx(plain.objective, rel=1e-3)
+        assert result.n_iter < 3 * plain.n_iter
+    assert problem.solve(y, observed=known, warm_start=plain).n_iter < plain.n_iter / 3
+
+
+def test_a_nearly_flat_solution_takes_no_longer(rng):
+    y = np.kron(np.eye(2), np.ones((48, 48))) + rng.normal(0, 0.05, (96, 96))
+
+    assert sc.TV2D(11).solve(y, observed=rng.random(y.shape) < 0.7).n_iter < 600
+
+
 def test_bad_input_is_named():
     with pytest.raises(ValueError, match="signal must have at least 2 axes"):
         sc.TV2D(1).solve([1, 2])
