@@ -103,8 +103,8 @@ def test_masked_chunks_give_what_a_masked_array_gives():
 
         assert_array_equal(found.mask, hidden)
         assert np.abs(found - job(masked)).mean() < SEAMS
-    with pytest.raises(ValueError, match=r"masked values.*inpaint"):
-        sc.encode(lazy, FILTERS).compute()
+    codes, whole = sc.encode(lazy, FILTERS, 20).compute(), sc.encode(masked, FILTERS, 20)
+    assert codes.objective == pytest.approx(whole.objective, rel=5e-3)
 
 
 def test_inpaint_fills_masked_values():
