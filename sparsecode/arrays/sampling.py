@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.numerics import Array, with_nan
 
 JPEG_BLOCK = 8  # Pixels along a side.
 _SAMPLE = 600_000  # Pixels.
@@ -57,7 +57,7 @@ def spans_with_content(pixels: Array) -> list[tuple[slice, ...]]:
 
     def varies(window: tuple[slice, ...]) -> bool:
         glance = pixels[window][..., ::_GLANCE, :]
-        glance = np.ma.filled(glance.astype(float), np.nan).reshape(-1, pixels.shape[-1])
+        glance = with_nan(glance).reshape(-1, pixels.shape[-1])
         return bool(np.any(np.fmin.reduce(glance) < np.fmax.reduce(glance)))
 
     spans = sample_spans(pixels.shape[:-1])

@@ -53,6 +53,10 @@ class Penalty(NamedTuple):
     l2: Any
     floor: Any
 
+    @classmethod
+    def of(cls, lam: float, l2: float, nonneg: bool, dtype: Any) -> "Penalty":
+        return cls(*np.array([lam, l2, -np.inf if nonneg else 0.0], dtype))
+
 
 def entry_type(dtype: np.dtype[Any], *more: str) -> np.dtype[Any]:
     """A coefficient's place, its weight w, its `step` 1 / ‖d‖², and its value x.

@@ -66,9 +66,8 @@ class WorkingSet:
         halo.inside(self.precision)[...] = 1 if known is None else ratios(known > 0, known)
 
     def _penalty(self, factor: float = 1.0, dtype: Any = None) -> kernels.Penalty:
-        floor = -math.inf if self.model.regulariser.nonneg else 0.0
-        numbers = np.array([factor * self.lam, self.l2, floor], dtype or self.weights.dtype)
-        return kernels.Penalty(*numbers)
+        nonneg = self.model.regulariser.nonneg
+        return kernels.Penalty.of(factor * self.lam, self.l2, nonneg, dtype or self.weights.dtype)
 
     def _first_entries(self, x: Array | None) -> Array:
         entries: Array = np.zeros(0, kernels.entry_type(self.weights.dtype))

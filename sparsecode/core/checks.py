@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparsecode.runtime.lazy import is_lazy, shape_of
-from sparsecode.runtime.numerics import Array, double
+from sparsecode.runtime.numerics import Array, double, with_nan
 
 _LARGEST = 1e100  # Squares and products of such numbers still fit in float64.
 
@@ -108,11 +108,10 @@ def samples(signal: Array, observed: Any, name: str = "signal") -> tuple[Array, 
 
 
 def masked_as_nan(value: Any) -> Any:
-    """In memory, and if it is a masked array of numbers, as floats with NaN where it is masked."""
-    value = value.compute() if is_lazy(value) else value
+    """A masked array of numbers as floats, with NaN where it is masked; anything else as it is."""
     if not np.ma.isMaskedArray(value) or value.dtype.kind not in "biufc":
         return value
-    return np.ma.filled(value.astype(float_type(value.dtype)), np.nan)
+    return with_nan(value, float_type(value.dtype))
 
 
 def samples_with_gaps(signal: Array, observed: Any, name: str) -> tuple[Array, Array | None]:

@@ -30,7 +30,7 @@ from sparsecode.operators.imaging import Imaging
 from sparsecode.operators.matrices import Matrix
 from sparsecode.operators.planes import Planes
 from sparsecode.runtime.lazy import call, cut, is_lazy
-from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.numerics import Array, with_nan
 from sparsecode.tv.differences import Differences
 
 _BYTES_PER_VALUE = 250
@@ -83,9 +83,7 @@ def _sample(canvas: Canvas) -> list[Any]:
 def _contrasts(*windows: Array) -> Array:
     """The standard deviation of each channel's known values."""
     sample = np.ma.concatenate(windows)
-    values = np.ma.masked_invalid(
-        _without_fill(np.ma.filled(sample.astype(float), np.nan))
-    ).reshape(-1, sample.shape[-1])
+    values = np.ma.masked_invalid(_without_fill(with_nan(sample))).reshape(-1, sample.shape[-1])
     return np.ma.filled(values.std(0), 0.0)
 
 

@@ -25,7 +25,7 @@ from sparsecode.filters.tikhonov import tikhonov_split
 from sparsecode.gaps.smooth import roughly_filled
 from sparsecode.jobs.runner import COMPLEX, VOLUME, Job, run
 from sparsecode.runtime.lazy import by_chunks, chunked_like, is_lazy
-from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.numerics import Array, with_nan
 
 _DEFAULT_LAM = 0.1  # For values in [0, 1]; the bundled filters were learned with it.
 _REFUSALS = {
@@ -79,13 +79,11 @@ class _Coding:
         weight = None if smoothing is None else checks.at_least(smoothing, "smoothing")
         wide = Tiling(tiling.shape, tiling.edges, 8 + int(16 * (weight or 0) ** 0.5))
         low = run(partial(_smooth_part, weight, dtype), canvas, wide, fills=True, dtype=dtype)
-        values = by_chunks(partial(_with_nan, dtype), chunked_like(pixels, low), dtype)
+        values = by_chunks(
+            partial(with_nan, dtype=dtype, copy=False), chunked_like(pixels, low), dtype
+        )
         detail = tiling.wrapped(values - low)
         return cls(low, detail, filters, checks.at_least(lam, "lam"), tiling)
-
-
-def _with_nan(dtype: Any, values: Array) -> Array:
-    return np.ma.filled(values.astype(dtype, copy=False), np.nan)
 
 
 def _smooth_part(weight: float | None, dtype: Any, _: Tile, values: Array) -> Array:

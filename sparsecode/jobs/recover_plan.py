@@ -38,6 +38,7 @@ from sparsecode.operators.imaging import Imaging
 from sparsecode.operators.matrices import Matrix, MatrixFree
 from sparsecode.operators.planes import Planes
 from sparsecode.operators.protocol import Synthesis
+from sparsecode.runtime.lazy import is_lazy
 from sparsecode.runtime.memory import require_memory
 from sparsecode.runtime.numerics import Array, complex_if
 from sparsecode.tv.differences import Differences
@@ -72,7 +73,8 @@ class Request(NamedTuple):
 
     def data(self, operator: Synthesis) -> Data:
         rows, columns, shape = operator.n_samples, math.prod(operator.code_shape), self.planes.shape
-        values = checks.numeric(checks.masked_as_nan(self.b), "b", complex_ok=True)
+        b = self.b.compute() if is_lazy(self.b) else self.b
+        values = checks.numeric(checks.masked_as_nan(b), "b", complex_ok=True)
         if values.size != rows:
             wanted = f"a value for each of A's {rows} rows"
             raise ValueError(f"b must have {wanted}, got shape {values.shape}")

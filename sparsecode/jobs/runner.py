@@ -15,7 +15,7 @@ from sparsecode.arrays.tiling import Tile, Tiling
 from sparsecode.core import checks
 from sparsecode.runtime.blas import quiet_blas
 from sparsecode.runtime.lazy import is_masked_type
-from sparsecode.runtime.numerics import Array, cast
+from sparsecode.runtime.numerics import Array, cast, with_nan
 
 COMPLEX, IMAGE, VOLUME = "complex data", "an image", "a volume"
 
@@ -50,7 +50,7 @@ def known_values(
     window: Array, locator: Locator, origin: Sequence[int], missing: Array | None = None
 ) -> Array:
     """A float64 copy of a canvas's window, with NaN for what is masked or `missing`."""
-    values = np.ma.filled(window.astype(np.float64), np.nan)
+    values = with_nan(window)
     if missing is not None:
         np.copyto(values, np.nan, where=missing)
     if window.dtype.kind != "f" or checks.is_in_range(checks.peak(values)):

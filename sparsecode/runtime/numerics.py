@@ -33,6 +33,11 @@ def double(array: Array) -> Array:
     return array.astype(np.result_type(array, np.float64), copy=False)
 
 
+def with_nan(array: Array, dtype: DTypeLike = np.float64, copy: bool = True) -> Array:
+    """A plain array of this floating type, with NaN where the array is masked."""
+    return np.ma.filled(array.astype(dtype, copy=copy), np.nan)
+
+
 def complex_if(array: Array, other: np.dtype[Any]) -> Array:
     """The array in its own precision, made complex if the `other` dtype is."""
     is_complex = other.kind == "c"

@@ -49,7 +49,7 @@ def read_samples(values: Array, observed: Any) -> tuple[Array, Array | None, tup
     seen = values if known is None else values[known > 0]
     parts = np.stack([seen.real, seen.imag]) if seen.dtype.kind == "c" else seen
     box = float(parts.min()), float(parts.max())
-    if not 1e-100 < max(-box[0], box[1]) < 1e100:
+    if not checks.is_in_range(max(-box[0], box[1])):
         checks.finite(values, "signal")
     filling = seen.flat[0] if seen.dtype.kind == "c" else box[0]
     return (values if known is None else np.where(known > 0, values, filling)), known, box
