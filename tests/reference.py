@@ -45,7 +45,11 @@ def variation(x, shape, isotropic=True, channel_axis=None):
 
 def minimum(objective, constraints=()):
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
+    tolerances = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
+    try:
+        problem.solve(cp.CLARABEL, **tolerances)
+    except cp.SolverError:  # A long step can end too near a cone's boundary; rounding decides.
+        problem.solve(cp.CLARABEL, max_step_fraction=0.9, **tolerances)
     assert problem.status.startswith("optimal")
     return problem.value
 
