@@ -120,33 +120,47 @@ def _best_atom(group: Group) -> tuple[int, float]:
 
 
 @piece
-def _add_times_i(q: Array, source: int, target: int) -> None:
-    """q[target] += i · q[source]."""
+def _set_times_i(q: Array, source: int, target: int) -> None:
+    """q[target] = i · q[source]."""
     half = q.shape[1] // 2
     for m in range(0, half, lanes(q)):
         at, to = 2 * half * source + m, 2 * half * target + m
-        store(q, to, load(q, to) - load(q, at + half))
-        store(q, to + half, load(q, to + half) + load(q, at))
+        store(q, to, splat(q, 0) - load(q, at + half))
+        store(q, to + half, load(q, at))
+
+
+@piece
+def _add_complex_rows(rows: Array, factors: Array, count: int, out: Array, to: int) -> None:
+    """out[to:] += Σ_{n < count} (a − ib)(c + id), with pairs a, b in `factors` and rows c + id."""
+    half = rows.shape[1] // 2
+    for m in range(0, half, lanes(rows)):
+        real, imaginary = load(out, to + m), load(out, to + half + m)
+        for n in range(count):
+            a, b = splat(rows, item(factors, 2 * n)), splat(rows, item(factors, 2 * n + 1))
+            c, d = load(rows, 2 * half * n + m), load(rows, 2 * half * n + half + m)
+            real, imaginary = real + (a * c + b * d), imaginary + (a * d - b * c)
+        store(out, to + m, real)
+        store(out, to + half + m, imaginary)
 
 
 @piece
 def _put_products(atoms: Atoms, known: Array, p: int, k: int, q: Array, group: Group) -> None:
     """q[k] = DᴴWd, for atom p."""
-    width = q.shape[1]
+    parts, width = len(group.parts), q.shape[1]
     if len(atoms.gram):
         set_row(atoms.gram, p, 1.0, width, q, k * width)
         return
-    for part in range(len(group.parts)):
-        clear_row(q, k + part, width)
-    for top in range(0, len(known), _BLOCK):
-        count = min(_BLOCK, len(known) - top)
-        for part in range(len(group.parts)):
-            column, sign = part * len(group.score) + p, 1 - 2 * part
-            for n in range(top, top + count):
-                group.factors[n - top] = sign * known[n] * item(atoms.columns, n * width + column)
-            add_rows(atoms.columns[top:], group.factors, count, width, q, (k + part) * width)
-    if len(group.parts) == 2:
-        _add_times_i(q, k + 1, k)
+    clear_row(q, k, width)
+    for top in range(0, len(known), _BLOCK // parts):
+        rows, count = atoms.columns[top:], min(_BLOCK // parts, len(known) - top)
+        for n in range(count):
+            for part in range(parts):
+                entry = item(rows, n * width + part * len(group.score) + p)
+                group.factors[parts * n + part] = item(known, top + n) * entry
+        if parts == 2:
+            _add_complex_rows(rows, group.factors, count, q, k * width)
+        else:
+            add_rows(rows, group.factors, count, width, q, k * width)
 
 
 @piece
@@ -167,8 +181,7 @@ def _orthonormalise(p: int, k: int, span: int, recursive: bool, group: Group) ->
             if recursive:
                 store(lengths, m, load(lengths, m) - share * share)
     if len(group.parts) == 2:
-        clear_row(q, k + 1, width)
-        _add_times_i(q, k, k + 1)
+        _set_times_i(q, k, k + 1)
     return is_independent
 
 

@@ -92,7 +92,10 @@ class DenseMatrix(Stencilled):
 
     @cached_property
     def padded_conjugate(self) -> Array:
-        return padded(conjugated(self.matrix))
+        rows = padded(self.matrix)
+        if np.iscomplexobj(self.matrix):  # In place, which saves a copy of the whole matrix.
+            rows[:, rows.shape[1] // 2 :] *= -1
+        return rows
 
     @cached_property
     def _gram(self) -> Array:

@@ -4,12 +4,12 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import orthogonal_mp
 
 import sparsecode as sc
-from tests.reference import planted
+from tests.reference import gaussian, planted
 
 
 def greedy(D, s, count):
     """Try every atom in turn, and keep the one that leaves the least residual."""
-    chosen, x = [], np.zeros(D.shape[1])
+    chosen, x = [], np.zeros(D.shape[1], D.dtype)
     for _ in range(count):
         others = [m for m in range(D.shape[1]) if m not in chosen]
         chosen.append(min(others, key=lambda m: np.linalg.lstsq(D[:, [*chosen, m]], s)[1][0]))
@@ -24,6 +24,15 @@ def test_selection_by_residual_equals_brute_force_with_missing_samples(rng):
 
     assert_allclose(sc.omp(D, S, n_nonzero=5).T, [greedy(D, s, 5) for s in S.T], atol=1e-10)
     assert_allclose(sc.omp(D, np.where(known, S, np.nan), n_nonzero=5, observed=known).T, expected)
+
+
+@pytest.mark.parametrize("shape", [(9, 5), (14, 19), (23, 33)])
+def test_complex_atoms_with_missing_samples_equal_brute_force(shape, rng):
+    """With a mask there is no Gram matrix. No side is a whole number of blocks or vectors."""
+    D, s = gaussian(rng, *shape, dtype=complex), gaussian(rng, shape[0], dtype=complex)
+    seen = np.arange(shape[0]) != 2
+
+    assert_allclose(sc.omp(D, s, n_nonzero=4, observed=seen), greedy(D[seen], s[seen], 4))
 
 
 def test_selection_by_correlation_equals_scikit_learn(rng):
