@@ -34,7 +34,7 @@ def _square_sums(v: Array, x: Array, z_old: Array, z: Array) -> Array:
 
 
 def square_sums(v: Array, x: Array, z_old: Array, z: Array) -> Sums:
-    return Sums(*np.sum(on_reals(_square_sums, (v, x, z_old, z)), axis=0))
+    return Sums(*np.add.reduce(on_reals(_square_sums, (v, x, z_old, z))))
 
 
 def on_reals(function: Kernel, arrays: tuple[Array, ...], *numbers: float) -> list[Array]:

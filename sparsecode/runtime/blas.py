@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -112,4 +112,4 @@ def holding_blas(wanted: bool) -> Iterator[None]:
 
 def quiet_blas() -> AbstractContextManager[None]:
     """Hold BLAS at one thread. After any call its idle workers would spin on the pool's cores."""
-    return holding_blas(True)
+    return nullcontext() if _local.holds is _holders else holding_blas(True)

@@ -150,8 +150,8 @@ def serial() -> Iterator[None]:
 
 def parallel_map(function: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[Outcome]:
     """Run `function` on every task, with the calling thread as one of the workers."""
-    helpers = min(get_num_threads(), len(tasks)) - 1
-    if helpers < 1:
+    helpers = min(get_num_threads(), len(tasks)) - 1 if len(tasks) > 1 else 0
+    if not helpers:
         with quiet_blas():
             return [function(task) for task in tasks]
     outcomes: list[Any] = [None] * len(tasks)
@@ -190,7 +190,10 @@ def split(count: int, work_each: float, *, most: int | None = None) -> list[slic
 
     `work_each` is the rough number of multiply-adds for one item.
     """
-    work, threads = count * work_each, get_num_threads()
+    work = count * work_each
+    if work <= _LEAST_WORK and count <= (most or count):
+        return [slice(0, count)]  # Counting the threads would take longer than a small task.
+    threads = get_num_threads()
     parts = max(min(threads, work / _LEAST_WORK), work / _MOST_WORK, -(-count // (most or count)))
     if parts > threads:
         parts = -(-parts // threads) * threads

@@ -45,6 +45,12 @@ def test_a_bad_thread_count_is_refused(threads, monkeypatch):
         sc.get_num_threads()
 
 
+def test_small_work_is_done_without_counting_the_threads(monkeypatch):
+    monkeypatch.setattr("sparsecode.runtime.threads.get_num_threads", lambda: pytest.fail("asked"))
+
+    assert parallel_map(lambda part: (part.start, part.stop), split(30, 10)) == [(0, 30)]
+
+
 def test_the_limits_that_joblib_sets_in_its_workers_count(monkeypatch):
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
     monkeypatch.setattr("sparsecode.runtime.threads._cpu_quota", lambda: 12)
