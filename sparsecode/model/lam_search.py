@@ -173,9 +173,21 @@ def by_discrepancy(ladder: Ladder, sigma: float) -> Choice:
     return choice
 
 
-def from_above(model: Model, start: Start | None = None) -> Start:
+def _first_start(model: Model) -> Start:
+    """What A cannot see starts at the data's offset or at zero, whichever the regulariser prefers.
+
+    The offset suits the gaps of a mask, and zero the dark surround that coil maps leave out.
+    """
+    images = [first_image(model)]
+    if not is_circulant(model):
+        images.append(projected_back(model, seen(model, model.signal)))
+    starts = (start_at(model, x) for x in images)
+    return min(starts, key=lambda start: model.regulariser.value(model.penalised(start.x)))
+
+
+def from_above(model: Model) -> Start:
     """What is not measured moves by about λ an iteration. So a small λ is approached from above."""
-    start = start or start_at(model, first_image(model))
+    start = _first_start(model)
     if is_circulant(model) or not model.lam:
         return start
     rung = _HIGHEST_RUNG * loss_curvature(model) * gain(model) * spread(start.x)

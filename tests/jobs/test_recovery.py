@@ -174,3 +174,19 @@ def test_tiles_and_dask_give_the_picture_of_one_piece():
 def test_a_bad_psf_is_refused_by_name(psf, message):
     with pytest.raises(ValueError, match=message):
         sc.deblur(PHOTO, psf)
+
+
+@pytest.mark.parametrize(("prior", "most"), [("tv", 60), ("wavelet", 180)])
+def test_the_surround_that_coil_maps_leave_out_does_not_slow_a_scan(prior, most, rng):
+    """No coil sees it, so a start that is bright there fades by only about λ an iteration."""
+    down, across = np.meshgrid(*[np.linspace(-1, 1, 64)] * 2, indexing="ij")
+    radius = np.hypot(down, across)
+    head = skimage.data.moon()[::8, ::8] / 255 * np.clip(8 * (0.75 - radius), 0, 1)
+    maps = np.stack([1 + down, 1 - down, 1j + across, 1j - across]) * (radius < 0.8) / 2
+    A = Coils(maps, (rng.random(head.shape) < 0.3) | (radius < 0.2), centred=True)
+    b = A @ head.ravel() + 0.01 * gaussian(rng, A.shape[0], dtype=complex)
+    result = sc.recover(A, b, head.shape, prior, 0.005)
+
+    assert result.converged
+    assert result.n_iter <= most
+    assert np.abs(result.x - head)[radius < 0.8].mean() < 0.02
