@@ -19,12 +19,12 @@ def product(a: Array, b: Array) -> Array:
     if rows * b.size < 100_000:
         return a @ b
     out = np.empty((rows, columns), np.result_type(a, b))
-    # A thin product is bound by reading its large factor, as if it had several rows.
+    least = out.itemsize // 2  # A thin product is bound by reading its large factor.
     if rows >= columns:
-        tasks = split(rows, a.shape[1] * max(columns, 8))
+        tasks = split(rows, a.shape[1] * max(columns, least))
         parallel_map(lambda part: np.matmul(a[part], b, out=out[part]), tasks)
     else:
-        tasks = split(columns, a.shape[1] * max(rows, 8))
+        tasks = split(columns, a.shape[1] * max(rows, least))
         parallel_map(lambda part: np.matmul(a, b[:, part], out=out[:, part]), tasks)
     return out
 

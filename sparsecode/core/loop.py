@@ -19,6 +19,7 @@ from sparsecode.core.result import ConvergenceWarning, Result, Status
 from sparsecode.core.stage import Plan, Stage
 from sparsecode.core.stepper import Certificate, Report
 from sparsecode.core.stopping import (
+    CREEPING_GAP,
     Options,
     is_default,
     main_tolerance,
@@ -32,6 +33,7 @@ from sparsecode.runtime.progress import progress_bar
 _PATIENCE = 50  # Iterations at the level of rounding, without a new best residual, that end a run.
 _AUDIT_PERIOD = 100  # Iterations between the tests that cost a certificate each.
 _CONFIRMING_WAIT = 0.1  # The share of the iterations so far, between two tries to confirm a run.
+_CREEP = 0.1  # A run creeps if the second half of its iterations leaves this share of the error.
 _ADVICE = {
     Status.MAX_ITER: "raise max_iter, loosen the tolerance, or pass this result as warm_start",
     Status.STALLED: "rounding errors allow no better; loosen the tolerance, or use float64 data",
@@ -108,6 +110,7 @@ class _Watch:
         self.rule = overridden(stage.stopping, options)
         self.target = main_tolerance(self.rule)
         self.least, self.least_at, self.next_certificate = math.inf, 0, 0
+        self.errors: list[float] = []  # The least so far, after each iteration.
         stage.stepper.prepare(self.rule)
 
     def judge(self, report: Report, state: Iteration, stopped: bool) -> Verdict | None:
@@ -119,14 +122,15 @@ class _Watch:
         hopeful = small or (rule.tol is None and not stepper.measures_gap)
         due = hopeful and n_iter >= self.next_certificate
         audit = stepper.constrained and n_iter % _AUDIT_PERIOD == 0
-        if not (due or audit or stuck or limit):
+        creeping = self._creeps(report)
+        if not (due or audit or stuck or limit or creeping):
             return None
         proven = state._certificate
         if hopeful:
             confirming = None not in (rule.tol, rule.gap_tol, proven.gap) and stepper.gap_period > 1
             wait = int(_CONFIRMING_WAIT * n_iter) if confirming else 0
             self.next_certificate = n_iter + max(stepper.gap_period, wait)
-        return verdict(rule, self.options, Signs(small, self.least, stuck, limit), proven)
+        return verdict(rule, self.options, Signs(small, self.least, stuck, limit, creeping), proven)
 
     def gives_way(self, n_iter: int, found: Verdict | None) -> bool:
         if n_iter >= self.rule.max_iter or (found and not found.stalled):
@@ -134,6 +138,15 @@ class _Watch:
         has_had_its_turn = found is not None or n_iter - self.began >= self.stage.turn
         # A `tol` is about this method's own residuals, so no other method can meet it.
         return self.stage.gives_way(has_had_its_turn and self.options.tol is None)
+
+    def _creeps(self, report: Report) -> bool:
+        """Asked only now and then, since each True costs a certificate."""
+        errors, stepper = self.errors, self.stage.stepper
+        errors.append(min([report.measures[0].relative, *errors[-1:]]))
+        if len(errors) % stepper.gap_period or errors[-1] > CREEPING_GAP:
+            return False
+        is_slow = errors[-1] > _CREEP * errors[(len(errors) - 1) // 2]
+        return is_slow and is_default(self.options) and self.stage.may_creep(stepper)
 
     def _is_stuck(self, report: Report, state: Iteration) -> bool:
         n_iter, rounding = state.n_iter, ROUNDINGS * self.stage.stepper.rounding

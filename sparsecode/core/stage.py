@@ -26,6 +26,7 @@ class Stage(Generic[AnyStepper]):
     memory: float = 0.0  # Bytes, which must be free before it begins.
     turn: float = math.inf  # Iterations after which it has had its chance.
     is_losing: Callable[[AnyStepper], bool] = lambda stepper: False  # Asked after every step.
+    may_creep: Callable[[AnyStepper], bool] = lambda stepper: False  # And stop at `CREEPING_GAP`.
     # Where a next stage would start, with None for afresh. Without this, there is to be none.
     hands_over: Callable[[AnyStepper], Start | None] | None = None
 

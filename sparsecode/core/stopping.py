@@ -14,6 +14,9 @@ from sparsecode.core.pickling import Stored
 # Small residuals alone prove nothing, so by default this gap must confirm them. It is relative to
 # the objective, which is then at most 1% above the optimum.
 PROMISED_GAP = 0.0099
+# A run that only creeps towards its default aim may stop at this gap, and at this miss of its
+# constraints. Each further digit would take it several times as long as all before.
+CREEPING_GAP, CREEPING_MISS = 1e-3, 3e-5
 # What rounding lets an exact answer prove: in any precision, and in float64.
 ROUNDING_GAP, _ROUNDING_GAP_IN_DOUBLE = 1e-6, 1e-9
 

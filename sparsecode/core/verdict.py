@@ -6,7 +6,15 @@ from typing import NamedTuple
 
 from sparsecode.core.result import Status
 from sparsecode.core.stepper import Certificate
-from sparsecode.core.stopping import PROMISED_GAP, Options, StoppingRule, is_default, main_tolerance
+from sparsecode.core.stopping import (
+    CREEPING_GAP,
+    CREEPING_MISS,
+    PROMISED_GAP,
+    Options,
+    StoppingRule,
+    is_default,
+    main_tolerance,
+)
 from sparsecode.runtime.numerics import epsilon, ratio
 
 ROUNDINGS = 300  # A relative residual of this many epsilons is at the level of rounding.
@@ -21,6 +29,7 @@ class Signs(NamedTuple):
     least: float  # The smallest that they have been, relatively.
     stuck: bool = False  # Further iterations would change nothing.
     limit: Status | None = None  # MAX_ITER or STOPPED, if no further iteration is allowed.
+    creeping: bool = False  # The run gains less than a digit by doubling its iterations.
 
 
 class Verdict(NamedTuple):
@@ -40,6 +49,10 @@ def verdict(
         rule = replace(rule, gap_tol=None)
     if (signs.small or rule.tol is None) and _meets(rule, proven, target):
         return Verdict(Status.CONVERGED, rule)
+    if by_default and signs.creeping and proven.gap is not None:
+        relaxed = replace(rule, tol=None, gap_tol=CREEPING_GAP)
+        if _meets(relaxed, proven, CREEPING_MISS):
+            return Verdict(Status.CONVERGED, relaxed)
 
     unprovable = by_default and proven.gap == math.inf and signs.least < _SURE * target
     stalled = signs.stuck or unprovable

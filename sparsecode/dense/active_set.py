@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from sparsecode.core.stepper import Certificate, Measure, Report, Start, Stepper
-from sparsecode.core.stopping import StoppingRule, main_tolerance
+from sparsecode.core.stepper import Start
+from sparsecode.dense import costs
 from sparsecode.dense._basis import Atoms, Basis, padded
 from sparsecode.dense._pivoting import Bound, Goal, Signals, code_signals
 from sparsecode.dense.matrix import DenseMatrix
+from sparsecode.dense.rounds import Rounds
 from sparsecode.functions.sparsity import Ridge
-from sparsecode.model.certificate import Scores, score, summarise
+from sparsecode.model.certificate import score
 from sparsecode.model.model import Model
-from sparsecode.runtime.numerics import Array, double, epsilon, plain, ratio, ratios, row_dots
+from sparsecode.runtime.numerics import Array, double, plain, ratio, ratios, row_dots
 from sparsecode.runtime.threads import parallel_map, split
 
 CHUNK_ENTRIES = 1 << 18  # Coefficients for one task: enough to hide the interpreter, yet cached.
@@ -54,70 +55,6 @@ def largest_useful_lam(model: Model, c: Array) -> Array:
     return ratios(l1.pull(c), l1.rows).max(1, where=l1.rows > 0, initial=0)
 
 
-class Rounds(Stepper):
-    """The bookkeeping that the batched and the working-set form share."""
-
-    gap_period = 1
-    measures_gap = True
-    outgrown = False  # Whether a support has become too large for this method.
-
-    def __init__(self, model: Model, start: Start | None) -> None:
-        self.model, self.constrained = model, model.constrained
-        count, dtype = len(model.signal), model.signal.dtype
-        self.rounding = epsilon(dtype)
-        self.x = np.zeros(model.code_shape, dtype)
-        self.warm, self.lent = start is not None, False
-        if start is not None:
-            self.x[...] = np.maximum(start.x, 0) if model.regulariser.nonneg else start.x
-        dual = np.zeros(model.signal.shape, dtype)
-        objective, bound, violation = np.full((3, count), np.inf)
-        self.scores = Scores(dual, objective, bound, violation, np.zeros(count, bool))
-        self.open, self.failures = np.arange(count), np.zeros(count, int)
-        self.least = np.full(count, np.inf)
-
-    def prepare(self, rule: StoppingRule) -> None:
-        self.target, self.budget = main_tolerance(rule), rule.max_iter
-
-    def advance(self) -> None:
-        """Work on the open signals, and `record` each."""
-        raise NotImplementedError
-
-    def record(self, which: slice | Array, x: Array, scores: Scores, moved: Array | bool) -> None:
-        """Keep a round's outcome. Two rounds in a row without progress end a signal's turn."""
-        better = moved | (scores.objective < (1 - 1e-13) * self.least[which])
-        self.least[which] = np.where(better, scores.objective, self.least[which])
-        self.failures[which] = np.where(better, 0, self.failures[which] + 1)
-        self.x[which] = x
-        for whole, part in zip(self.scores, scores, strict=True):
-            whole[which] = part
-
-    def step(self) -> Report:
-        if self.lent:
-            self.x, self.lent = self.x.copy(), False
-            self.scores = self.scores._replace(dual=self.scores.dual.copy())
-        self.advance()
-        self.warm = True
-        self.open = np.flatnonzero(self.still_open(slice(None)))
-        known = summarise(self.model, self.x, self.scores)
-        record = {"objective": known.objective, "gap": known.gap or 0.0}
-        # Each signal must close its own gap, or a loud one would decide how well the rest is coded.
-        worst = self.errors(self.open).max(initial=0)
-        error = Measure(max(known.open_gap, known.violation, min(worst, 1.0)))
-        return Report(record, (error,), final=not len(self.open) or known.infeasible)
-
-    def errors(self, which: slice | Array) -> Array:
-        _, objective, bound, violation, _ = (part[which] for part in self.scores)
-        return np.maximum(ratios(objective - bound, objective), violation)
-
-    def still_open(self, which: slice) -> Array:
-        hopeful = (self.failures[which] < 2) & ~self.scores.infeasible[which]
-        return (self.errors(which) > self.target) & hopeful
-
-    def certify(self) -> Certificate:
-        self.lent = True
-        return summarise(self.model, self.x, self.scores)
-
-
 def pivot(model: Model, x: Array, lam: Array, warm: bool, budget: int, atoms: Atoms) -> Array:
     """Run the kernel on all the model's signals, in place on x and lam, and return θ.
 
@@ -137,7 +74,7 @@ def pivot(model: Model, x: Array, lam: Array, warm: bool, budget: int, atoms: At
     norms, theta = padded(matrix.squared_norms(observed) + l2), np.empty(values.shape)
     signals = Signals(values, observed, l1.rows, norms, c, x, theta, lam, floor, bounds)
     goal = Goal(form.value, l1.nonneg, budget, warm or form != Bound.NOTHING, False)
-    code_signals(atoms, goal, signals, Basis.empty(n_samples, n_atoms, _capacity(model)))
+    code_signals(atoms, goal, signals, Basis.empty(n_samples, n_atoms, costs.capacity(model)))
     return theta
 
 
@@ -153,11 +90,6 @@ def lasso_codes(model: Model, budget: int) -> tuple[Array, Array]:
     return x, pivot(model, x, lam, False, budget, _atoms(model))
 
 
-def _capacity(model: Model) -> int:
-    n_atoms = model.code_shape[1]
-    return n_atoms if model.shrinkage.l2 else min(model.operator.n_samples, n_atoms)
-
-
 class BatchRounds(Rounds):
     """Each signal against the whole dictionary, in chunks on the thread pool."""
 
@@ -170,7 +102,7 @@ class BatchRounds(Rounds):
             self.quiet = ratio(l1.lam * float(l1.rows.min()), model.operator.atom_lengths.max())
 
     def advance(self) -> None:
-        n_atoms, capacity = self.x.shape[-1], _capacity(self.model)
+        n_atoms, capacity = self.x.shape[-1], costs.capacity(self.model)
         pivots = int(5 * WORK_PER_CALL / (capacity * (n_atoms + capacity)))
         each = capacity * max(2, capacity // 16)  # Large supports also see many more exchanges.
         most = max(min(CHUNK_ENTRIES // n_atoms, pivots // each), 1)

@@ -12,8 +12,8 @@ from sparsecode.core.linalg import product
 from sparsecode.core.stage import Stage
 from sparsecode.core.stepper import Certificate, Report, Start, Stepper
 from sparsecode.core.stopping import StoppingRule, exact_gap
-from sparsecode.dense.active_set import Rounds
 from sparsecode.dense.matrix import DenseMatrix
+from sparsecode.dense.rounds import Rounds
 from sparsecode.methods import ADMM
 from sparsecode.methods.admm_driver import Step
 from sparsecode.model.certificate import certify

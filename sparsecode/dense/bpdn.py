@@ -15,16 +15,17 @@ from sparsecode.core.result import Result
 from sparsecode.core.stopping import Options
 from sparsecode.dense.chunks import solve_by_chunks
 from sparsecode.dense.matrix import DenseMatrix
+from sparsecode.dense.plan import Runs
 from sparsecode.dense.problem import DenseProblem
 from sparsecode.functions import Loss, Regulariser
-from sparsecode.methods import ActiveSet, CoordinateDescent
+from sparsecode.methods import ActiveSet, CoordinateDescent, InteriorPoint
 from sparsecode.methods.form import ForConstraints, General, Method
 from sparsecode.model.objective import Objective
 from sparsecode.model.problem import PenalisedCoding
 from sparsecode.operators.matrices import MatrixLike
 from sparsecode.runtime.numerics import Array, double
 
-LASSO_METHODS = ActiveSet, CoordinateDescent, General
+LASSO_METHODS = ActiveSet, CoordinateDescent, InteriorPoint, General
 
 
 class _Lasso(DenseProblem, PenalisedCoding):
@@ -51,7 +52,7 @@ class _Lasso(DenseProblem, PenalisedCoding):
 
     def _for_one_signal(self) -> Self:
         problem = copy.copy(self)
-        problem._working_sets = {}
+        problem._runs = Runs()
         return problem
 
     def lam_max(self, signal: ArrayLike, *, observed: ArrayLike | None = None) -> float:
@@ -235,7 +236,8 @@ class BasisPursuit(DenseProblem):
     nonneg : bool
         Require x ≥ 0.
     method : str or method
-        "auto", `ActiveSet`, `ADMM`, `LinearisedADMM`, `AugmentedLagrangian` or `RelaxedPPA`.
+        "auto", `ActiveSet`, `CoordinateDescent`, `ADMM`, `LinearisedADMM`, `AugmentedLagrangian`
+        or `RelaxedPPA`.
 
     References
     ----------
@@ -249,7 +251,7 @@ class BasisPursuit(DenseProblem):
     """
 
     _signal_ndims = (1, 2)
-    _methods = ActiveSet, ForConstraints
+    _methods = ActiveSet, CoordinateDescent, ForConstraints
 
     def __init__(
         self,

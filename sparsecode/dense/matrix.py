@@ -10,15 +10,48 @@ from sparsecode.conv.stencil import Stencil, Stencilled
 from sparsecode.core.linalg import conjugated, product
 from sparsecode.dense._basis import Atoms, padded
 from sparsecode.functions.shrinkage import solve_secular
-from sparsecode.runtime.numerics import Array, double, epsilon, inner, is_uneven, ratios, row_dots
+from sparsecode.runtime.jit import kernel
+from sparsecode.runtime.numerics import (
+    Array,
+    Transform,
+    double,
+    epsilon,
+    inner,
+    is_uneven,
+    ratios,
+    row_dots,
+)
 from sparsecode.runtime.threads import blas_for, parallel_map, split
 
 _CACHED_ENTRIES = 1 << 17  # Beyond this the matrix leaves the L2 cache, and BLAS beats the stencil.
 _STENCIL_SIGNALS = 16  # Fewer do not fill one of the stencil's tiles.
 _SPARSE_SHARE = 1 / 32  # Gathering up to this share of the atoms beats multiplying by them all.
+_LINE = 8
 _GLANCE = 16  # Columns from which to guess whether the rows differ in length.
 _LARGEST_GRAM = 8192  # Atoms, at which the Gram matrix takes half a gigabyte.
 _GRAM_ROWS_PER_SIGNAL = 200  # About how many rows of it one signal would otherwise compute.
+
+
+@kernel
+def _gather(matrix: Array, atoms: Array, first: int, stop: int, out: Array) -> None:
+    """Columns into rows. A few samples at a time fill one cache line of each."""
+    for top in range(first, stop, _LINE):
+        for j in range(len(atoms)):
+            for n in range(np.uintp(top), np.uintp(min(top + _LINE, stop))):
+                out[j, n] = matrix[n, atoms[j]]
+
+
+@kernel
+def _corrections(rows: Array, aims: Array, x: Array) -> Array:
+    """Σ (aim − row · x) · row. Each row is added while the next one arrives from memory."""
+    out, miss, last = np.zeros_like(x), x[0] - x[0], len(rows) - 1
+    for i in range(len(rows) + 1):
+        before, row, fitted = rows[max(i - 1, 0)], rows[min(i, last)], x[0] - x[0]
+        for m in range(len(x)):
+            fitted += row[m] * x[m]
+            out[m] += miss * before[m]
+        miss = aims[min(i, last)] - fitted
+    return out
 
 
 class DenseMatrix(Stencilled):
@@ -70,12 +103,10 @@ class DenseMatrix(Stencilled):
     def columns(self, atoms: Array) -> Array:
         if self.matrix.flags.f_contiguous:
             return self.matrix.T[atoms]
-        out = np.empty((self.n_samples, len(atoms)), self.dtype)
+        out, atoms = np.empty((len(atoms), self.n_samples), self.dtype), atoms.astype(np.uintp)
         tasks = split(self.n_samples, 100 * len(atoms))
-        parallel_map(
-            lambda part: np.take(self.matrix[part], atoms, 1, out[part], mode="clip"), tasks
-        )
-        return out.T
+        parallel_map(lambda part: _gather(self.matrix, atoms, part.start, part.stop, out), tasks)
+        return out
 
     def atoms(self, n_signals: int, weighted: bool, l2: float = 0.0) -> Atoms:
         """The matrix as the pivoting kernels want it."""
@@ -83,8 +114,12 @@ class DenseMatrix(Stencilled):
 
     def gram(self, n_signals: int, weighted: bool) -> Array:
         """The padded Gram matrix if it will pay, and otherwise one without rows."""
-        pays = self.n_atoms <= min(_GRAM_ROWS_PER_SIGNAL * n_signals, _LARGEST_GRAM)
-        return self._gram if pays and not weighted else np.zeros((0, 1))
+        return self._gram if self.shares_gram(n_signals, weighted) else np.zeros((0, 1))
+
+    def shares_gram(self, n_signals: int, weighted: bool) -> bool:
+        return not weighted and self.n_atoms <= min(
+            _GRAM_ROWS_PER_SIGNAL * n_signals, _LARGEST_GRAM
+        )
 
     @cached_property
     def _padded_atoms(self) -> Array:
@@ -169,32 +204,49 @@ class DenseMatrix(Stencilled):
     def can_project(self) -> bool:
         return True
 
-    def _inverse_gram(self, dtype: np.dtype[Any]) -> Array | None:
-        """(DDᴴ)⁻¹ if the rows are clearly independent. It is far cheaper than the eigenpairs."""
+    def _cholesky(self, dtype: np.dtype[Any]) -> Array | None:
+        """The lower L with LLᴴ = DDᴴ, if the rows are clearly independent.
+
+        It is far cheaper than the eigenpairs.
+        """
         if self.n_samples > self.n_atoms:
             return None
-        matrix = self.cast(dtype)
-        names = "potrf", "pocon", "potri"
-        factor, condition, invert = scipy.linalg.get_lapack_funcs(names, [matrix])
-        with blas_for(len(matrix)):
-            gram = (matrix @ conjugated(matrix).T).T  # LAPACK's order, and so the conjugate.
-            size = np.abs(gram).sum(0).max()
-            upper, failed = factor(gram, overwrite_a=True)
-            if failed or condition(upper, size)[0] < epsilon(dtype) ** 0.5:
-                return None
-            upper = invert(upper, overwrite_c=True)[0]
-        inverse = upper + conjugated(upper).T
-        inverse.flat[:: len(inverse) + 1] /= 2
-        return inverse
+        if ("cholesky", dtype) not in self._cache:
+            matrix = self.cast(dtype)
+            factor, condition = scipy.linalg.get_lapack_funcs(("potrf", "pocon"), [matrix])
+            with blas_for(len(matrix)):
+                gram = (matrix @ conjugated(matrix).T).T  # LAPACK's order, and so the conjugate.
+                size = np.abs(gram).sum(0).max()
+                upper, failed = factor(gram, overwrite_a=True)
+                failed = failed or condition(upper, size)[0] < epsilon(dtype) ** 0.5
+            self._cache["cholesky", dtype] = None if failed else upper.T
+        return self._cache["cholesky", dtype]
+
+    def projector(self, target: Array, sigma: Array) -> Transform:
+        """With orthonormal rows in place of D's, each row is read once for both products."""
+        is_plain = len(target) == 1 and target.dtype.kind == "f" and not sigma.any()
+        if not is_plain or self.tight or (lower := self._cholesky(target.dtype)) is None:
+            return super().projector(target, sigma)
+        solve = scipy.linalg.get_blas_funcs("trsm", [lower])
+        with blas_for(len(lower)):
+            rows, aims = (
+                solve(1, lower.T, each.T, side=1).T for each in (self.cast(target.dtype), target.T)
+            )
+        tasks = split(len(rows), rows[0].nbytes / 2)
+
+        def correction(x: Array) -> Array:
+            shares = parallel_map(lambda part: _corrections(rows[part], aims[part, 0], x[0]), tasks)
+            return sum(shares[1:], shares[0])[None]
+
+        return correction
 
     def project(self, e: Array, sigma: Array) -> tuple[Array, Array]:
         if self.tight:
             return super().project(e, sigma)
-        if not sigma.any():
-            if ("inverse", e.dtype) not in self._cache:
-                self._cache["inverse", e.dtype] = self._inverse_gram(e.dtype)
-            if (inverse := self._cache["inverse", e.dtype]) is not None:
-                return _times(e, inverse), e
+        if not sigma.any() and (lower := self._cholesky(e.dtype)) is not None:
+            return scipy.linalg.cho_solve(
+                (lower.T, False), conjugated(e).T, check_finite=False
+            ).conj().T, e
         power, rotated = self._spectrum[0], self._rotate(e)
         energy = np.abs(double(rotated)) ** 2
         unreachable = 0 if len(power) == self.n_samples else row_dots(e, e) - energy.sum(1)

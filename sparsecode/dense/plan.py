@@ -1,7 +1,8 @@
 """The methods for a dictionary that is a matrix or an operator, and when each suits."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -9,46 +10,50 @@ import numpy as np
 
 from sparsecode.core.stage import Plan, Stage
 from sparsecode.core.stepper import Certificate, Start
-from sparsecode.core.stopping import Options, StoppingRule, exact_gap, is_default
-from sparsecode.dense.active_set import BatchRounds, Rounds, unsupported
+from sparsecode.core.stopping import Options, StoppingRule, exact_gap
+from sparsecode.dense import costs, descent, interior_point
+from sparsecode.dense.active_set import BatchRounds, unsupported
 from sparsecode.dense.admm import Finished, dense_admm
+from sparsecode.dense.descent import Descent, DescentRounds
 from sparsecode.dense.free_atoms import orthonormal_free_atoms, without_offset
-from sparsecode.dense.group_descent import GroupRounds, group_obstacle
+from sparsecode.dense.interior_point import InteriorStepper
 from sparsecode.dense.matrix import DenseMatrix
-from sparsecode.dense.products import likely_atoms, product_method
+from sparsecode.dense.products import costs_products, likely_atoms, product_method
+from sparsecode.dense.rounds import Rounds
 from sparsecode.dense.working_set import WorkingSet, WorkingSetRounds
 from sparsecode.functions.view import View
-from sparsecode.methods import ADMM, ActiveSet, CoordinateDescent
+from sparsecode.methods import ADMM, ActiveSet, CoordinateDescent, InteriorPoint, LinearisedADMM
 from sparsecode.methods.direct import direct_stage
 from sparsecode.methods.form import General, Method
 from sparsecode.model.general import backed_by_newton, general_stage, gradient_stage
+from sparsecode.model.halpern import HalpernStepper
 from sparsecode.model.model import Model
 from sparsecode.model.plan import Solvers
 from sparsecode.model.scaling import changed, even_atoms, even_rows
 from sparsecode.model.splitting import Tuning, can_project
 from sparsecode.model.zero import known_solution, zero_solution
-from sparsecode.penalties import Auto
 from sparsecode.runtime.numerics import epsilon
 
 _MAX_ITER = 10_000
-# A pivot costs the support's square, so beyond these supports ADMM is faster than the active set.
-_LARGEST_SUPPORT = 1000
-_LARGEST_EXACT_SUPPORT = 600  # Under an equality, such a support tends to become full.
 _LARGEST_OPERATOR_SUPPORT = 500  # An operator's atoms cost a product each, and must be stored.
 _OPERATOR_ENTRIES = 500_000  # The most entries of those atoms that are worth forming.
 _SMALLEST_USEFUL_SUPPORT = 100  # With a lower limit than this, a hand-over is all but certain.
-# A working set pays once the matrix leaves the cache, has many more atoms than a working set
-# would, and has too few signals to share the cost of a Gram matrix.
-_WORKING_SET_ENTRIES, _WORKING_SET_ATOMS, _ATOMS_PER_SIGNAL = 100_000, 800, 100
-# More signals than this share ADMM's products well. More rounds than that mean that the atoms are
-# alike, which slows coordinate descent and not ADMM.
-_GROUP_SIGNALS, _GROUP_ROUNDS = 16, 25
+_MOST_FREE_ATOMS = 1000  # Of a dense matrix, for a change of variables that factorises them.
+_EXACT_WORTH = 2  # An exact answer is worth this many times the cost of a first-order method's.
 # ADMM stands in for an exact method, so it goes far; but less so where iterations are dear.
 _TOL, _LARGE_ATOMS, _LARGE_TOL = 1e-6, 5000, 1e-4
-# At default stopping, large basis pursuit puts the constraint first. The objective's error goes
-# with the product of the two residuals, so the dual one may be this many times larger.
-_DUAL_SLACK = 20.0
-_EXACT_COPIES, _ITERATIVE_COPIES = 1.2, 6  # Of the codes and the signals, that a stage holds.
+_EQUALITY_TOL = 1e-7  # A planted sparse signal is then recovered to 1e-6.
+_NEWTON_IS_CHEAP = 300  # Up to this many samples, it finishes a run that would creep.
+# Of the codes and the signals, that a stage holds.
+_EXACT_COPIES, _ITERATIVE_COPIES, _INTERIOR_COPIES = 1.2, 6, 40
+
+
+@dataclass(frozen=True)
+class Runs:
+    """What the solves of a path share, for each signal."""
+
+    pivoting: dict[int, WorkingSet] = field(default_factory=dict)
+    descent: dict[int, Descent] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -56,38 +61,38 @@ class DenseSolvers(Solvers):
     model: Model
     codes: View
     options: Options
-    working_sets: dict[int, WorkingSet] | None = None  # Those that the solves of a path share.
+    runs: Runs | None = None
 
     def _on(self, model: Model, start: Start | None) -> "DenseSolvers":
         return replace(self, model=model, start=start)
 
     def plan(self, method: str | Method) -> Plan:
-        change = without_offset(self.model, _largest_support(self.model))
+        change = without_offset(self.model, _most_free_atoms(self.model))
         return changed(
             self.model, self.start, change, lambda *at: Solvers.plan(self._on(*at), method)
         )
 
     def auto(self) -> Plan:
         def on_even_rows(model: Model, start: Start | None) -> Plan:
-            change = orthonormal_free_atoms(model, _largest_support(model))
+            change = orthonormal_free_atoms(model, _most_free_atoms(model))
             return changed(model, start, change, lambda *at: Solvers.auto(self._on(*at)))
 
         return changed(self.model, self.start, even_rows(self.model), on_even_rows)
 
     def named(self, method: Method) -> Stage[Any]:
-        model, obstacle = self.model, unsupported(self.model)
+        model, cause = self.model, unsupported(self.model)
         if isinstance(method, ActiveSet):
-            if obstacle:
-                raise ValueError(f"method ActiveSet cannot handle {obstacle}; use method='admm'")
+            if cause:
+                raise ValueError(f"method ActiveSet cannot handle {cause}; use method='admm'")
             return self._active_set(method.working_set, math.inf)
         if isinstance(method, CoordinateDescent):
-            if cause := group_obstacle(model):
-                raise ValueError(
-                    f"method CoordinateDescent cannot handle {cause}; use method='auto'"
-                )
-            return self._group_descent()
-        if isinstance(method, ADMM) and method.finish and obstacle:
-            raise ValueError(f"ADMM's finish cannot handle {obstacle}; use ADMM(finish=False)")
+            _refuse(method, descent.obstacle(model))
+            return self._descent(lambda support: math.inf)
+        if isinstance(method, InteriorPoint):
+            _refuse(method, interior_point.obstacle(model))
+            return self._interior_point()
+        if isinstance(method, ADMM) and method.finish and cause:
+            raise ValueError(f"ADMM's finish cannot handle {cause}; use ADMM(finish=False)")
         if zero := zero_solution(model):
             return direct_stage(zero)
         if not isinstance(method, ADMM) or method.metric is not None or not model.loss.has_prox:
@@ -98,19 +103,50 @@ class DenseSolvers(Solvers):
         return replace(admm, begin=lambda: Finished(admm.stepper, model, _rounds))
 
     def specialist(self) -> Stage[Any] | None:
-        model, limit = self.model, _largest_support(self.model)
-        support = 0 if self.start is None else np.count_nonzero(self.start.x[0])
-        if not unsupported(model) and limit >= max(support, _SMALLEST_USEFUL_SUPPORT):
-            return replace(
-                self._active_set(None, limit),
-                is_losing=lambda rounds: rounds.outgrown,
-                # Otherwise rounding has stopped it, and its codes may be far off.
-                hands_over=lambda rounds: Start(rounds.x) if rounds.outgrown else None,
-            )
-        if not group_obstacle(model) and len(model.signal) <= _GROUP_SIGNALS:
-            stage = self._group_descent()
-            return replace(stage, turn=_GROUP_ROUNDS, hands_over=lambda at: Start(at.certify().x))
-        return None
+        """Coordinate descent, for as long as it has cost less than a rival would."""
+        model, largest = self.model, costs.capacity(self.model)
+        if not interior_point.obstacle(model):
+            return self._interior_point() if costs.suits_interior_point(model) else None
+        if costs_products(model):
+            return self._on_an_operator()
+        if descent.obstacle(model):
+            return None
+        if self.runs and self.runs.pivoting:  # Descent has lost earlier on this path.
+            return self._active_set(True, math.inf)
+        if self._rival_cost(largest) <= costs.rounds(model):
+            return self._pivoting(largest)
+        return self._descent(self._rival_cost)
+
+    def after(self, specialist: Stage[Any]) -> Plan:
+        """The active set begins afresh: the atoms that descent has yet to drop would slow it."""
+        is_descent = isinstance(specialist.method, CoordinateDescent)
+        if is_descent and (pivoting := self._pivoting(specialist.stepper.support)):
+            yield (specialist := pivoting)
+        yield from Solvers.after(self, specialist)
+
+    def _rival_cost(self, support: int) -> float:
+        return min(
+            _pivoting_cost(self.model, support), _EXACT_WORTH * costs.first_order(self.model)
+        )
+
+    def _pivoting(self, support: int) -> Stage[Rounds] | None:
+        """The active set, if at this support it is the cheapest rival of coordinate descent."""
+        model = self.model
+        if unsupported(model) or _pivoting_cost(model, support) > self._rival_cost(support):
+            return None
+        stage = self._active_set(_wants_working_set(model, None, support), math.inf)
+        # Twice the support in atoms, their Gram matrix, and the basis.
+        return replace(
+            stage, memory=stage.memory + 16 * support * (model.operator.n_samples + 4 * support)
+        )
+
+    def _on_an_operator(self) -> Stage[Any] | None:
+        model, limit = self.model, _largest_operator_support(self.model)
+        if unsupported(model) or limit < max(_support(self.start), _SMALLEST_USEFUL_SUPPORT):
+            return None
+        if can_project(model) and limit < costs.capacity(model):
+            return None  # ADMM then needs about as many products as a useful support has atoms.
+        return self._active_set(True, limit)
 
     def known_solution(self) -> Certificate | None:
         return known_solution(self.model)
@@ -125,32 +161,62 @@ class DenseSolvers(Solvers):
 
     def _iterative(self, by_products: General | None, model: Model, start: Start | None) -> Plan:
         large = model.code_shape[1] >= _LARGE_ATOMS
+        rough = replace(model, operator=model.operator.with_rough_norm()) if by_products else model
+        if model.constrained and (can_project(model) or isinstance(by_products, LinearisedADMM)):
+            return backed_by_newton(self._halpern(rough, start, large), model, self.codes)
         if by_products:
-            rough = replace(model, operator=model.operator.with_rough_norm())
             stage = general_stage(rough, self.codes, start, by_products)
-        elif large and is_default(self.options) and can_project(model):
-            tuning = Tuning(precision=np.float32, dual_slack=_DUAL_SLACK)
-            stage = dense_admm(model, ADMM(penalty=Auto(xi=1 / _DUAL_SLACK)), start, tuning)
         else:
             stage = dense_admm(model, ADMM(), start, Tuning())
-        tol = _LARGE_TOL if large else max(_TOL, 100 * epsilon(model.signal.dtype))
+        tol = _tolerance(model, large)
         stage = replace(self._sized(stage), stopping=StoppingRule(tol=tol, max_iter=_MAX_ITER))
         return backed_by_newton(stage, model, self.codes)
 
+    def _halpern(self, model: Model, start: Start | None, large: bool) -> Stage[Any]:
+        is_dear = large or model.operator.n_samples > _NEWTON_IS_CHEAP
+        begin = partial(HalpernStepper, model, start, np.float32 if is_dear else None)
+        tol = _tolerance(model, large) if model.loss.sigma.all() else _EQUALITY_TOL
+        tol = max(tol, 100 * epsilon(model.signal.dtype))
+        stage = Stage(
+            ADMM() if can_project(model) else LinearisedADMM(),
+            begin,
+            StoppingRule(tol=tol, max_iter=_MAX_ITER),
+            may_creep=lambda stepper: is_dear and stepper.has_no_sparse_fit(),
+        )
+        return self._sized(stage)
+
     def _active_set(self, working_set: bool | None, limit: float) -> Stage[Rounds]:
-        working_set = _wants_working_set(self.model, working_set)
+        working_set = _wants_working_set(self.model, working_set, _support(self.start))
 
         def begin() -> Rounds:
             if not working_set:
                 return BatchRounds(self.model, self.start)
-            return WorkingSetRounds(self.model, self.start, limit, self.working_sets)
+            return WorkingSetRounds(self.model, self.start, limit, self.runs and self.runs.pivoting)
 
-        stage = Stage(ActiveSet(working_set=working_set), begin, self._to_rounding)
+        return self._in_rounds(ActiveSet(working_set=working_set), begin)
+
+    def _descent(self, allowance: Callable[[int], float]) -> Stage[DescentRounds]:
+        runs = self.runs and self.runs.descent
+        begin = partial(DescentRounds, self.model, self.start, allowance, runs)
+        return replace(self._in_rounds(CoordinateDescent(), begin), may_creep=DescentRounds.is_slow)
+
+    def _in_rounds(self, method: Method, begin: Callable[[], Rounds]) -> Stage[Any]:
+        stage = Stage(
+            method,
+            begin,
+            self._to_rounding,
+            is_losing=lambda rounds: rounds.is_losing,
+            # Otherwise rounding has stopped it, and its codes may be far off.
+            hands_over=lambda rounds: Start(rounds.x) if rounds.is_losing else None,
+        )
         return self._sized(stage, _EXACT_COPIES)
 
-    def _group_descent(self) -> Stage[GroupRounds]:
-        begin = partial(GroupRounds, self.model, self.start)
-        return self._sized(Stage(CoordinateDescent(), begin, self._to_rounding))
+    def _interior_point(self) -> Stage[InteriorStepper]:
+        model, begin = self.model, partial(InteriorStepper, self.model)
+        memory = model.bytes_for(
+            codes=_INTERIOR_COPIES + model.code_shape[1], signals=_INTERIOR_COPIES
+        )
+        return Stage(InteriorPoint(), begin, self._to_rounding, memory, hands_over=lambda at: None)
 
     @property
     def _to_rounding(self) -> StoppingRule:
@@ -160,23 +226,42 @@ class DenseSolvers(Solvers):
         return replace(stage, memory=self.model.bytes_for(codes=copies, signals=copies))
 
 
-def _wants_working_set(model: Model, asked: bool | None) -> bool:
-    if not isinstance(model.operator, DenseMatrix):
-        if asked is False:
-            raise ValueError("working_set=False needs a dense dictionary")
-        return True
-    n_signals, n_atoms = model.code_shape
-    wide = n_atoms > max(_ATOMS_PER_SIGNAL * n_signals, _WORKING_SET_ATOMS)
-    return wide and model.operator.matrix.size > _WORKING_SET_ENTRIES if asked is None else asked
+def _refuse(method: Method, obstacle: str | None) -> None:
+    if obstacle:
+        raise ValueError(
+            f"method {type(method).__name__} cannot handle {obstacle}; use method='auto'"
+        )
+
+
+def _tolerance(model: Model, large: bool) -> float:
+    return _LARGE_TOL if large else max(_TOL, 100 * epsilon(model.signal.dtype))
+
+
+def _support(start: Start | None) -> int:
+    return 0 if start is None else int(np.count_nonzero(start.x, axis=1).max())
+
+
+def _pivoting_cost(model: Model, support: int) -> float:
+    return math.inf if unsupported(model) else min(costs.pivoting(model, support))
+
+
+def _wants_working_set(model: Model, asked: bool | None, support: int) -> bool:
+    if asked is False and not isinstance(model.operator, DenseMatrix):
+        raise ValueError("working_set=False needs a dense dictionary")
+    on_sets, on_all = costs.pivoting(model, support)
+    return on_sets < on_all if asked is None else asked
 
 
 def _rounds(model: Model, start: Start | None) -> Rounds:
-    return (WorkingSetRounds if _wants_working_set(model, None) else BatchRounds)(model, start)
+    on_sets = _wants_working_set(model, None, _support(start))
+    return (WorkingSetRounds if on_sets else BatchRounds)(model, start)
 
 
-def _largest_support(model: Model) -> int:
-    if isinstance(model.operator, DenseMatrix):
-        exact = model.loss.sigma is not None and not model.loss.sigma.any()
-        return _LARGEST_EXACT_SUPPORT if exact else _LARGEST_SUPPORT
+def _largest_operator_support(model: Model) -> int:
     cost = max(model.operator.n_samples, model.code_shape[1] // 4)
     return min(_LARGEST_OPERATOR_SUPPORT, _OPERATOR_ENTRIES // cost)
+
+
+def _most_free_atoms(model: Model) -> int:
+    is_dense = isinstance(model.operator, DenseMatrix)
+    return _MOST_FREE_ATOMS if is_dense else _largest_operator_support(model)

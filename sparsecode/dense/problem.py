@@ -15,8 +15,7 @@ from sparsecode.core import checks
 from sparsecode.core.stepper import Start
 from sparsecode.core.stopping import Options
 from sparsecode.dense.matrix import DenseMatrix
-from sparsecode.dense.plan import DenseSolvers
-from sparsecode.dense.working_set import WorkingSet
+from sparsecode.dense.plan import DenseSolvers, Runs
 from sparsecode.functions.view import View
 from sparsecode.methods.choice import choose
 from sparsecode.methods.form import Method
@@ -77,7 +76,7 @@ class DenseProblem(CodingProblem):
     _signal_ndims: ClassVar[tuple[int, ...]]
     _methods: ClassVar[tuple[type, ...]]
     _if_too_large = "solve fewer columns at once, or give MMVBPDN a Dask array"
-    _working_sets: dict[int, WorkingSet] | None = None
+    _runs: Runs | None = None
 
     def __init__(self, matrix: Any, name: str, objective: Objective, method: str | Method) -> None:
         self._objective, self._operator = objective.checked(), read_dictionary(matrix, name)
@@ -130,4 +129,4 @@ class DenseProblem(CodingProblem):
         self, model: Model, codes: View, start: Start | None, options: Options
     ) -> DenseSolvers:
         require_memory(model.bytes_for(codes=1, signals=1), self._if_too_large)  # For the result.
-        return DenseSolvers(start, model, codes, options, self._working_sets)
+        return DenseSolvers(start, model, codes, options, self._runs)

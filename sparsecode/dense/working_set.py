@@ -9,12 +9,12 @@ from sparsecode.core.stepper import Start
 from sparsecode.dense import active_set
 from sparsecode.dense._basis import Atoms, Basis, padded
 from sparsecode.dense._pivoting import Bound, Goal, Signals, code_signals
-from sparsecode.dense.active_set import WORK_PER_CALL, Rounds, largest_useful_lam
+from sparsecode.dense.active_set import WORK_PER_CALL, largest_useful_lam
 from sparsecode.dense.products import costs_products, looks_dense
+from sparsecode.dense.rounds import SignalRounds
 from sparsecode.model.certificate import score
 from sparsecode.model.model import Model
 from sparsecode.runtime.numerics import Array, double, ratios
-from sparsecode.runtime.threads import parallel_map
 
 _LEAST_GROWTH = 64  # Atoms in a round. Fewer would not repay its pass over the whole matrix.
 _OPERATOR_GROWTH = 16  # With an operator that pass costs no more than one atom does.
@@ -87,7 +87,7 @@ class WorkingSet:
     def outgrows(self, limit: float) -> bool:
         if self.basis.size[0] > limit:
             return True
-        if not costs_products(self.model) or self.form != Bound.NOTHING:
+        if not costs_products(self.model):
             return False
         violators = np.count_nonzero(self.l1.pull(self.c) > self.lam * self.l1.rows)
         return looks_dense(len(self.chosen), self.basis.size[0], int(violators), limit)
@@ -148,48 +148,34 @@ class WorkingSet:
         self.rows, self.gram, self.basis = rows, gram, basis
 
 
-class WorkingSetRounds(Rounds):
-    """A few signals at a time, so that the working sets of a large batch never coexist."""
-
-    _AT_ONCE = 16
-
+class WorkingSetRounds(SignalRounds[WorkingSet]):
     def __init__(
         self,
         model: Model,
         start: Start | None,
         limit: float = np.inf,
-        sets: dict[int, WorkingSet] | None = None,
+        runs: dict[int, WorkingSet] | None = None,
     ) -> None:
-        """A path shares its `sets`, whose factorisations serve the next λ too."""
-        super().__init__(model, start)
-        self.limit, self.sets = limit, {} if sets is None else sets
-        for signal, working in list(self.sets.items()):
-            if np.array_equal(working.codes(self.x.dtype)[0], self.x[signal]):
-                working.move_to(model.take(slice(signal, signal + 1)))
-            else:  # Another method has finished the last solve.
-                del self.sets[signal]
+        """It is losing once a support outgrows the `limit`."""
+        super().__init__(model, start, runs)
+        self.limit = limit
 
-    def advance(self) -> None:
-        if len(self.open) <= self._AT_ONCE:
-            parallel_map(self._round, self.open.tolist())
-        else:
-            parallel_map(self._finish, self.open.tolist())
+    def resumes(self, run: WorkingSet, which: slice) -> bool:
+        run.move_to(self.model.take(which))
+        return np.array_equal(run.codes(self.x.dtype), self.x[which])
 
-    def _finish(self, signal: int) -> None:
-        for _ in range(min(self.budget, 100)):
-            self._round(signal)
-            if self.outgrown or not self.still_open(slice(signal, signal + 1)):
-                break
-        del self.sets[signal]
+    def has_lost(self, run: WorkingSet) -> bool:
+        return run.outgrows(self.limit)
 
-    def _round(self, signal: int) -> None:
+    def round(self, signal: int) -> None:
         which = slice(signal, signal + 1)
-        if signal not in self.sets:
-            self.sets[signal] = WorkingSet(self.model.take(which), self.x[signal])
-        working = self.sets[signal]
+        if signal not in self.runs:
+            self.runs[signal] = WorkingSet(self.model.take(which), self.x[signal])
+        working = self.runs[signal]
         moved = working.advance(self.budget)
         x = working.codes(self.x.dtype)
-        self.outgrown |= working.outgrows(self.limit)
+        if self.has_lost(working):
+            self.is_losing = True
         fitted = product(double(x[:, working.chosen]), working.rows)[:, : working.root.size]
         residual = ratios(working.values - fitted, working.root)
         scores = score(working.model, x, working.theta, residual, working.c)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from sparsecode.core import checks
 from sparsecode.functions.forest import Forest, forest_dual_norms, forest_prox, forest_values
 from sparsecode.functions.norms import Norm
-from sparsecode.functions.term import Ray, Term, WeightedL1
+from sparsecode.functions.term import Blocks, Ray, Term, WeightedL1
 from sparsecode.functions.view import View
 from sparsecode.runtime.numerics import Array, plain, ratios
 from sparsecode.runtime.threads import parallel_map, split
@@ -26,8 +27,19 @@ class GroupNorm(Term):
         self.forest, self.lam = forest, lam
         self.ungrouped = forest.group_of == len(forest.parents)
         self.leaves_free = bool(self.ungrouped.any()) and not forest.l1
-        is_flat = (forest.parents == len(forest.parents)).all() and not self.ungrouped.any()
-        self.disjoint_groups = (forest, lam) if is_flat else None
+
+    @cached_property
+    def blocks(self) -> Blocks | None:
+        """An atom that is in no group becomes a block of its own."""
+        group_of, parents, weights, l1 = self.forest
+        if (parents < len(parents)).any():
+            return None
+        block_of, cuts = group_of.astype(np.intp), np.zeros(len(parents) + self.ungrouped.sum())
+        block_of[self.ungrouped] = np.arange(len(parents), len(cuts))
+        cuts[: len(parents)] = self.lam * weights
+        used, block_of = np.unique(block_of, return_inverse=True)
+        plain_part = WeightedL1(np.ones((1, len(block_of))), self.lam * l1)
+        return Blocks(plain_part, cuts=cuts[used], block_of=block_of)
 
     def take(self, signals: slice | Array) -> Term:
         return self

@@ -26,7 +26,8 @@ def _compile_soft(value, threshold, nonneg):  # type: ignore[no-untyped-def]
 
     def of_complex(value, threshold, nonneg):  # type: ignore[no-untyped-def]
         size = np.sqrt(np.float64(value.real) ** 2 + np.float64(value.imag) ** 2)
-        return value * (1 - threshold / size) if size > threshold else 0j
+        kept = 1 - threshold / size if size > threshold else 0.0
+        return complex(kept * value.real, kept * value.imag)
 
     return of_complex if isinstance(value, types.Complex) else of_real
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sparsecode.functions import shrinkage as kernels
-from sparsecode.functions.term import Ray, Shrinkage, Term, WeightedL1
+from sparsecode.functions.term import Blocks, Ray, Shrinkage, Term, WeightedL1
 from sparsecode.runtime.numerics import Array, double, plain, ratios, row_dots
 
 
@@ -50,6 +50,10 @@ class JointSparsity(Term):
     def __init__(self, l1: WeightedL1, weight: Array | float) -> None:
         self.l1, self.weight, self.nonneg = l1, weight, l1.nonneg
 
+    @property
+    def blocks(self) -> Blocks:
+        return Blocks(self.l1, cuts=self.weight, joint=True)
+
     def values(self, x: Array) -> Array:
         return self.l1.values(x) + np.sum(self.weight * kernels.group_norms(double(x), 0)) / len(x)
 
@@ -92,6 +96,11 @@ class Ridge(Term):
         self.inner, self.l2, self.strong_convexity = inner, l2, l2
         self.nonneg, self.leaves_free = inner.nonneg, inner.leaves_free
         self.shrinkage = inner.shrinkage and inner.shrinkage._replace(l2=l2)
+
+    @property
+    def blocks(self) -> Blocks | None:
+        inner = self.inner.blocks
+        return inner and inner._replace(l2=self.l2)
 
     def take(self, signals: slice | Array) -> Term:
         return Ridge(self.inner.take(signals), self.l2)

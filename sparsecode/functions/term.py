@@ -12,7 +12,6 @@ import numpy as np
 
 from sparsecode.functions import shrinkage as kernels
 from sparsecode.functions.convex import Convex
-from sparsecode.functions.forest import Forest
 from sparsecode.runtime.numerics import Array, ratios, row_dots
 
 
@@ -35,12 +34,16 @@ class Term(Convex):
     shrinkage: "Shrinkage | None" = None  # The prox is this soft threshold.
     squares: "Squares | None" = None  # The term is this sum of squares, or a bound on it:
     sigma: Array | None = None  # the most that its root may be, for each signal.
-    disjoint_groups: tuple[Forest, float] | None = None  # The term is λ times this group lasso.
 
     has_prox = True
     curvature: float | None = None  # Of a loss: its usual second derivative, if it has one.
     nonneg = False  # Whether the term is known to require x ≥ 0.
     leaves_free = False  # Whether some coefficients may go unpenalised.
+
+    @property
+    def blocks(self) -> "Blocks | None":
+        """A further capability: the term treats disjoint blocks of atoms apart."""
+        return self.shrinkage and Blocks(*self.shrinkage)
 
     @abstractmethod
     def values(self, x: Array) -> Array:
@@ -136,6 +139,17 @@ class Shrinkage(NamedTuple):
     l1: "WeightedL1"
     l2: float = 0.0
     radius: Array | None = None
+
+
+class Blocks(NamedTuple):
+    """A `Shrinkage`, plus `cuts` times the ℓ2 norm of each block of atoms."""
+
+    l1: "WeightedL1"
+    l2: float = 0.0
+    radius: Array | None = None
+    cuts: Array | float = 0.0
+    block_of: Array | None = None  # For each atom. By default each is a block of its own.
+    joint: bool = False  # Whether a block spans all the signals.
 
 
 class WeightedL1(Term):

@@ -6,6 +6,7 @@ from sparsecode.methods.coordinate_descent import CoordinateDescent
 from sparsecode.methods.direct import Direct
 from sparsecode.methods.douglas_rachford import DouglasRachford
 from sparsecode.methods.gradient import DualProximalGradient, ProximalGradient
+from sparsecode.methods.interior_point import InteriorPoint
 from sparsecode.methods.multipliers import AugmentedLagrangian, ProximalPoint
 from sparsecode.methods.newton import SemismoothNewton
 from sparsecode.methods.ppa import RelaxedPPA
@@ -15,5 +16,5 @@ from sparsecode.methods.subgradient import DualSubgradient
 
 __all__ = ["ADMM", "AugmentedLagrangian", "LinearisedADMM", "ProximalADMM", "RelaxedPPA"]
 __all__ += ["DouglasRachford", "ProximalGradient", "ProximalPoint", "QuasiNewton"]
-__all__ += ["CoordinateDescent", "PrimalDual"]
+__all__ += ["CoordinateDescent", "InteriorPoint", "PrimalDual"]
 __all__ += ["ActiveSet", "Direct", "DualProximalGradient", "DualSubgradient", "SemismoothNewton"]

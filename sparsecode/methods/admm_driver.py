@@ -66,7 +66,6 @@ class Splitting(ABC):
     curvature = 0.0
     least_rho = 0.0
     rho_max = math.inf  # Advice to the policy.
-    dual_slack = 1.0  # By what factor the dual residual may exceed the tolerance.
     constrained = False
     rounding = epsilon(np.float64)
 
@@ -129,7 +128,7 @@ class AdmmStepper(Stepper):
         record |= {"primal_residual": primal.relative, "dual_residual": dual.relative}
         if norms.objective is not None:
             record["objective"] = norms.objective
-        return Report(record, (primal, dual._replace(scale=self.splitting.dual_slack * dual.scale)))
+        return Report(record, (primal, dual))
 
     def certify(self) -> Certificate:
         return self.splitting.certify()

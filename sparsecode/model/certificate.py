@@ -168,7 +168,7 @@ def _for_each_signal(model: Model, values: Array) -> Array:
 
 def _is_faint(model: Model, c: Array, theta: Array) -> bool:
     reach = _for_each_signal(model, np.sqrt(model.operator.energy * row_dots(theta, theta)))
-    return bool((model.shrinkage.l1.pull(c) <= _FAINT * reach).all())
+    return bool(((c if model.regulariser.nonneg else np.abs(c)) <= _FAINT * reach).all())
 
 
 def proves_infeasible(model: Model, residual: Array) -> Array:

@@ -65,7 +65,9 @@ class GeneralSolvers(Solvers):
         stage = replace(_cheapest(form)._stage(form), stopping=_STOPPING)
         proxes = all(each is None or each.has_prox for each in (form.f, form.g))
         if proxes and suits_newton(form.ax0.size, form.x0.size, form.ax0.dtype.kind == "c"):
-            return then_newton(stage, lambda: _unsquared(_from_zero(form)))
+            return then_newton(
+                stage, lambda: _unsquared(_from_zero(form)), form.ax0.size, form.x0.size
+            )
         return iter([stage])
 
 
@@ -96,7 +98,9 @@ def _unsquared(form: Form) -> Form:
 def backed_by_newton(stage: Stage[Any], model: Model, codes: View) -> Plan:
     size, is_complex = math.prod(model.code_shape), model.signal.dtype.kind == "c"
     if model.loss.has_prox and suits_newton(model.signal.size, size, is_complex):
-        return then_newton(stage, lambda: as_form(model, codes, None, split=True))
+        return then_newton(
+            stage, lambda: as_form(model, codes, None, split=True), model.signal.size, size
+        )
     return iter([stage])
 
 

@@ -23,6 +23,9 @@ from sparsecode.methods.form import Form, Method
 # Up to this many rows, and entries, of the constraint, a step of Newton's method takes under half
 # a second. It needs about a hundred, so a first-order method has a turn of this length first.
 _NEWTON_ROWS, _NEWTON_ENTRIES, _TURN = 1100, 10_000_000, 1000
+# Newton's method costs about one such turn at this many multiply-adds a step. A dearer one waits
+# for longer, up to most of the iterations that a run has.
+_NEWTON_WORK, _MOST_TURNS = 1e8, 8
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,11 @@ class Solvers(ABC):
     def specialist(self) -> Stage[Any] | None:
         return None
 
+    def after(self, specialist: Stage[Any]) -> Plan:
+        """What follows a specialist that has given way."""
+        if specialist.hands_over:
+            yield from self.first_order(specialist.hands_over(specialist.stepper))
+
     def known_solution(self) -> Certificate | None:
         return None
 
@@ -51,8 +59,7 @@ class Solvers(ABC):
     def auto(self) -> Plan:
         if specialist := self.specialist():
             yield specialist
-            if specialist.hands_over:
-                yield from self.first_order(specialist.hands_over(specialist.stepper))
+            yield from self.after(specialist)
         elif answer := self.known_solution():
             yield direct_stage(answer)
         else:
@@ -64,9 +71,10 @@ def suits_newton(rows: int, unknowns: int, is_complex: bool) -> bool:
     return rows <= _NEWTON_ROWS and rows * (rows + unknowns) <= _NEWTON_ENTRIES
 
 
-def then_newton(first: Stage[Any], form: Callable[[], Form]) -> Plan:
+def then_newton(first: Stage[Any], form: Callable[[], Form], rows: int, unknowns: int) -> Plan:
     """Newton's method takes over from a stage that has had its turn, and hands back if it fails."""
-    yield (first := replace(first, turn=_TURN))
+    turns = min(max(rows**2 * (rows + unknowns) / _NEWTON_WORK, 1), _MOST_TURNS)
+    yield (first := replace(first, turn=turns * _TURN))
     newton = SemismoothNewton()._stage(form())
     stopping = StoppingRule(tol=newton.stopping.tol, max_iter=first.stopping.max_iter)
     yield (newton := replace(newton, stopping=stopping, turn=_TURN))

@@ -85,6 +85,7 @@ def _mapped(model: Model, change: Change, stage: Stage[Any]) -> Stage[Any]:
         stage,
         begin=lambda: _Mapped(stage.stepper, model, change),
         is_losing=lambda mapped: stage.is_losing(mapped.inner),
+        may_creep=lambda mapped: stage.may_creep(mapped.inner),
     )
 
 

@@ -44,7 +44,6 @@ class Tuning:
     sweep: Callable[[Model, Array | None, Array, float], Sweep] = PlainSweep
     trim: Callable[[Model, Array], Array] = lambda model, theta: theta  # Improves θ.
     precision: type | None = None  # np.float32 or np.float64, in place of the data's.
-    dual_slack: float = 1.0  # By what factor the dual residual may exceed the tolerance.
 
 
 @kernel
@@ -105,7 +104,7 @@ class SquaresSplitting(Splitting):
         self.model, self.start, self.operator, self.tuning = model, start, model.operator, tuning
         self.dtype = working_dtype(model, tuning.precision)
         self.signal = np.array(model.signal, self.dtype, order="C")
-        self.dual_slack, self.rule = tuning.dual_slack, _STOPPING
+        self.rule = _STOPPING
         self.natural_rho, self.lam = natural_rho(model), model.lam
         self.sizes = (math.prod(model.code_shape),) * 2
         self.constrained, self.rounding = model.constrained, epsilon(self.dtype)

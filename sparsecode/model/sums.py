@@ -40,5 +40,6 @@ def square_sums(v: Array, x: Array, z_old: Array, z: Array) -> Sums:
 def on_reals(function: Kernel, arrays: tuple[Array, ...], *numbers: float) -> list[Array]:
     """Run an elementwise kernel over C-contiguous arrays, taking complex ones as pairs."""
     flat = [array.reshape(-1).view(array.real.dtype) for array in arrays]
-    tasks = split(len(flat[0]), 10)
+    if len(tasks := split(len(flat[0]), 10)) == 1:
+        return [function(*flat, *numbers)]
     return parallel_map(lambda part: function(*(each[part] for each in flat), *numbers), tasks)

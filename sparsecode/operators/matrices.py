@@ -28,6 +28,7 @@ def _checked_sparse(matrix: Any, name: str) -> scipy.sparse.csc_array:
     if matrix.ndim != 2:
         raise ValueError(f"{name} must have 2 dimensions, got shape {matrix.shape}")
     copy = scipy.sparse.csc_array(matrix, dtype=checks.float_type(matrix.dtype), copy=True)
+    copy.sum_duplicates()
     if copy.nnz:
         checks.finite(copy.data, f"the stored values of {name}")
     return copy
@@ -93,8 +94,12 @@ class Matrix(LinearMap):
             rows = product(conjugated(y).reshape(len(y), -1).T, self.matrix)
             return conjugated(rows).T.reshape(-1, *y.shape[1:])
         if self.is_sparse:
-            return conjugated(self.matrix.T @ conjugated(y))
+            return conjugated(self._transposed @ conjugated(y))
         return self._by_vectors(self.matrix.rmatvec, y)
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.matrix.T
 
     def solve_gram(self, y: Array, shift: float) -> Array:
         """(AAᴴ + shift · I)⁻¹y, if it `solves_exactly`. A user's solve may overwrite its vector."""
@@ -134,11 +139,15 @@ class MatrixFree(Synthesis):
     def matrix(self) -> Any:
         return self.operator.matrix
 
+    @property
+    def sparse(self) -> Any:
+        return self.matrix if self.operator.is_sparse else None
+
     def forward(self, x: Array) -> Array:
-        return _rows(self.operator.forward(x.T), x)
+        return _on_rows(self.operator.forward, x)
 
     def adjoint(self, r: Array) -> Array:
-        return _rows(self.operator.adjoint(r.T), r)
+        return _on_rows(self.operator.adjoint, r)
 
     def _estimated_norm(self, tol: float) -> float:
         return self.operator.estimated_norm(tol)
@@ -146,16 +155,23 @@ class MatrixFree(Synthesis):
     def columns(self, atoms: Array) -> Array:
         if self.operator.is_sparse:
             return self.operator.matrix[:, atoms].toarray().T
-        return super().columns(atoms)
+        return self.matrix.T[atoms] if self.operator.is_dense else super().columns(atoms)
+
+    def rescaled(self, columns: Array | float, rows: Array | float) -> Synthesis:
+        if self.sparse is None:
+            return super().rescaled(columns, rows)
+        scaled = self.sparse * np.reshape(rows, (-1, 1)) * np.reshape(columns, (1, -1))
+        return MatrixFree(Matrix(scaled, self.operator.name))
 
     def solve_gram(self, e: Array, shift: float, guess: Array | None = None) -> Array:
         if not self.solves_exactly or self.tight:
             return super().solve_gram(e, shift, guess)
-        return _rows(self.operator.solve_gram(e.T, shift), e)
+        return _on_rows(lambda y: self.operator.solve_gram(y, shift), e)
 
 
-def _rows(columns: Array, like: Array) -> Array:
-    return np.array(columns.T, like.dtype, order="C")
+def _on_rows(on_columns: Transform, rows: Array) -> Array:
+    product = on_columns(rows[0])[None] if len(rows) == 1 else on_columns(rows.T).T
+    return np.ascontiguousarray(product, rows.dtype)
 
 
 class Scaled(LinearMap):

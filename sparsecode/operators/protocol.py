@@ -15,17 +15,18 @@ from sparsecode.operators import least_squares
 from sparsecode.operators.least_squares import Fit
 from sparsecode.runtime.numerics import (
     Array,
+    Transform,
     double,
     epsilon,
     inner,
     is_uneven,
     norm,
-    ratios,
     row_dots,
 )
 
 _PROBES = 8  # Random products that give each length to within a factor of 2, almost surely.
 _FACTORISATION_WORK = 1e9  # Multiply-adds: under a second.
+_TINY = 1e-300
 _PRODUCT_COST = 100  # A guess at the multiply-adds of an operator, for each coefficient.
 
 
@@ -111,6 +112,7 @@ class Synthesis(LinearMap):
     dtype: np.dtype[Any]
     solves_exactly = False  # Whether `solve_gram` is exact to rounding.
     stores_atoms = False  # Whether `columns` needs no products.
+    sparse: Any = None  # The dictionary as a CSC matrix, if it is stored as one.
 
     def normal(self, r: Array) -> Array:
         """DDᴴr."""
@@ -215,8 +217,13 @@ class Synthesis(LinearMap):
     def project(self, e: Array, sigma: Array) -> tuple[Array, Array]:
         """The r and DDᴴr for which Dᴴr is the shortest x with ‖Dx − e‖ ≤ σ, for each signal."""
         lengths = np.sqrt(row_dots(e, e))
-        fitted = ratios(np.maximum(lengths - sigma, 0), lengths).astype(lengths.dtype)[:, None] * e
-        return fitted / self.tight, fitted
+        shares = 1 - sigma / np.maximum(lengths, sigma + _TINY)
+        fitted = shares.astype(lengths.dtype)[:, None] * e
+        return fitted * (1 / (self.tight or 1.0)), fitted
+
+    def projector(self, target: Array, sigma: Array) -> Transform:
+        """The map from x to the shortest c with ‖D(x + c) − target‖ ≤ σ, if it `can_project`."""
+        return lambda x: self.adjoint(self.project(target - self.forward(x), sigma)[0])
 
     def fit(self, atoms: Array, scale: Array | None, target: Array) -> Fit:
         """The codes, zero but at the True `atoms`, that minimise ‖scale · Dx − target‖."""

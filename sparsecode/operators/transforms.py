@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from sparsecode.operators.wavelets import Wavelet as Wavelet  # Released pickles
 from sparsecode.runtime.fft import workers_for
 from sparsecode.runtime.numerics import Array
 
-_HADAMARD_ORDER = 32  # The transform is a few products with matrices this small, which BLAS likes.
+_HADAMARD_ORDER = 16  # The transform is a few products with matrices this small, which BLAS likes.
 
 
 class Restriction(Structured):
@@ -145,6 +146,11 @@ class DCT(Restriction):
         return scipy.fft.idctn(full, norm="ortho", overwrite_x=True, workers=workers_for(full))
 
 
+@cache
+def _hadamard(order: int, dtype: np.dtype[Any]) -> Array:
+    return (scipy.linalg.hadamard(order) / order**0.5).astype(dtype)
+
+
 class Hadamard(Restriction):
     """The orthonormal Walsh–Hadamard transform, at the entries where `mask` is True.
 
@@ -173,8 +179,7 @@ class Hadamard(Restriction):
         x, left = checks.floats(x), x.size
         while left > 1:
             order = min(left, _HADAMARD_ORDER)
-            factor = (scipy.linalg.hadamard(order) / order**0.5).astype(x.dtype)
-            x, left = product(x.reshape(order, -1).T, factor), left // order
+            x, left = product(x.reshape(order, -1).T, _hadamard(order, x.dtype)), left // order
         return x.reshape(self._grid)
 
     def _invert(self, full: Array) -> Array:

@@ -7,8 +7,8 @@ coarse band as it is, which keeps the transform orthonormal.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Iterator, Sequence
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ from sparsecode.runtime.simd import lanes, load, splat, store
 from sparsecode.runtime.threads import parallel_map, split
 
 _COLUMNS = 64  # Lines that are filtered side by side: enough for vectors, few enough for the cache.
+_SMALL = 1 << 14  # Values, up to which the interpreter would cost more than the filters.
+_NOWHERE = np.zeros(0, np.uintp)
 _ORTHONORMAL = 1e-9  # The error of tabulated filters. Meyer's, which is cut short, is far worse.
 
 
@@ -64,16 +66,15 @@ def _move(x: Array, at: int, stride: int, line: Array, count: int, width: int, o
             _copy(x, at + k * stride, line, k * width, width)
 
 
-@kernel
-def _level(lo: int, hi: int, x: Array, taps: Array, inverse: bool) -> None:
-    """One level along the middle axis of x (outer, n, inner), in place, for some strips of lines.
+@piece
+def _level(flat: Array, task: Array, taps: Array, inverse: bool, scratch: Array) -> None:
+    """One level along the middle axis of (outer, n, inner), in place, for some strips of lines.
 
     The samples of even and of odd index become the coarse and the fine band, or the reverse.
     """
-    _, n, inner = x.shape
-    half, reach, flat, strips = n // 2, taps.shape[2] // 2, x.ravel(), -(-inner // _COLUMNS)
-    lines = np.zeros((2, (half + 2 * reach) * min(inner, _COLUMNS) + lanes(x)), x.dtype)
-    mixed, spare = np.empty_like(lines), np.empty(_COLUMNS, x.dtype)
+    n, inner, lo, hi = task[0], task[1], task[2], task[3]
+    half, reach, strips = n // 2, taps.shape[2] // 2, -(-inner // _COLUMNS)
+    lines, mixed, spare = scratch[0], scratch[1], scratch[2, 0]
     samples, bands = (inner, 2 * inner, n - 1), ((n - half) * inner, inner, half)
     (apart, stride, odd), (new_apart, new_stride, new_odd) = (
         (bands, samples) if inverse else (samples, bands)
@@ -95,6 +96,26 @@ def _level(lo: int, hi: int, x: Array, taps: Array, inverse: bool) -> None:
         _copy(spare, 0, flat, start + new_odd * inner, width * (n % 2))
 
 
+@kernel
+def _levels(x: Array, tasks: Array, places: Array, taps: Array, inverse: bool) -> None:
+    """Each task is (n, inner, first strip, end of strips, first place, end of places).
+
+    It filters the values of x at those `places`; or, with none, x itself.
+    """
+    longest = 0
+    for task in tasks:
+        longest = max(longest, (task[0] // 2 + taps.shape[2]) * min(task[1], _COLUMNS))
+    scratch = np.zeros((3, 2, longest + lanes(x)), x.dtype)
+    corner = np.empty(len(places), x.dtype)
+    for task in tasks:
+        own = places[task[4] : task[5]]
+        for i in range(len(own)):
+            corner[i] = x[own[i]]
+        _level(corner if len(own) else x, task, taps, inverse, scratch)
+        for i in range(len(own)):
+            x[own[i]] = corner[i]
+
+
 @cache
 def _polyphase(name: str, inverse: bool, dtype: np.dtype) -> Array:
     """taps[band, parity, reach + k] weighs the sample 2(i + k) + parity in the coefficient i."""
@@ -106,25 +127,60 @@ def _polyphase(name: str, inverse: bool, dtype: np.dtype) -> Array:
     return np.ascontiguousarray(taps.swapaxes(0, 1)[..., ::-1]) if inverse else taps
 
 
-def _along(corner: Array, axis: int, taps: Array, inverse: bool) -> None:
-    lines = corner.view(taps.dtype).reshape(math.prod(corner.shape[:axis]), corner.shape[axis], -1)
-    strips = len(lines) * -(-lines.shape[2] // _COLUMNS)
-    tasks = split(strips, taps.size * lines.size / strips)
-    parallel_map(lambda part: _level(part.start, part.stop, lines, taps, inverse), tasks)
+def _corner(shape: tuple[int, ...], ndim: int, level: int) -> Any:
+    return ..., *(slice(-(-n // 2**level)) for n in shape[-ndim:])
+
+
+def _lines(shape: tuple[int, ...], ndim: int, parts: int) -> Iterator[tuple[int, int, int]]:
+    """For each axis to filter: its length, the reals after it, and the number of strips."""
+    for axis in range(len(shape) - ndim, len(shape)):
+        inner = parts * math.prod(shape[axis + 1 :])
+        if shape[axis] > 1:
+            yield shape[axis], inner, math.prod(shape[:axis]) * -(-inner // _COLUMNS)
+
+
+@lru_cache(64)
+def _tasks(
+    shape: tuple[int, ...], ndim: int, parts: int, levels: int, inverse: bool
+) -> tuple[Array, Array]:
+    """All the levels of a small array, for one call of the kernel."""
+    numbers = np.arange(math.prod(shape) * parts, dtype=np.uintp).reshape(*shape, parts)
+    tasks, places, first = [], [_NOWHERE], 0
+    for level in reversed(range(levels)) if inverse else range(levels):
+        corner = numbers[*_corner(shape, ndim, level), :]
+        places.append(corner.ravel() if level else _NOWHERE)
+        span, first = (first, first + len(places[-1])), first + len(places[-1])
+        tasks += [
+            (n, inner, 0, end, *span) for n, inner, end in _lines(corner.shape[:-1], ndim, parts)
+        ]
+    return np.array(tasks, np.intp).reshape(-1, 6), np.concatenate(places)
+
+
+def _in_place(x: Array, ndim: int, taps: Array, levels: int, inverse: bool) -> None:
+    flat, parts = x.reshape(-1).view(taps.dtype), x.itemsize // taps.itemsize
+    if x.size <= _SMALL:
+        return _levels(flat, *_tasks(x.shape, ndim, parts, levels, inverse), taps, inverse)
+
+    def finest() -> None:
+        for n, inner, strips in _lines(x.shape, ndim, parts):
+            shares = split(strips, taps.size * flat.size / strips)
+            tasks = [np.array([[n, inner, each.start, each.stop, 0, 0]]) for each in shares]
+            parallel_map(lambda task: _levels(flat, task, _NOWHERE, taps, inverse), tasks)
+
+    def coarser() -> None:
+        corner = x[window := _corner(x.shape, ndim, 1)].copy()
+        _in_place(corner, ndim, taps, levels - 1, inverse)
+        x[window] = corner
+
+    stages = [finest, coarser][:levels]
+    for stage in reversed(stages) if inverse else stages:
+        stage()
 
 
 def transformed(x: Array, ndim: int, name: str, levels: int, inverse: bool) -> Array:
     """The coefficients of the last `ndim` axes, coarse ones first; or the `inverse`."""
     out = np.array(checks.floats(x), order="C")
-    taps = _polyphase(name, inverse, out.real.dtype)
-    for level in reversed(range(levels)) if inverse else range(levels):
-        window: Any = (..., *(slice(-(-n // 2**level)) for n in out.shape[-ndim:]))
-        corner = np.ascontiguousarray(out[window])
-        for axis in range(out.ndim - ndim, out.ndim):
-            if corner.shape[axis] > 1:
-                _along(corner, axis, taps, inverse)
-        if not np.may_share_memory(corner, out):
-            out[window] = corner
+    _in_place(out, ndim, _polyphase(name, inverse, out.real.dtype), levels, inverse)
     return out
 
 

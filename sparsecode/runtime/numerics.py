@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import DTypeLike
 Array = np.ndarray[Any, Any]
 Transform = Callable[[Array], Array]
 
+_quietly_divide = np.errstate(all="ignore")(np.divide)
 _CACHE_LINE = 64
 _SINGLE_RANGE = 1e7  # Within this factor of 1, products of four sizes still fit in float32.
 _UNEVEN = 30  # Up to this ratio of lengths, scaling them does first-order methods little good.
@@ -25,12 +27,13 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 def plain(array: Array, dtype: DTypeLike | None = None) -> Array:
     """The array as kernels want it, so that each compiles once; copied only if need be."""
-    return np.require(array, dtype, ["C", "A", "W"])
+    array = np.asarray(array, dtype, "C")
+    return array if array.flags.carray else array.copy()
 
 
 def double(array: Array) -> Array:
     """The array in float64 or complex128, copied only if need be."""
-    return array.astype(np.result_type(array, np.float64), copy=False)
+    return array.astype(np.promote_types(array.dtype, np.float64), copy=False)
 
 
 def with_nan(array: Array, dtype: DTypeLike = np.float64, copy: bool = True) -> Array:
@@ -49,6 +52,7 @@ def fits_single(*sizes: float) -> bool:
     return all(1 / _SINGLE_RANGE < size < _SINGLE_RANGE for size in sizes)
 
 
+@cache
 def epsilon(dtype: Any) -> float:
     return float(np.finfo(dtype).eps)
 
@@ -76,8 +80,7 @@ def ratio(top: float, bottom: float) -> float:
 
 def ratios(top: Array | float, bottom: Array | float) -> Array:
     """`ratio`, elementwise."""
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        return np.where(np.equal(top, 0), 0.0, np.divide(top, bottom))
+    return np.where(np.equal(top, 0), 0.0, _quietly_divide(top, bottom))
 
 
 def cast(values: Array, dtype: np.dtype[Any]) -> Array:

@@ -8,7 +8,6 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, wait
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 from itertools import pairwise
@@ -30,34 +29,49 @@ _MOST_WORK = 2e9  # Multiply-adds after which a kernel must give Ctrl-C a chance
 _LEAST_THREADED_ORDER = 500  # A smaller factorisation gains nothing from BLAS's threads.
 
 
+class _Job:
+    """A `Future` would take longer than a small product does."""
+
+    def __init__(self, work: Callable[[], None]) -> None:
+        self.work, self.running = work, threading.Lock()
+        self.failure: BaseException | None = None
+
+    def wait(self) -> None:
+        """Until it has ended; or not at all, if no thread has woken up for it yet."""
+        with self.running:
+            self.work = lambda: None
+
+
 class _Pool:
     """Threads that start on demand. `ThreadPoolExecutor` refuses work once the script has ended,
     although the program's other threads may run on for days."""
 
     def __init__(self) -> None:
-        self.jobs: SimpleQueue[tuple[Callable[[], None], Future[None]]] = SimpleQueue()
-        self.idle = threading.Semaphore(0)
+        self.jobs: SimpleQueue[_Job] = SimpleQueue()
+        self.free: list[int] = []  # An entry for each thread that no caller counts on.
 
-    def submit(self, job: Callable[[], None]) -> Future[None]:
+    def submit(self, work: Callable[[], None]) -> _Job:
         """Raise RuntimeError if the system allows no further thread."""
-        if not self.idle.acquire(blocking=False):
+        if _take(self.free) is None:
             threading.Thread(target=self._serve, name="sparsecode", daemon=True).start()
-        future: Future[None] = Future()
-        self.jobs.put((job, future))
-        return future
+        self.jobs.put(job := _Job(work))
+        return job
+
+    def finish(self, jobs: list[_Job]) -> None:
+        for job in jobs:
+            job.wait()
+            self.free.append(0)
 
     def _serve(self) -> None:
         while True:
-            self._run(*self.jobs.get())
+            self._run(self.jobs.get())
 
-    def _run(self, job: Callable[[], None], future: Future[None]) -> None:
-        failure = None
-        try:
-            job()
-        except BaseException as error:
-            failure = error
-        self.idle.release()  # First, so that the caller's next job finds this thread free.
-        future.set_result(None) if failure is None else future.set_exception(failure)
+    def _run(self, job: _Job) -> None:
+        with job.running:
+            try:
+                job.work()
+            except BaseException as error:
+                job.failure = error
 
 
 class _ThisThread(threading.local):
@@ -166,15 +180,16 @@ def parallel_map(function: Callable[[Task], Outcome], tasks: Sequence[Task]) -> 
             waiting.clear()  # After an error or Ctrl-C, nobody starts another task.
 
     with quiet_blas():
-        futures: list[Future[None]] = []
+        pool, jobs = _pool, list[_Job]()
         try:
             with suppress(RuntimeError):  # The threads that there are then do all the work.
-                futures.extend(_pool.submit(work) for _ in range(helpers))
+                jobs.extend(pool.submit(work) for _ in range(helpers))
             work()
         finally:
-            wait(futures)
-    for future in futures:
-        future.result()
+            pool.finish(jobs)
+    for job in jobs:
+        if job.failure:
+            raise job.failure
     return outcomes
 
 

@@ -1,0 +1,318 @@
+"""Coordinate descent on some columns of a matrix, with Anderson's extrapolation after each sweep.
+
+The objective is ½‖r‖² + Σ thresholds · |x| + Σ_blocks cut · ‖x_block‖ + (l2 / 2)‖x‖², for codes
+x (atoms, K) and the residual r (K, N). A block is a run of atoms, in all K signals.
+
+The iterate is the step δ away from the first x, with its image u = Aδ. Their rounding errors are
+relative to the step, so a comparison of two objectives still means something at a gap of 1e-9.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsecode.functions.shrinkage import soft
+from sparsecode.runtime.jit import kernel, piece
+from sparsecode.runtime.numerics import Array
+
+_DAMPING = 1e-10  # Of the overlaps' diagonal: it keeps nearly equal moves from cancelling.
+_ROUNDING = 1e-15  # Of the codes: a shorter move is noise.
+
+
+class Columns(NamedTuple):
+    """Column j is values[first[j] : first[j] + count[j]], in those `rows`; if none, in all."""
+
+    values: Array
+    rows: Array  # Unsigned, like the next two, which spares the test for a negative index.
+    first: Array
+    count: Array
+
+
+class Penalty(NamedTuple):
+    starts: Array  # The first atom of each block, and then the number of atoms.
+    cuts: Array
+    thresholds: Array  # (atoms, K)
+    l2: float
+    nonneg: bool
+
+
+class _Point(NamedTuple):
+    step: Array  # δ
+    image: Array  # u
+
+
+@piece
+def _square(value: Any) -> float:
+    return (value.conjugate() * value).real
+
+
+@piece
+def _correlate(columns: Columns, j: int, signals: Array, k: int) -> Any:
+    values, rows, first, count = columns.values, columns.rows, columns.first[j], columns.count[j]
+    total = other = 0 * signals[k, 0]
+    if not len(rows):
+        for n in range(count):
+            total += values[first + n].conjugate() * signals[k, n]
+        return total
+    one, last = np.uintp(1), first + count - np.uintp(1)
+    while first + one <= last and count:  # Two sums, since each must wait for its last term.
+        total += values[first].conjugate() * signals[k, rows[first]]
+        other += values[first + one].conjugate() * signals[k, rows[first + one]]
+        first += one + one
+    if count & one:
+        total += values[last].conjugate() * signals[k, rows[last]]
+    return total + other
+
+
+@piece
+def _add(columns: Columns, j: int, factor: Any, signals: Array, k: int) -> None:
+    values, rows, first = columns.values, columns.rows, columns.first[j]
+    if len(rows):
+        for i in range(first, first + columns.count[j]):
+            signals[k, rows[i]] += factor * values[i]
+    else:
+        for n in range(columns.count[j]):
+            signals[k, n] += factor * values[first + n]
+
+
+@piece
+def _add_then_correlate(columns: Columns, i: int, factor: Any, j: int, signal: Array) -> Any:
+    """In one pass for dense columns, so that column j arrives from memory while i is added."""
+    values, added, read, total = columns.values, columns.first[i], columns.first[j], 0 * factor
+    for n in range(columns.count[j]):
+        signal[0, n] = value = signal[0, n] + factor * values[added + n]
+        total += values[read + n].conjugate() * value
+    return total
+
+
+@kernel
+def subtract(columns: Columns, x: Array, r: Array) -> None:
+    """r −= Ax."""
+    for j in range(len(x)):
+        for k in range(len(r)):
+            if x[j, k] != 0:
+                _add(columns, j, -x[j, k], r, k)
+
+
+@kernel
+def find_curvatures(columns: Columns, starts: Array, zeros: Array, curvatures: Array) -> None:
+    """Gershgorin's bound on each block's squared norm, where it is still 0. `zeros` is (1, N)."""
+    for block in range(len(curvatures)):
+        if curvatures[block] > 0:
+            continue
+        curvatures[block] = 1e-300
+        for j in range(starts[block], starts[block + 1]):
+            _add(columns, j, 1.0, zeros, 0)
+            total = 0.0
+            for other in range(starts[block], starts[block + 1]):
+                total += abs(_correlate(columns, other, zeros, 0))
+            _add(columns, j, -1.0, zeros, 0)
+            curvatures[block] = max(curvatures[block], total)
+
+
+@kernel
+def find_excess(penalty: Penalty, level: float, c: Array, out: Array) -> None:
+    """By how much each block's correlations c exceed what `level` times the penalty holds at 0."""
+    for block in range(len(out)):
+        squares, peak = 0.0, -np.inf
+        for j in range(penalty.starts[block], penalty.starts[block + 1]):
+            for k in range(c.shape[1]):
+                pull = c[j, k].real if penalty.nonneg else np.sqrt(_square(c[j, k]))
+                over = pull - level * penalty.thresholds[j, k]
+                squares, peak = squares + max(over, 0.0) ** 2, max(peak, over)
+        out[block] = (np.sqrt(squares) if peak > 0 else peak) - level * penalty.cuts[block]
+
+
+@piece
+def _sweep(
+    columns: Columns,
+    penalty: Penalty,
+    curvatures: Array,
+    x: Array,
+    c: Array,
+    at: _Point,
+    move: Array,
+) -> None:
+    """A proximal gradient step on each block in turn. `move` gets the changes · √curvature."""
+    may_wait, waiting, factor = x.shape[1] == 1 and not len(columns.rows), 0, 0 * c[0, 0]
+    for block in range(len(curvatures)):
+        atoms, curvature = (
+            range(penalty.starts[block], penalty.starts[block + 1]),
+            curvatures[block],
+        )
+        squares, gain, root = 0.0, 1 / (curvature + penalty.l2), np.sqrt(curvature)
+        for j in atoms:
+            for k in range(x.shape[1]):
+                if factor != 0:
+                    fitted = _add_then_correlate(columns, waiting, factor, j, at.image)
+                    factor = 0 * factor
+                else:
+                    fitted = _correlate(columns, j, at.image, k)
+                pull = curvature * (x[j, k] + at.step[j, k]) + (c[j, k] - fitted)
+                move[j, k] = soft(pull, penalty.thresholds[j, k], penalty.nonneg)
+                squares += _square(move[j, k])
+        if penalty.cuts[block] > 0:
+            gain *= max(1 - penalty.cuts[block] / np.sqrt(squares), 0.0)
+        for j in atoms:
+            for k in range(x.shape[1]):
+                step = gain * move[j, k] - x[j, k]
+                change, at.step[j, k] = step - at.step[j, k], step
+                move[j, k] = root * change
+                if may_wait and factor == 0:
+                    waiting, factor = j, change
+                elif change != 0:
+                    _add(columns, j, change, at.image, k)
+    if factor != 0:
+        _add(columns, waiting, factor, at.image, 0)
+
+
+@piece
+def _inner(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += (a[i].conjugate() * b[i]).real
+    return total
+
+
+@piece
+def _find_mixture(overlaps: Array, count: int, scratch: Array, shares: Array) -> None:
+    """The shares, which sum to 1, in which the first `count` moves cancel best."""
+    for i in range(count):
+        for j in range(count):
+            scratch[i, j] = overlaps[i, j]
+        scratch[i, i] *= 1 + _DAMPING
+        shares[i] = 1.0
+    for i in range(count):
+        for below in range(i + 1, count):
+            factor = scratch[below, i] / scratch[i, i]
+            shares[below] -= factor * shares[i]
+            for j in range(count):
+                scratch[below, j] -= factor * scratch[i, j]
+    total = 0.0
+    for i in range(count - 1, -1, -1):
+        for j in range(i + 1, count):
+            shares[i] -= scratch[i, j] * shares[j]
+        shares[i] /= scratch[i, i]
+        total += shares[i]
+    for i in range(count):
+        shares[i] /= total
+
+
+@piece
+def _mix(history: Array, shares: Array, count: int, out: Array) -> None:
+    for i in range(len(out)):
+        out[i] = shares[0] * history[0, i]
+    for number in range(1, count):
+        share = shares[number]
+        for i in range(len(out)):
+            out[i] += share * history[number, i]
+
+
+@piece
+def _stop_at_zero(
+    columns: Columns, penalty: Penalty, x: Array, plain: _Point, bold: _Point
+) -> None:
+    """Make zero whatever the extrapolation carries across a kink, or away from one."""
+    for block in range(len(penalty.cuts)):
+        atoms, agreement = range(penalty.starts[block], penalty.starts[block + 1]), 0.0
+        for j in atoms:
+            for k in range(x.shape[1]):
+                before, after = x[j, k] + plain.step[j, k], x[j, k] + bold.step[j, k]
+                agreement += (before.conjugate() * after).real
+        reverses = agreement <= 0 < penalty.cuts[block]
+        for j in atoms:
+            for k in range(x.shape[1]):
+                before, after = x[j, k] + plain.step[j, k], x[j, k] + bold.step[j, k]
+                has_kink = penalty.nonneg or penalty.thresholds[j, k] > 0
+                if before == 0 or reverses or (has_kink and (before.conjugate() * after).real < 0):
+                    bold.step[j, k] = -x[j, k]
+                    if abs(after) > _ROUNDING * abs(x[j, k]):
+                        _add(columns, j, -after, bold.image, k)
+
+
+@piece
+def _rise(penalty: Penalty, x: Array, c: Array, plain: _Point, bold: _Point) -> float:
+    """The objective at `bold` less that at `plain`, with each |a| − |b| as (a² − b²) / (|a| + |b|)."""
+    rise = 0.0
+    for k in range(len(plain.image)):
+        for n in range(plain.image.shape[1]):
+            a, b = bold.image[k, n], plain.image[k, n]
+            rise += 0.5 * ((a - b).conjugate() * (a + b)).real
+    for block in range(len(penalty.cuts)):
+        growth = after = before = 0.0
+        for j in range(penalty.starts[block], penalty.starts[block + 1]):
+            for k in range(x.shape[1]):
+                a, b = x[j, k] + bold.step[j, k], x[j, k] + plain.step[j, k]
+                change = (bold.step[j, k] - plain.step[j, k]).conjugate()
+                if change != 0:
+                    own = (change * (a + b)).real
+                    rise += penalty.thresholds[j, k] * own / (abs(a) + abs(b) + 1e-300)
+                    rise, growth = rise - (change * c[j, k]).real, growth + own
+                after, before = after + _square(a), before + _square(b)
+        rise += 0.5 * penalty.l2 * growth
+        if penalty.cuts[block] > 0 and growth != 0:
+            rise += penalty.cuts[block] * growth / (np.sqrt(after) + np.sqrt(before))
+    return rise
+
+
+@piece
+def _copy(source: Array, target: Array) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@kernel
+def descend(
+    columns: Columns,
+    penalty: Penalty,
+    curvatures: Array,
+    x: Array,
+    r: Array,
+    reduction: float,
+    most: int,
+    memory: int,
+) -> int:
+    """Sweep until a move is `reduction` times the first, in place. Returns the number of sweeps.
+
+    The extrapolation mixes the outcomes of the last `memory` sweeps.
+    """
+    c, noise = np.empty_like(x), 0.0
+    if not len(x):
+        return 0
+    for block in range(len(curvatures)):
+        for j in range(penalty.starts[block], penalty.starts[block + 1]):
+            for k in range(len(r)):
+                c[j, k] = _correlate(columns, j, r, k)
+                noise += _ROUNDING**2 * curvatures[block] * _square(x[j, k])
+    steps, moves = np.empty((memory, x.size), x.dtype), np.empty((memory, x.size), x.dtype)
+    images, overlaps = np.empty((memory, r.size), x.dtype), np.empty((memory, memory))
+    scratch, shares = np.empty_like(overlaps), np.empty(memory)
+    now, bold = (
+        _Point(np.zeros_like(x), np.zeros_like(r)),
+        _Point(np.empty_like(x), np.empty_like(r)),
+    )
+    sweeps, enough = 0, 0.0
+    while True:
+        slot, sweeps = sweeps % memory, sweeps + 1
+        count, move = min(sweeps, memory), moves[slot]
+        _sweep(columns, penalty, curvatures, x, c, now, move.reshape(x.shape))
+        for other in range(count):
+            overlaps[slot, other] = overlaps[other, slot] = _inner(move, moves[other])
+        if sweeps == 1:
+            enough = max(reduction**2 * overlaps[0, 0], noise)
+        if not overlaps[slot, slot] > enough or sweeps == most:
+            break
+        _copy(now.step.reshape(-1), steps[slot])
+        _copy(now.image.reshape(-1), images[slot])
+        _find_mixture(overlaps, count, scratch, shares)
+        _mix(steps, shares, count, bold.step.reshape(-1))
+        _mix(images, shares, count, bold.image.reshape(-1))
+        _stop_at_zero(columns, penalty, x, now, bold)
+        if _rise(penalty, x, c, now, bold) < 0:
+            now, bold = bold, now
+    for k in range(len(r)):
+        for j in range(len(x)):
+            x[j, k] += now.step[j, k]
+        for n in range(r.shape[1]):
+            r[k, n] -= now.image[k, n]
+    return sweeps

@@ -1,0 +1,107 @@
+"""What each method is likely to cost on a matrix, in nanoseconds of one ordinary core.
+
+"auto" compares the work that coordinate descent has done with what a rival would need at the
+support found so far. Giving way once the two are equal wastes at most half the time. Work is
+counted and not timed, so that a result never depends on how busy the machine was. An estimate that
+is off by a factor of 2 only moves the moment of the hand-over.
+"""
+
+import math
+
+from sparsecode.dense.matrix import DenseMatrix
+from sparsecode.model.model import Model
+
+_STREAMED = 0.3  # A multiply-add whose factor comes from memory, as in a product with a vector.
+_SPARSE = 1.0  # The same through an index.
+_BLOCKED = 0.03  # One in a product of matrices.
+_COORDINATE = 50  # The threshold and the extrapolation of one coefficient.
+_ROUND = 4e5  # The interpreter's share of a round on a working set.
+_ROUNDS = 5  # That a working set usually needs.
+_EXCHANGES = 2  # Pivots for each atom of the final support.
+_ITERATIONS = 500  # That a first-order method usually needs.
+_FULLEST = 0.995  # Even a full support is done after a few thousand sweeps.
+
+
+def _weight(model: Model) -> int:
+    return 2 if model.signal.dtype.kind == "c" else 1
+
+
+def product(model: Model) -> float:
+    """With one vector."""
+    matrix, entries = model.operator.sparse, model.operator.n_samples * model.code_shape[1]
+    return _weight(model) * (_STREAMED * entries if matrix is None else _SPARSE * matrix.nnz)
+
+
+def sweep(atoms: int, entries: int, sparse: bool) -> float:
+    """Of coordinate descent, for one signal. A sparse column is read twice, a dense one once."""
+    return _COORDINATE * atoms + entries * (2 * _SPARSE if sparse else _STREAMED)
+
+
+def rounds(model: Model) -> float:
+    """What working sets cost, whichever method solves on them."""
+    blocks, n_signals = model.regulariser.blocks, len(model.signal)
+    runs = 1 if blocks and blocks.joint else n_signals
+    return _ROUNDS * (runs * _ROUND + n_signals * product(model))
+
+
+def capacity(model: Model) -> int:
+    """The largest support."""
+    n_atoms = model.code_shape[1]
+    return n_atoms if model.regulariser.strong_convexity else min(model.operator.n_samples, n_atoms)
+
+
+def _pivoting_on_a_set(model: Model, support: int) -> float:
+    """For one signal: the Gram matrix of twice the support, and the pivots; less the `rounds`."""
+    copy_and_gram = model.operator.n_samples * support * (10 * _STREAMED + 4 * _BLOCKED * support)
+    return copy_and_gram + _EXCHANGES * _STREAMED * 3 * support**3
+
+
+def _pivoting_on_all(model: Model, support: int) -> float:
+    """For all the signals. They share padded copies of the matrix, and perhaps its Gram matrix."""
+    if not isinstance(matrix := model.operator, DenseMatrix):
+        return math.inf
+    n_signals, n_atoms = model.code_shape
+    gram = n_signals * _EXCHANGES * support * product(model)
+    if matrix.shares_gram(n_signals, model.squares.weights is not None):
+        gram = n_atoms**2 * (_BLOCKED * matrix.n_samples + 10 * _STREAMED)
+    pivots = n_signals * _STREAMED * support**2 * (n_atoms + support) / 2
+    return 30 * product(model) + gram + pivots
+
+
+def pivoting(model: Model, support: int) -> tuple[float, float]:
+    """For all the signals: with working sets, and without."""
+    support = min(support, capacity(model))
+    on_sets = rounds(model) + len(model.signal) * _pivoting_on_a_set(model, support)
+    return on_sets, _pivoting_on_all(model, support)
+
+
+def first_order(model: Model) -> float:
+    """For all the signals. With a dense matrix that is ADMM, which begins by factorising."""
+    (n_signals, n_atoms), n_samples = model.code_shape, model.operator.n_samples
+    short, entries = min(n_samples, n_atoms), n_samples * n_atoms
+    others = _ROUND / 4 + 5 * n_signals * n_atoms
+    if model.operator.sparse is not None:
+        # On the penalised form, a product gains no more than a sweep, which costs less.
+        iteration = 2 * n_signals * product(model) + others
+        return _ITERATIONS * iteration if model.constrained else math.inf
+    blocked = _weight(model) ** 2 * _BLOCKED
+    products = 2 * (product(model) + (n_signals - 1) * blocked * entries)
+    if model.constrained:  # Cholesky's factors replace the eigenvectors, all in single precision.
+        return (blocked * short * (entries / 2 + short**2) + _ITERATIONS * (products + others)) / 2
+    return blocked * short * (entries / 2 + 10 * short**2) + _ITERATIONS * (products + others)
+
+
+def suits_interior_point(model: Model) -> bool:
+    """On a linear program it needs about 20 factorisations, and ADMM thousands of iterations."""
+    (n_signals, n_atoms), matrix = model.code_shape, model.operator.sparse
+    n_samples = model.operator.n_samples
+    gram = _BLOCKED * n_samples * n_atoms**2 if matrix is None else 5 * matrix.nnz**2 / n_samples
+    step = gram / 2 + _BLOCKED * n_atoms**3 / 3 + 10 * product(model) + _ROUND / 8
+    iteration = 2 * product(model) * (1 + (n_signals - 1) * _BLOCKED / _STREAMED) + _ROUND / 4
+    return 20 * n_signals * step <= 10 * _ITERATIONS * (iteration + 20 * model.signal.size)
+
+
+def sweeps_ahead(support: int, rank: int) -> float:
+    """About 5√κ, for the condition κ that so many random atoms have in so many dimensions."""
+    root = min(math.sqrt(support / rank), _FULLEST)
+    return 5 * (1 + root) / (1 - root)
