@@ -10,6 +10,7 @@ import numpy as np
 from sparsecode.runtime.lazy import is_lazy, shape_of
 from sparsecode.runtime.numerics import Array, double, with_nan
 
+_FEW = 4096  # Values, for which a second call costs more than a temporary.
 _LARGEST = 1e100  # Squares and products of such numbers still fit in float64.
 
 
@@ -44,8 +45,8 @@ def float_type(dtype: np.dtype[Any]) -> type:
 
 
 def peak(array: Array) -> float:
-    """The largest magnitude, NaN if there is one, without a temporary for real input."""
-    if array.dtype.kind == "c":
+    """The largest magnitude, NaN if there is one, without a large temporary for real input."""
+    if array.dtype.kind == "c" or array.size <= _FEW:
         return float(np.abs(array).max())
     return float(np.maximum(array.max(), -array.min()))
 
@@ -84,6 +85,9 @@ def shaped(value: Any, name: str, shape: tuple[int, ...]) -> Array:
 
 def weights(value: Any, name: str, shape: tuple[int, ...] | None = None) -> Array:
     """Non-negative weights, broadcast to `shape` if there is one."""
+    if isinstance(value, float) and value >= 0 and is_in_range(value):  # It needs no reductions.
+        shape = shape or ()
+        return np.ndarray(shape, float, np.array([value]), 0, (0,) * len(shape))
     converted = array(value, name)
     if converted.min() < 0:
         raise ValueError(f"{name} must not be negative, got {converted.min()}")
@@ -137,6 +141,8 @@ def chunk_samples(chunk: Array, observed: Any) -> tuple[Array, Any]:
 
 
 def real(value: Any, name: str) -> float:
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

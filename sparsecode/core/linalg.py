@@ -1,5 +1,7 @@
 """Matrix products on the thread pool, so that BLAS's threads and ours never compete."""
 
+from functools import reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -32,7 +34,7 @@ def product(a: Array, b: Array) -> Array:
 def gram(a: Array) -> Array:
     """aᴴa."""
     tasks = split(len(a), a.shape[1] ** 2 / 2)
-    return np.sum(parallel_map(lambda part: conjugated(a[part]).T @ a[part], tasks), axis=0)
+    return reduce(iadd, parallel_map(lambda part: conjugated(a[part]).T @ a[part], tasks))
 
 
 def conjugated(a: Array) -> Array:

@@ -143,7 +143,7 @@ class _Watch:
         """Asked only now and then, since each True costs a certificate."""
         errors, stepper = self.errors, self.stage.stepper
         errors.append(min([report.measures[0].relative, *errors[-1:]]))
-        if len(errors) % stepper.gap_period or errors[-1] > CREEPING_GAP:
+        if report.final or len(errors) % stepper.gap_period or errors[-1] > CREEPING_GAP:
             return False
         is_slow = errors[-1] > _CREEP * errors[(len(errors) - 1) // 2]
         return is_slow and is_default(self.options) and self.stage.may_creep(stepper)

@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.pickling import Stored
+from sparsecode.runtime.numerics import epsilon
 
 # Small residuals alone prove nothing, so by default this gap must confirm them. It is relative to
 # the objective, which is then at most 1% above the optimum.
@@ -60,7 +61,7 @@ class StoppingRule(Stored):
 
 
 def exact_gap(dtype: np.dtype[Any]) -> float:
-    return _ROUNDING_GAP_IN_DOUBLE if np.finfo(dtype).bits == 64 else ROUNDING_GAP
+    return _ROUNDING_GAP_IN_DOUBLE if epsilon(dtype) < 1e-10 else ROUNDING_GAP
 
 
 def main_tolerance(rule: StoppingRule) -> float:
@@ -97,9 +98,12 @@ def is_default(options: Options) -> bool:
 
 def overridden(default: StoppingRule, options: Options) -> StoppingRule:
     """A method's default rule, with what the user passed to `solve`."""
-    rule = replace(default, abs_tol=options.abs_tol, max_iter=options.max_iter or default.max_iter)
+    max_iter = options.max_iter or default.max_iter
     if is_default(options):
-        return replace(rule, gap_tol=rule.gap_tol or PROMISED_GAP)
+        return StoppingRule(
+            tol=default.tol, gap_tol=default.gap_tol or PROMISED_GAP, max_iter=max_iter
+        )
+    rule = replace(default, abs_tol=options.abs_tol, max_iter=max_iter)
     if options.gap_tol is not None:
         return replace(rule, tol=None, gap_tol=options.gap_tol)
     if rule.tol is None:  # The method has no residuals, so `tol` means its gap.

@@ -24,11 +24,12 @@ def padded(rows: Array) -> Array:
 
     A complex row becomes its padded real parts, followed by its padded imaginary parts.
     """
-    parts = (rows.real, rows.imag) if np.iscomplexobj(rows) else (rows,)
-    out = aligned_zeros((len(rows), len(parts), whole_vectors(rows.shape[1], _DOUBLE)), _DOUBLE)
+    parts = (rows.real, rows.imag) if rows.dtype.kind == "c" else (rows,)
+    (count, used), width = rows.shape, whole_vectors(rows.shape[1], _DOUBLE)
+    out = aligned_zeros((count, len(parts) * width), _DOUBLE)
     for index, part in enumerate(parts):
-        out[:, index, : rows.shape[1]] = part
-    return out.reshape(len(rows), len(parts) * out.shape[2])
+        out[:, index * width : index * width + used] = part
+    return out
 
 
 class Atoms(NamedTuple):
@@ -58,11 +59,19 @@ class Basis(NamedTuple):
     @classmethod
     def empty(cls, n_samples: int, n_atoms: int, capacity: int) -> "Basis":
         n, m, k = (whole_vectors(size, _DOUBLE) for size in (n_samples, n_atoms, capacity + 1))
-        q, h = (aligned_zeros((capacity + 1, width), _DOUBLE) for width in (m, k))
-        x, sign, along, error = aligned_zeros((4, k), _DOUBLE)
-        c, lengths, limit, score = aligned_zeros((4, m), _DOUBLE)
+        wide, narrow = (aligned_zeros((capacity + 5, width), _DOUBLE) for width in (m, k))
         size, slots, samples = np.zeros(1, np.intp), np.zeros(k, np.intp), np.zeros(n)
-        return cls(size, q, h, slots, x, sign, c, lengths, limit, score, along, error, samples)
+        q, h, x, sign, along, error = (
+            wide[4:],
+            narrow[4:],
+            narrow[0],
+            narrow[1],
+            narrow[2],
+            narrow[3],
+        )
+        return cls(
+            size, q, h, slots, x, sign, wide[0], wide[1], wide[2], wide[3], along, error, samples
+        )
 
 
 @piece

@@ -30,6 +30,7 @@ class Goal(NamedTuple):
     nonneg: bool
     budget: int  # The most atoms that may enter for one signal.
     polish: bool  # Whether to refine the result against the true residual.
+    least_lam: float  # For a signal of length 1. Below it, a search would only find rounding.
     resume: bool  # Whether the basis already holds the signal's active atoms.
 
 
@@ -43,7 +44,7 @@ class Signals(NamedTuple):
     c: Array  # (B, M): DᵀW(s − Dx) − l2 · x for the x below.
     x: Array  # (B, M): the start, then the result.
     theta: Array  # (B, N): receives the dual point.
-    lam: Array  # (B,): where the search starts, then where it ended.
+    lam: Array  # (B,): where the search starts, if that is known; then where it ended.
     floor: Array  # (B,): the lowest λ to try.
     bound: Array  # (B,)
 
@@ -210,7 +211,13 @@ def _code(atoms: Atoms, goal: Goal, signals: Signals, b: int, basis: Basis, r: A
     for i in range(basis.size[0]):
         _basis.count_share(i, -1.0, basis)
     lam, bound, budget = signals.lam[b], signals.bound[b], goal.budget
-    noise = 1e-29 * _basis.weighted_dot(signal, signal, known)
+    energy = _basis.weighted_dot(signal, signal, known)
+    noise, floor = 1e-29 * energy, max(signals.floor[b], goal.least_lam * np.sqrt(energy))
+    if lam == np.inf:
+        lam = 0.0
+        for m in range(len(weights)):
+            if weights[m] > 0:
+                lam = max(lam, 0.5 * (basis.c[m] if goal.nonneg else abs(basis.c[m])) / weights[m])
     first, low, high, predicted = lam, 0.0, np.inf, False
     for _ in range(200):
         changed = _settle(weights, lam, basis)
@@ -238,10 +245,10 @@ def _code(atoms: Atoms, goal: Goal, signals: Signals, b: int, basis: Basis, r: A
         reaches_zero = bound == 0 if goal.form == Bound.RESIDUAL else wanted <= 0
         if reaches_zero and _fits_exactly(atoms, signal, known, lam, basis, r):
             return
-        if budget <= 0 or (room >= 0 and not slope) or (room < 0 and lam <= signals.floor[b]):
+        if budget <= 0 or (room >= 0 and not slope) or (room < 0 and lam <= floor):
             return
         low, high = (lam, high) if room > 0 else (low, lam)
-        lowest = max(0.25 * lam, signals.floor[b])
+        lowest = max(0.25 * lam, floor)
         predicted = max(low, lowest) <= wanted <= high
         lam = wanted if predicted else max(np.sqrt(low * high), lowest)
 

@@ -19,6 +19,9 @@ from sparsecode.runtime.threads import parallel_map, split
 
 CHUNK_ENTRIES = 1 << 18  # Coefficients for one task: enough to hide the interpreter, yet cached.
 WORK_PER_CALL = 1e9  # Multiply-adds after which the kernel returns, to let Ctrl-C through.
+# Of the signal's length: the lowest λ of a search, in the first round and later. The first stops
+# where θ = r / λ still has half its digits, for a bound that later rounds may be unable to give.
+_LEAST_LAMS = 1e-8, 1e-12
 _WORTH_SKIPPING = 0.1  # A smaller share of zero codes does not repay copying the other signals.
 _RIDGE = 1e-10  # Of the atoms' energy: an l2 term that makes them independent, and little else.
 
@@ -67,13 +70,12 @@ def pivot(model: Model, x: Array, lam: Array, warm: bool, budget: int, atoms: At
     c = matrix.adjoint(model.squares.subgradient(values - matrix.forward(x) if warm else values))
     if warm and l2:
         c -= l2 * x
-    (form, bounds), floor = form_and_bounds(model), lam
-    if form != Bound.NOTHING:
-        np.copyto(lam, 0.5 * largest_useful_lam(model, c), where=np.isinf(lam))
-        floor = 1e-12 * np.sqrt(matrix.energy * row_dots(values, values)) / (l1.rows.max() or 1.0)
-    norms, theta = padded(matrix.squared_norms(observed) + l2), np.empty(values.shape)
-    signals = Signals(values, observed, l1.rows, norms, c, x, theta, lam, floor, bounds)
-    goal = Goal(form.value, l1.nonneg, budget, warm or form != Bound.NOTHING, False)
+    (form, bounds), theta = form_and_bounds(model), np.empty(values.shape)
+    is_plain = model.squares.weights is None and not l2
+    norms = matrix.padded_norms if is_plain else padded(matrix.squared_norms(observed) + l2)
+    least = _LEAST_LAMS[warm] * matrix.energy**0.5 / (l1.greatest or 1.0)
+    signals = Signals(values, observed, l1.rows, norms, c, x, theta, lam, np.zeros(len(x)), bounds)
+    goal = Goal(int(form), l1.nonneg, budget, warm or form != Bound.NOTHING, least, False)
     code_signals(atoms, goal, signals, Basis.empty(n_samples, n_atoms, costs.capacity(model)))
     return theta
 
@@ -93,23 +95,49 @@ def lasso_codes(model: Model, budget: int) -> tuple[Array, Array]:
 class BatchRounds(Rounds):
     """Each signal against the whole dictionary, in chunks on the thread pool."""
 
-    def __init__(self, model: Model, start: Start | None) -> None:
+    def __init__(self, model: Model, start: Start | None, may_lose: bool = False) -> None:
+        """If it `may_lose`, it does so to coordinate descent, should the supports be large."""
         super().__init__(model, start)
+        self.may_lose = may_lose
         self.atoms, self.searching = _atoms(model), form_and_bounds(model)[0] != Bound.NOTHING
         self.lam = np.full(len(self.x), np.inf if self.searching else model.shrinkage.l1.lam)
         self.quiet, l1 = 0.0, model.shrinkage.l1
-        if not self.searching and model.squares.weights is None:
-            self.quiet = ratio(l1.lam * float(l1.rows.min()), model.operator.atom_lengths.max())
+        if not self.searching and model.squares.weights is None and len(self.x) > 1:
+            self.quiet = ratio(l1.lam * l1.least, model.operator.padded_norms.max() ** 0.5)
 
     def advance(self) -> None:
-        n_atoms, capacity = self.x.shape[-1], costs.capacity(self.model)
-        pivots = int(5 * WORK_PER_CALL / (capacity * (n_atoms + capacity)))
-        each = capacity * max(2, capacity // 16)  # Large supports also see many more exchanges.
-        most = max(min(CHUNK_ENTRIES // n_atoms, pivots // each), 1)
-        budget, everything = min(self.budget, max(pivots, 20)), len(self.open) == len(self.x)
-        tasks = split(len(self.open), 100 * (n_atoms + capacity), most=most)
-        solve = self._solve if self.warm else self._solve_the_loud
-        parallel_map(lambda at: solve(at if everything else self.open[at], budget), tasks)
+        """If one task cannot hold them all, a few signals show how large the supports are."""
+        capacity = costs.capacity(self.model)
+        waiting = slice(0, len(self.x)) if len(self.open) == len(self.x) else self.open
+        first = min(len(self.open), max(self._task_size(capacity), costs.SAMPLE))
+        self._solve_all(waiting, 0, first, capacity)
+        if first == len(self.open):
+            return
+        support = int(np.count_nonzero(self.x[self.open[:first]], axis=1).max())
+        self.is_losing = self.may_lose and costs.favours_descent(self.model, support)
+        if self.is_losing:
+            return self.score_the_rest()
+        self.may_lose = False
+        self._solve_all(waiting, first, len(self.open), min(2 * support + 16, capacity))
+
+    def _pivots(self, support: int) -> int:
+        """That a call may take."""
+        return int(5 * WORK_PER_CALL / (support * (self.x.shape[-1] + support)))
+
+    def _task_size(self, support: int) -> int:
+        each = support * max(2, support // 16)  # Large supports also see many more exchanges.
+        return max(min(CHUNK_ENTRIES // self.x.shape[-1], self._pivots(support) // each), 1)
+
+    def _solve_all(self, waiting: slice | Array, first: int, stop: int, support: int) -> None:
+        budget = min(self.budget, max(self._pivots(costs.capacity(self.model)), 20))
+        solve = self._solve_the_loud if self.quiet and not self.warm else self._solve
+
+        def task(at: slice) -> None:
+            own = slice(first + at.start, first + at.stop)
+            solve(own if isinstance(waiting, slice) else waiting[own], budget)
+
+        work = 100 * (self.x.shape[-1] + support)
+        parallel_map(task, split(stop - first, work, most=self._task_size(support)))
 
     def _solve_the_loud(self, which: Any, budget: int) -> None:
         """A signal that is too short to reach any threshold has a zero code, and is its own θ."""
@@ -120,16 +148,19 @@ class BatchRounds(Rounds):
             return self._solve(which, budget)
         indices = np.arange(which.start, which.stop)
         done, scores = indices[quiet], self.scores
-        scores.dual[done], scores.violation[done] = signals[quiet], 0
+        scores.dual[done], scores.violation[done], self.errors[done] = signals[quiet], 0, 0
         scores.objective[done] = scores.bound[done] = squares[quiet] / 2
         if not quiet.all():
             self._solve(indices[~quiet], budget)
 
     def _solve(self, which: slice | Array, budget: int) -> None:
-        model, x, lam = self.model.take(which), self.x[which].astype(float), self.lam[which].copy()
+        whole = isinstance(which, slice) and which.stop - which.start == len(self.x)
+        model, lam = self.model if whole else self.model.take(which), self.lam[which].copy()
+        # Until a round is recorded, a warm start must survive it.
+        x = self.x[which].astype(float, copy=self.warm)
         theta = pivot(model, x, lam, self.warm, budget, self.atoms)
-        moved, self.lam[which] = np.abs(lam - self.lam[which]) > 1e-9 * lam, lam
-        x = x.astype(self.x.dtype, copy=False)
+        moved = np.abs(lam - self.lam[which]) > 1e-9 * lam if self.searching else False
+        x, self.lam[which] = x.astype(self.x.dtype, copy=False), lam
         scores = score(model, x, theta)
         if not self.searching:  # Rounding can wreck a round on a nearly singular dictionary.
             before, at_zero = self.scores.objective[which], model.loss.values(double(model.signal))

@@ -11,6 +11,7 @@ import math
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.model.model import Model
 
+SAMPLE = 2  # Signals of a batch that show how large its supports are.
 _STREAMED = 0.3  # A multiply-add whose factor comes from memory, as in a product with a vector.
 _SPARSE = 1.0  # The same through an index.
 _BLOCKED = 0.03  # One in a product of matrices.
@@ -56,15 +57,15 @@ def _pivoting_on_a_set(model: Model, support: int) -> float:
     return copy_and_gram + _EXCHANGES * _STREAMED * 3 * support**3
 
 
-def _pivoting_on_all(model: Model, support: int) -> float:
-    """For all the signals. They share padded copies of the matrix, and perhaps its Gram matrix."""
+def _pivoting_on_all(model: Model, support: int, count: int) -> float:
+    """For so many signals. They share padded copies of the matrix, and perhaps its Gram matrix."""
     if not isinstance(matrix := model.operator, DenseMatrix):
         return math.inf
     n_signals, n_atoms = model.code_shape
-    gram = n_signals * _EXCHANGES * support * product(model)
+    gram = count * _EXCHANGES * support * product(model)
     if matrix.shares_gram(n_signals, model.squares.weights is not None):
         gram = n_atoms**2 * (_BLOCKED * matrix.n_samples + 10 * _STREAMED)
-    pivots = n_signals * _STREAMED * support**2 * (n_atoms + support) / 2
+    pivots = count * _STREAMED * support**2 * (n_atoms + support) / 2
     return 30 * product(model) + gram + pivots
 
 
@@ -72,7 +73,19 @@ def pivoting(model: Model, support: int) -> tuple[float, float]:
     """For all the signals: with working sets, and without."""
     support = min(support, capacity(model))
     on_sets = rounds(model) + len(model.signal) * _pivoting_on_a_set(model, support)
-    return on_sets, _pivoting_on_all(model, support)
+    return on_sets, _pivoting_on_all(model, support, len(model.signal))
+
+
+def affords_a_sample(model: Model) -> bool:
+    """Whether pivoting on a few signals is sure to cost less than working sets for all would."""
+    return _pivoting_on_all(model, capacity(model), min(len(model.signal), SAMPLE)) <= rounds(model)
+
+
+def favours_descent(model: Model, support: int) -> bool:
+    """Over pivoting on all the signals, if the atoms are not too alike."""
+    n_signals, n_samples = model.signal.shape
+    each = sweeps_ahead(support, n_samples) * 2 * sweep(support, support * n_samples, False)
+    return rounds(model) + n_signals * each < _pivoting_on_all(model, support, n_signals)
 
 
 def first_order(model: Model) -> float:

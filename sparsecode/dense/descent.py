@@ -17,7 +17,7 @@ from sparsecode.dense import _descent_kernels as kernels
 from sparsecode.dense import costs
 from sparsecode.dense._descent_kernels import Columns, Penalty
 from sparsecode.dense.columns import ColumnStore
-from sparsecode.dense.rounds import SignalRounds
+from sparsecode.dense.rounds import AT_ONCE, SignalRounds
 from sparsecode.functions.term import Blocks
 from sparsecode.model.bound_search import LONGEST_STEP, BoundSearch
 from sparsecode.model.certificate import Scores, score
@@ -148,6 +148,7 @@ class Descent:
         self.cost, self.sweep_cost = self.cost + work.cost, work.sweep_cost
         self.is_slow, self.support = work.is_unfinished, int(np.count_nonzero(work.x.any(1)))
         self.is_growing = violators > _ROUGH
+        self.has_settled = self.level == 1 or self.level > before * (1 - _ROUGH)
         x, scores = self._scored()
         objective, bound = scores.objective.sum(), scores.bound.sum()
         self.error = min(max(ratio(abs(objective - bound), objective), scores.violation.max()), 1.0)
@@ -259,27 +260,26 @@ class DescentRounds(SignalRounds[Descent]):
         return np.array_equal(run.x.T.astype(self.x.dtype), self.x[which][:, run.order])
 
     def advance(self) -> None:
-        self.round(0) if self.blocks.joint else super().advance()
+        self.open = self.open[:1] if self.blocks.joint else self.open
+        super().advance()
 
     def round(self, signal: int) -> None:
         which, model = self._part(slice(signal, signal + 1))
         if signal not in self.runs:
             self.runs[signal] = Descent(model, self.x[which])
         self.record(which, *self.runs[signal].advance(self.target))
-        if self.has_lost(self.runs[signal]):
-            self.is_losing = True
 
     def has_lost(self, run: Descent) -> bool:
-        """A finished run stands for each of the other signals, if they are yet to begin."""
+        """Once its level has settled, a run stands for the signals that are yet to begin."""
         model, support, cost = self.model, run.likely_support(), run.cost
         self.support = max(support, self.support)
-        if run.error <= self.target:
-            waiting = 0 if self.blocks.joint else max(len(self.open) - len(self.runs), 0)
-            return waiting * (cost + costs.rounds(model) / len(self.x)) > self.allowance(support)
-        if model.regulariser.shrinkage and not self.blocks.l2:
+        if run.error > self.target and model.regulariser.shrinkage and not self.blocks.l2:
             rank = model.operator.n_samples * run.x.itemsize // 8
             cost += run.sweep_cost * costs.sweeps_ahead(run.support, rank)
-        return (1 if self.blocks.joint else len(self.runs)) * cost > self.allowance(support)
+        signals = len(self.open)
+        begun = signals if signals <= AT_ONCE else 1
+        waiting = (signals - begun) * run.has_settled * (cost + costs.rounds(model) / len(self.x))
+        return waiting + (run.error > self.target) * begun * cost > self.allowance(support)
 
     def is_slow(self) -> bool:
         """Whether the sweeps of every open run were cut short."""

@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from sparsecode.conv.stencil import Stencil, Stencilled
-from sparsecode.core.linalg import conjugated, product
+from sparsecode.conv.stencil import Stencil, Stencilled, whole_vectors
+from sparsecode.core.linalg import conjugated, gram, product
 from sparsecode.dense._basis import Atoms, padded
 from sparsecode.functions.shrinkage import solve_secular
 from sparsecode.runtime.jit import kernel
 from sparsecode.runtime.numerics import (
+    UNEVEN,
     Array,
     Transform,
     double,
     epsilon,
+    extremes,
     inner,
     is_uneven,
     ratios,
@@ -26,7 +28,8 @@ from sparsecode.runtime.threads import blas_for, parallel_map, split
 _CACHED_ENTRIES = 1 << 17  # Beyond this the matrix leaves the L2 cache, and BLAS beats the stencil.
 _STENCIL_SIGNALS = 16  # Fewer do not fill one of the stencil's tiles.
 _SPARSE_SHARE = 1 / 32  # Gathering up to this share of the atoms beats multiplying by them all.
-_LINE = 8
+_UNTHREADED = 10_000  # BLAS starts no threads for a sum this short, and need not be held.
+_LINE = 8  # Doubles in a cache line.
 _GLANCE = 16  # Columns from which to guess whether the rows differ in length.
 _LARGEST_GRAM = 8192  # Atoms, at which the Gram matrix takes half a gigabyte.
 _GRAM_ROWS_PER_SIGNAL = 200  # About how many rows of it one signal would otherwise compute.
@@ -69,7 +72,9 @@ class DenseMatrix(Stencilled):
     @cached_property
     def energy(self) -> float:
         flat = self.cast(np.dtype(np.float64)).ravel("K")
-        parts = parallel_map(lambda part: inner(flat[part], flat[part]), split(len(flat), 8))
+        if len(flat) <= _UNTHREADED:
+            return inner(flat, flat) / self.n_atoms
+        parts = parallel_map(lambda part: inner(flat[part], flat[part]), split(len(flat), 4))
         return sum(parts) / self.n_atoms
 
     @cached_property
@@ -80,8 +85,8 @@ class DenseMatrix(Stencilled):
     def uneven_rows(self) -> Array | None:
         """A few columns clear most matrices, without a pass over all."""
         some = self.matrix[:, :: self.n_atoms // _GLANCE + 1]
-        glance = np.linalg.norm(double(some), axis=1)
-        if glance.all() and not is_uneven(glance):
+        least, greatest = extremes(row_dots(*[double(some)] * 2))
+        if greatest < UNEVEN**2 * least:
             return None
         lengths = np.linalg.norm(self.cast(np.dtype(np.float64)), axis=1)
         return lengths if is_uneven(lengths) else None
@@ -91,7 +96,9 @@ class DenseMatrix(Stencilled):
 
     def cast(self, dtype: np.dtype[Any]) -> Array:
         """The matrix in the precision of `dtype`."""
-        return self._in_precision("matrix", self.matrix, dtype)
+        return (
+            self.matrix if dtype == self.dtype else self._in_precision("matrix", self.matrix, dtype)
+        )
 
     def _in_precision(self, name: str, array: Array, dtype: np.dtype[Any]) -> Array:
         real = np.finfo(dtype).dtype
@@ -110,7 +117,8 @@ class DenseMatrix(Stencilled):
 
     def atoms(self, n_signals: int, weighted: bool, l2: float = 0.0) -> Atoms:
         """The matrix as the pivoting kernels want it."""
-        return Atoms(self._padded_atoms, self.padded_conjugate, self.gram(n_signals, weighted), l2)
+        rows, products = self._padded_atoms, self.gram(n_signals, weighted)
+        return Atoms(rows, rows if len(products) else self.padded_conjugate, products, l2)
 
     def gram(self, n_signals: int, weighted: bool) -> Array:
         """The padded Gram matrix if it will pay, and otherwise one without rows."""
@@ -134,8 +142,7 @@ class DenseMatrix(Stencilled):
 
     @cached_property
     def _gram(self) -> Array:
-        matrix = double(self.matrix)
-        return padded(product(matrix.T, conjugated(matrix)))
+        return padded(conjugated(gram(double(self.matrix))))
 
     @cached_property
     def _squares(self) -> Array:
@@ -145,6 +152,13 @@ class DenseMatrix(Stencilled):
     def squared_norms(self, known: Array) -> Array:
         """Σ W|d|² for each row W of sample weights and each atom d."""
         return product(known, self._squares)
+
+    @cached_property
+    def padded_norms(self) -> Array:
+        """Squared, in one row."""
+        norms = np.zeros((1, whole_vectors(self.n_atoms, np.dtype(np.float64))))
+        np.vecdot(self._padded_atoms, self._padded_atoms, out=norms[0, : self.n_atoms])
+        return norms
 
     def stencil(self, n_signals: int, dtype: np.dtype[Any]) -> Stencil | None:
         real = dtype.kind == self.dtype.kind == "f"
@@ -215,9 +229,9 @@ class DenseMatrix(Stencilled):
             matrix = self.cast(dtype)
             factor, condition = scipy.linalg.get_lapack_funcs(("potrf", "pocon"), [matrix])
             with blas_for(len(matrix)):
-                gram = (matrix @ conjugated(matrix).T).T  # LAPACK's order, and so the conjugate.
-                size = np.abs(gram).sum(0).max()
-                upper, failed = factor(gram, overwrite_a=True)
+                outer = (matrix @ conjugated(matrix).T).T  # LAPACK's order, and so the conjugate.
+                size = np.abs(outer).sum(0).max()
+                upper, failed = factor(outer, overwrite_a=True)
                 failed = failed or condition(upper, size)[0] < epsilon(dtype) ** 0.5
             self._cache["cholesky", dtype] = None if failed else upper.T
         return self._cache["cholesky", dtype]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import lt
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,8 @@ class DenseSolvers(Solvers):
     runs: Runs | None = None
 
     def _on(self, model: Model, start: Start | None) -> "DenseSolvers":
-        return replace(self, model=model, start=start)
+        is_same = model is self.model and start is self.start
+        return self if is_same else replace(self, model=model, start=start)
 
     def plan(self, method: str | Method) -> Plan:
         change = without_offset(self.model, _most_free_atoms(self.model))
@@ -104,7 +106,7 @@ class DenseSolvers(Solvers):
 
     def specialist(self) -> Stage[Any] | None:
         """Coordinate descent, for as long as it has cost less than a rival would."""
-        model, largest = self.model, costs.capacity(self.model)
+        model = self.model
         if not interior_point.obstacle(model):
             return self._interior_point() if costs.suits_interior_point(model) else None
         if costs_products(model):
@@ -113,13 +115,18 @@ class DenseSolvers(Solvers):
             return None
         if self.runs and self.runs.pivoting:  # Descent has lost earlier on this path.
             return self._active_set(True, math.inf)
-        if self._rival_cost(largest) <= costs.rounds(model):
-            return self._pivoting(largest)
+        if not unsupported(model) and costs.affords_a_sample(model):
+            begin = partial(BatchRounds, model, self.start, may_lose=True)
+            return self._in_rounds(ActiveSet(working_set=False), begin)
+        if _EXACT_WORTH * costs.first_order(model) <= costs.rounds(model):
+            return self._pivoting(costs.capacity(model))
         return self._descent(self._rival_cost)
 
     def after(self, specialist: Stage[Any]) -> Plan:
         """The active set begins afresh: the atoms that descent has yet to drop would slow it."""
-        is_descent = isinstance(specialist.method, CoordinateDescent)
+        if isinstance(specialist.stepper, BatchRounds) and specialist.stepper.is_losing:
+            yield (specialist := self._descent(self._rival_cost))
+        is_descent = isinstance(specialist.stepper, DescentRounds)
         if is_descent and (pivoting := self._pivoting(specialist.stepper.support)):
             yield (specialist := pivoting)
         yield from Solvers.after(self, specialist)
@@ -201,15 +208,15 @@ class DenseSolvers(Solvers):
         return replace(self._in_rounds(CoordinateDescent(), begin), may_creep=DescentRounds.is_slow)
 
     def _in_rounds(self, method: Method, begin: Callable[[], Rounds]) -> Stage[Any]:
-        stage = Stage(
+        return Stage(
             method,
             begin,
             self._to_rounding,
+            self.model.bytes_for(codes=_EXACT_COPIES, signals=_EXACT_COPIES),
             is_losing=lambda rounds: rounds.is_losing,
             # Otherwise rounding has stopped it, and its codes may be far off.
             hands_over=lambda rounds: Start(rounds.x) if rounds.is_losing else None,
         )
-        return self._sized(stage, _EXACT_COPIES)
 
     def _interior_point(self) -> Stage[InteriorStepper]:
         model, begin = self.model, partial(InteriorStepper, self.model)
@@ -222,8 +229,8 @@ class DenseSolvers(Solvers):
     def _to_rounding(self) -> StoppingRule:
         return StoppingRule(gap_tol=exact_gap(self.model.signal.dtype), max_iter=_MAX_ITER)
 
-    def _sized(self, stage: Stage[Any], copies: float = _ITERATIVE_COPIES) -> Stage[Any]:
-        return replace(stage, memory=self.model.bytes_for(codes=copies, signals=copies))
+    def _sized(self, stage: Stage[Any]) -> Stage[Any]:
+        return replace(stage, memory=self.model.bytes_for(_ITERATIVE_COPIES, _ITERATIVE_COPIES))
 
 
 def _refuse(method: Method, obstacle: str | None) -> None:
@@ -248,8 +255,7 @@ def _pivoting_cost(model: Model, support: int) -> float:
 def _wants_working_set(model: Model, asked: bool | None, support: int) -> bool:
     if asked is False and not isinstance(model.operator, DenseMatrix):
         raise ValueError("working_set=False needs a dense dictionary")
-    on_sets, on_all = costs.pivoting(model, support)
-    return on_sets < on_all if asked is None else asked
+    return lt(*costs.pivoting(model, support)) if asked is None else asked
 
 
 def _rounds(model: Model, start: Start | None) -> Rounds:

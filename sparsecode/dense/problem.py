@@ -122,8 +122,10 @@ class DenseProblem(CodingProblem):
         return Data(operator, as_rows(values), rows, codes, signals)
 
     def _model(self, data: Data, objective: Objective) -> Model:
-        weights = down_columns(objective.weights, len(data.codes.shape))
-        return super()._model(data, replace(objective, weights=weights))
+        if objective.weights is not None:
+            weights = down_columns(objective.weights, len(data.codes.shape))
+            objective = replace(objective, weights=weights)
+        return super()._model(data, objective)
 
     def _solvers(
         self, model: Model, codes: View, start: Start | None, options: Options

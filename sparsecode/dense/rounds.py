@@ -9,11 +9,12 @@ from sparsecode.core.stepper import Certificate, Measure, Report, Start, Stepper
 from sparsecode.core.stopping import StoppingRule, main_tolerance
 from sparsecode.model.certificate import Scores, score, summarise
 from sparsecode.model.model import Model
-from sparsecode.runtime.numerics import Array, epsilon, ratios
+from sparsecode.runtime.numerics import Array, epsilon
 from sparsecode.runtime.threads import parallel_map
 
 Run = TypeVar("Run")
-_AT_ONCE = 16  # Signals whose working sets may coexist.
+_TINY = 1e-300  # So that an objective of zero has no gap.
+AT_ONCE = 16  # Signals whose working sets may coexist.
 _MOST_ROUNDS = 100  # For one signal of a larger batch, in one iteration.
 
 
@@ -31,11 +32,12 @@ class Rounds(Stepper):
         self.warm, self.lent = start is not None, False
         if start is not None:
             self.x[...] = np.maximum(start.x, 0) if model.regulariser.nonneg else start.x
-        dual = np.zeros(model.signal.shape, dtype)
-        objective, bound, violation = np.full((3, count), np.inf)
-        self.scores = Scores(dual, objective, bound, violation, np.zeros(count, bool))
+        numbers = np.full((5, count), np.inf)
+        numbers[1] = -np.inf
+        dual, infeasible = np.zeros(model.signal.shape, dtype), np.zeros(count, bool)
+        self.scores = Scores(dual, numbers[0], numbers[1], numbers[2], infeasible)
+        self.least, self.errors = numbers[3], numbers[4]  # Of each signal's objective; and its gap.
         self.open, self.failures = np.arange(count), np.zeros(count, int)
-        self.least = np.full(count, np.inf)
 
     def prepare(self, rule: StoppingRule) -> None:
         self.target, self.budget = main_tolerance(rule), rule.max_iter
@@ -48,10 +50,20 @@ class Rounds(Stepper):
         """Keep a round's outcome."""
         better = moved | (scores.objective < (1 - 1e-13) * self.least[which])
         self.least[which] = np.where(better, scores.objective, self.least[which])
-        self.failures[which] = np.where(better, 0, self.failures[which] + 1)
-        self.x[which] = x
+        self.failures[which] = (self.failures[which] + 1) * ~better
+        if self.warm and (older := self.scores.bound[which] > scores.bound).any():
+            # A bound holds whatever the codes are, and rounding can spoil a later dual point.
+            dual = np.where(older[:, None], self.scores.dual[which], scores.dual)
+            scores = scores._replace(dual=dual, bound=np.fmax(self.scores.bound[which], scores.bound))
+        gaps = (scores.objective - scores.bound) / (scores.objective + _TINY)
+        self.x[which], self.errors[which] = x, np.maximum(gaps, scores.violation)
         for whole, part in zip(self.scores, scores, strict=True):
             whole[which] = part
+
+    def score_the_rest(self) -> None:
+        """For a method that gives way before it has seen all the signals."""
+        if len(rest := np.flatnonzero(np.isinf(self.scores.objective))):
+            self.record(rest, self.x[rest], score(self.model.take(rest), self.x[rest]), True)
 
     def step(self) -> Report:
         if self.lent:
@@ -59,25 +71,21 @@ class Rounds(Stepper):
             self.scores = self.scores._replace(dual=self.scores.dual.copy())
         self.advance()
         self.warm = True
-        self.open = np.flatnonzero(self.still_open(slice(None)))
-        known = summarise(self.model, self.x, self.scores)
-        record = {"objective": known.objective, "gap": known.gap or 0.0}
+        self.open = self.still_open(slice(None)).nonzero()[0]
+        self.known = known = summarise(self.model, self.x, self.scores)
         # Each signal must close its own gap, or a loud one would decide how well the rest is coded.
-        worst = self.errors(self.open).max(initial=0)
+        worst = self.errors[self.open].max() if len(self.open) else 0.0
         error = Measure(max(known.open_gap, known.violation, min(worst, 1.0)))
+        record = {"objective": known.objective, "gap": known.gap or 0.0}
         return Report(record, (error,), final=not len(self.open) or known.infeasible)
-
-    def errors(self, which: slice | Array) -> Array:
-        _, objective, bound, violation, _ = (part[which] for part in self.scores)
-        return np.maximum(ratios(objective - bound, objective), violation)
 
     def still_open(self, which: slice) -> Array:
         hopeful = (self.failures[which] < self.patience) & ~self.scores.infeasible[which]
-        return (self.errors(which) > self.target) & hopeful
+        return (self.errors[which] > self.target) & hopeful
 
     def certify(self) -> Certificate:
         self.lent = True
-        return summarise(self.model, self.x, self.scores)
+        return self.known
 
 
 class SignalRounds(Rounds, Generic[Run]):
@@ -99,25 +107,26 @@ class SignalRounds(Rounds, Generic[Run]):
     def round(self, signal: int) -> None: ...
 
     def advance(self) -> None:
-        if len(self.open) <= _AT_ONCE:
-            parallel_map(self.round, self.open.tolist())
-            return
-        # Whether this method suits the batch must not depend on the order in which threads work.
-        first, *others = self.open.tolist()
-        self._finish(first)
-        if not self.is_losing:
-            parallel_map(self._finish, others)
-        elif len(unseen := np.flatnonzero(np.isinf(self.scores.objective))):
-            self.record(
-                unseen, self.x[unseen], score(self.model.take(unseen), self.x[unseen]), True
-            )
+        """Only this thread asks whether the method is losing, so the answer never varies."""
+        signals = self.open.tolist()
+        if len(signals) <= AT_ONCE:
+            parallel_map(self.round, signals)
+            self.is_losing = any([self.has_lost(self.runs[signal]) for signal in signals])
+        elif self._finish(signals[0]):
+            self.is_losing = True
+            self.score_the_rest()
+        else:
+            parallel_map(self._finish, signals[1:])
 
-    def _finish(self, signal: int) -> None:
+    def _finish(self, signal: int) -> bool:
+        """Returns whether the run has lost. It is then left for an iteration with fewer signals."""
         for _ in range(min(self.budget, _MOST_ROUNDS)):
             self.round(signal)
-            if self.has_lost(self.runs[signal]) or not self.still_open(slice(signal, signal + 1)):
+            lost = self.has_lost(self.runs[signal])
+            if lost or not self.still_open(slice(signal, signal + 1)):
                 break
         del self.runs[signal]
+        return lost
 
     @abstractmethod
     def has_lost(self, run: Run) -> bool:

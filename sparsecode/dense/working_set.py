@@ -77,7 +77,7 @@ class WorkingSet:
             self.values, ones, weights, norms, c, self.x[None], theta, self.lam, floor, self.bound
         )
         budget = min(budget, max(int(WORK_PER_CALL / len(self.chosen) ** 2), 20))
-        goal = Goal(self.form.value, self.l1.nonneg, budget, True, self.resume)
+        goal = Goal(self.form.value, self.l1.nonneg, budget, True, 0.0, self.resume)
         code_signals(Atoms(self.rows, self.rows, padded(self.gram), l2), goal, signals, self.basis)
         self.settled = self.form == Bound.NOTHING or self.lam[0] > floor[0]
         self.resume, self.theta = True, self.root * theta
@@ -174,8 +174,6 @@ class WorkingSetRounds(SignalRounds[WorkingSet]):
         working = self.runs[signal]
         moved = working.advance(self.budget)
         x = working.codes(self.x.dtype)
-        if self.has_lost(working):
-            self.is_losing = True
         fitted = product(double(x[:, working.chosen]), working.rows)[:, : working.root.size]
         residual = ratios(working.values - fitted, working.root)
         scores = score(working.model, x, working.theta, residual, working.c)

@@ -6,11 +6,34 @@ import numpy as np
 
 from sparsecode.functions.shrinkage import solve_secular
 from sparsecode.functions.term import Ray, Squares, Term
-from sparsecode.runtime.numerics import Array, double, epsilon, ratios
+from sparsecode.runtime.jit import kernel
+from sparsecode.runtime.numerics import Array, double, epsilon, plain, ratios
 
 _LEAST_SIGMA = 1e-4  # Of the signal's spread. A miss is measured against no smaller a bound.
 # So many epsilons of the signal come from rounding x, and are no miss; but never this share of σ.
 _ROUNDINGS, _MOST_FORGIVEN = 8, 1e-3
+_TINY = 1e-200  # The scale of a signal that is zero, so that any miss is huge.
+
+
+@kernel
+def _yardsticks(signals: Array, weights: Array, sigma: Array, eps: float) -> Array:
+    """What a miss is relative to, and σ with its rounding. An offset widens neither."""
+    out = np.empty((2, len(signals)))
+    for b in range(len(signals)):
+        signal, own = signals[b], weights[b % len(weights)]
+        total, count, size, spread = 0 * signal[0], 0.0, 0.0, 0.0
+        for n in range(len(signal)):
+            total, count = total + own[n] * signal[n], count + own[n]
+        mean = total / count if count else total
+        for n in range(len(signal)):
+            size += own[n] * abs(signal[n]) ** 2
+            spread += own[n] * abs(signal[n] - mean) ** 2
+        size, spread = np.sqrt(size), np.sqrt(spread)
+        rounding = _ROUNDINGS * eps * size
+        spread = spread if spread > rounding else size  # A constant is all that there is.
+        scale = max(sigma[b], _LEAST_SIGMA * spread) if sigma[b] > 0 else spread
+        out[0, b], out[1, b] = max(scale, _TINY), sigma[b] + min(rounding, _MOST_FORGIVEN * scale)
+    return out
 
 
 class ResidualBound(Term):
@@ -35,20 +58,14 @@ class ResidualBound(Term):
         return np.zeros(len(x))
 
     def violations(self, x: Array) -> Array:
-        scale, forgiven = self._yardsticks
-        return ratios(np.maximum(self.squares.lengths(x) - self.sigma - forgiven, 0), scale)
+        scale, allowed = self._yardsticks
+        return np.maximum(self.squares.lengths(x) - allowed, 0) / scale
 
     @cached_property
-    def _yardsticks(self) -> tuple[Array, Array]:
-        """What a miss is relative to, and how much of it is rounding. An offset widens neither."""
-        signal, weights = double(self.signal), self.squares.weights
-        total = signal.shape[1] if weights is None else weights.sum(1, keepdims=True, dtype=float)
-        mean = ratios(self.squares.subgradient(signal).sum(1, keepdims=True), total)
-        size, spread = self.squares.lengths(signal), self.squares.lengths(signal - mean)
-        rounding = _ROUNDINGS * epsilon(self.signal.dtype) * size
-        spread = np.where(spread > rounding, spread, size)  # A constant is all that there is.
-        scale = np.where(self.sigma > 0, np.maximum(self.sigma, _LEAST_SIGMA * spread), spread)
-        return scale, np.minimum(rounding, _MOST_FORGIVEN * scale)
+    def _yardsticks(self) -> Array:
+        signal, weights = plain(double(self.signal)), self.squares.weights
+        weights = np.ones((1, signal.shape[1])) if weights is None else plain(weights, float)
+        return _yardsticks(signal, weights, plain(self.sigma, float), epsilon(self.signal.dtype))
 
     def prox(self, v: Array, step: float) -> Array:
         weights = self.squares.weights

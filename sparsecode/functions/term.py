@@ -12,7 +12,7 @@ import numpy as np
 
 from sparsecode.functions import shrinkage as kernels
 from sparsecode.functions.convex import Convex
-from sparsecode.runtime.numerics import Array, ratios, row_dots
+from sparsecode.runtime.numerics import Array, extremes, ratios, row_dots
 
 
 class Ray(NamedTuple):
@@ -113,7 +113,7 @@ class Squares(Term):
 
     def lengths(self, e: Array) -> Array:
         """‖√W e‖ for each signal."""
-        return np.sqrt(2 * self.values(e))
+        return np.sqrt(row_dots(e, self.subgradient(e)))
 
     def dual_lengths(self, theta: Array) -> Array:
         """‖θ / √W‖ for each signal."""
@@ -157,7 +157,11 @@ class WeightedL1(Term):
 
     def __init__(self, weights: Array, lam: float = 1.0, nonneg: bool = False) -> None:
         self.weights, self.lam, self.nonneg = weights, lam, nonneg
-        self.leaves_free = not lam * weights.min()
+        self.least, self.greatest = extremes(weights)
+        self.leaves_free = not lam * self.least
+        self.uniform = (
+            not self.leaves_free and self.least == self.greatest
+        )  # One positive threshold.
         self.free = lam * weights == 0 if self.leaves_free else None  # Where it is unpenalised.
 
     @property
@@ -168,11 +172,6 @@ class WeightedL1(Term):
     def rows(self) -> Array:
         """The weights as the kernels want them."""
         return np.array(self.weights, np.float64, order="C").reshape(-1, self.weights.shape[-1])
-
-    @cached_property
-    def uniform(self) -> bool:
-        """Whether all coefficients have the same, positive threshold."""
-        return self.free is None and bool((self.weights == self.weights.flat[0]).all())
 
     def take(self, signals: slice | Array) -> "WeightedL1":
         shared = len(self.weights) == 1
@@ -196,7 +195,7 @@ class WeightedL1(Term):
 
     def dual_norms(self, c: Array) -> Array:
         if self.uniform:  # Then c may hold just the largest entry of each signal.
-            return self.pull(c).reshape(len(c), -1).max(1) / (self.lam * self.weights.flat[0])
+            return self.pull(c).reshape(len(c), -1).max(1) / (self.lam * self.least)
         return ratios(self.pull(c), self.lam * self.weights).reshape(len(c), -1).max(1)
 
     def rays(self, y: Array) -> list[Ray]:

@@ -19,6 +19,12 @@ class View(NamedTuple):
     def n_signals(self) -> int:
         return math.prod(self.batch)
 
+    def for_each_signal(self, sizes: Array, name: str) -> Array:
+        """From sizes that have been checked, but for their shape."""
+        return (
+            sizes if sizes.shape == self.batch else checks.weights(sizes, name, self.batch)
+        ).ravel()
+
     def spread(self, weights: Array | float, name: str) -> Array:
         """Weights that broadcast against the user's shape, as rows that do not repeat them."""
         rows = self.inward(checks.weights(weights, name, self.shape))

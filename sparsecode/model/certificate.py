@@ -14,12 +14,14 @@ import numpy as np
 import scipy.sparse
 
 from sparsecode.core.stepper import Certificate
-from sparsecode.functions.term import Ray
+from sparsecode.functions.term import Ray, WeightedL1
+from sparsecode.model._lasso_scores import lasso_scores
 from sparsecode.model.model import Model
 from sparsecode.model.projection import project
-from sparsecode.runtime.numerics import Array, double, epsilon, ratios, row_dots
+from sparsecode.runtime.numerics import Array, double, epsilon, plain, ratios, row_dots
 
 _FAINT = 1e-5  # A cosine this small between the residual and every atom suggests infeasibility.
+_ROUNDED_MISS = 1e-10  # A smaller miss of the constraint is no evidence of it.
 _BLOCKED = 1e-6  # A conjugate with a tolerance of its own may allow this much where it means 0.
 # Codes this many times larger than the signal would lose it in their own rounding.
 _ABSURD, _ABSURD_IN_SINGLE = 1e9, 1e5
@@ -111,15 +113,38 @@ def score(
     """The certificate's parts. A caller that has s − Dx or c = Dᴴθ already may pass them."""
     if residual is None:
         residual = model.signal - model.operator.forward_double(x)
-    misfit, misfit_violation = model.loss.evaluate(residual)
-    penalty, penalty_violation = model.regulariser.evaluate(x)
-    violation = np.maximum(misfit_violation, penalty_violation)
     theta = model.loss.admit(model.loss.subgradient(residual) if theta is None else double(theta))
+    if _is_plain_lasso(model, x):
+        dual, objective, bound, violation = _score_lasso(model, x, theta, residual, c)
+    else:
+        misfit, misfit_violation = model.loss.evaluate(residual)
+        penalty, penalty_violation = model.regulariser.evaluate(x)
+        objective, violation = misfit + penalty, np.maximum(misfit_violation, penalty_violation)
+        dual, bound = _dual_bound(model, theta, x, c, residual)
     infeasible = np.zeros(len(x), bool)
-    if model.constrained and violation.any() and (c is None or _is_faint(model, c, theta)):
+    is_missed = model.constrained and violation.max() > _ROUNDED_MISS
+    if is_missed and (c is None or _is_faint(model, c, theta)):
         infeasible = (violation > 0) & proves_infeasible(model, residual)
-    theta, bound = _dual_bound(model, theta, x, c, residual)
-    return Scores(theta, misfit + penalty, bound, violation, infeasible)
+    return Scores(dual, objective, bound, violation, infeasible)
+
+
+def _is_plain_lasso(model: Model, x: Array) -> bool:
+    l1, squares = model.regulariser, model.loss.squares
+    is_plain = isinstance(l1, WeightedL1) and l1.uniform and squares and squares.weights is None
+    return bool(is_plain) and x.ndim == 2 and x.dtype == model.signal.dtype == np.float64
+
+
+def _score_lasso(
+    model: Model, x: Array, theta: Array, residual: Array, c: Array | None
+) -> tuple[Array, ...]:
+    """The same as for any model, in a tenth of the calls. A small problem spends its time on those."""
+    l1, sigma = model.shrinkage.l1, model.loss.sigma
+    peaks = model.operator.peaks(theta, l1.nonneg) if c is None else l1.pull(c).max(1)
+    arrays = map(plain, (model.signal, x, residual, theta, peaks))
+    dual, values = lasso_scores(
+        *arrays, l1.lam * l1.least, np.zeros(0) if sigma is None else plain(sigma, float)
+    )
+    return dual, values[0], values[1], model.loss.violations(residual)
 
 
 def _dual_bound(
@@ -181,7 +206,7 @@ def proves_infeasible(model: Model, residual: Array) -> Array:
     operator, nonneg = model.operator, model.regulariser.nonneg
 
     def exceeds(peak: Array) -> Array:
-        return (missed > 1e-10) & (margin > absurd * peak * size)
+        return (missed > _ROUNDED_MISS) & (margin > absurd * peak * size)
 
     if not exceeds(operator.peaks(theta, nonneg) / np.sqrt(operator.energy or 1.0) / _HINT).any():
         return np.zeros(len(theta), bool)

@@ -47,7 +47,7 @@ class Objective:
         """The same with each argument checked, and λ filled in where it has a default."""
         values = dict(vars(self))
         given = {name for name, value in values.items() if value is not None}
-        given -= {name for name in ("nonneg", "joint") if not np.any(values[name])}
+        given -= {name for name in ("nonneg", "joint") if not np.count_nonzero(values[name])}
         if checks.choice(self.fidelity, "fidelity", _FIDELITIES) == "l2":
             given.remove("fidelity")
         for name, reason, others in [
@@ -69,7 +69,7 @@ class Objective:
             values[name] = checks.at_least(values[name], name)
         for name in given & {"weights", "sigma", "radius", "smooth", "tv"}:
             values[name] = checks.weights(values[name], name).astype(float)
-        objective = replace(self, **values)
+        objective = type(self)(**values)
         if "sigma" in given and not (objective.lam or objective.l2 or objective.joint):
             raise ValueError("with sigma there must be something to minimise, but lam is 0")
         return objective
@@ -81,8 +81,10 @@ class Objective:
     def build_loss(self, view: View, signal: Array, observed: Array | None) -> Term:
         """The loss on residuals in rows; `signal` and `observed` are in rows too."""
         if self.sigma is not None:
-            sigma = checks.weights(self.sigma, "sigma", view.batch).ravel()
+            sigma = view.for_each_signal(self.sigma, "sigma")
             return ResidualBound(Squares(observed), sigma, signal)
+        if self.loss is None and self.fidelity == "l2":
+            return Squares(observed)
         loss = Inspected(_FIDELITIES[self.fidelity] if self.loss is None else self.loss)
         if loss.as_loss and (term := loss.as_loss(view, signal, observed)):
             return term
@@ -103,7 +105,7 @@ class Objective:
         weights = view.spread(1.0 if self.weights is None else self.weights, "weights")
         l1 = WeightedL1(weights, self.lam, self.nonneg)
         if self.radius is not None:
-            return L1Bound(l1, checks.weights(self.radius, "radius", view.batch).ravel())
+            return L1Bound(l1, view.for_each_signal(self.radius, "radius"))
         return JointSparsity(l1, self.joint) if self.joint else l1
 
     def _from_function(self, view: View, n_atoms: int) -> Term:

@@ -67,6 +67,7 @@ class _ThisThread(threading.local):
     lowered: Lowered
 
 
+_ALREADY_HELD = nullcontext()
 _holders = _Holders()
 _local = _ThisThread()
 
@@ -112,4 +113,4 @@ def holding_blas(wanted: bool) -> Iterator[None]:
 
 def quiet_blas() -> AbstractContextManager[None]:
     """Hold BLAS at one thread. After any call its idle workers would spin on the pool's cores."""
-    return nullcontext() if _local.holds is _holders else holding_blas(True)
+    return _ALREADY_HELD if _local.holds is _holders else holding_blas(True)

@@ -1,5 +1,6 @@
 """Array types and the small reductions that every solver needs."""
 
+import ctypes
 import math
 from collections.abc import Callable
 from functools import cache
@@ -14,15 +15,15 @@ Transform = Callable[[Array], Array]
 _quietly_divide = np.errstate(all="ignore")(np.divide)
 _CACHE_LINE = 64
 _SINGLE_RANGE = 1e7  # Within this factor of 1, products of four sizes still fit in float32.
-_UNEVEN = 30  # Up to this ratio of lengths, scaling them does first-order methods little good.
+UNEVEN = 30  # Up to this ratio of lengths, scaling them does first-order methods little good.
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Zeros that start on a cache line, so that no vector load straddles two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _CACHE_LINE, np.uint8)
-    start = -raw.__array_interface__["data"][0] % _CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
+    raw = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    return np.ndarray(
+        shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % _CACHE_LINE
+    )
 
 
 def plain(array: Array, dtype: DTypeLike | None = None) -> Array:
@@ -59,7 +60,9 @@ def epsilon(dtype: Any) -> float:
 
 def row_dots(a: Array, b: Array) -> Array:
     """Re⟨a_k, b_k⟩ for every index k of the first axis."""
-    return np.vecdot(a.reshape(len(a), -1), b.reshape(len(b), -1)).real
+    if a.ndim != 2 or b.ndim != 2:
+        a, b = a.reshape(len(a), -1), b.reshape(len(b), -1)
+    return np.vecdot(a, b).real
 
 
 def inner(a: Array, b: Array) -> float:
@@ -69,6 +72,13 @@ def inner(a: Array, b: Array) -> float:
 
 def norm(array: Array) -> float:
     return inner(array, array) ** 0.5
+
+
+def extremes(array: Array) -> tuple[float, float]:
+    """The least and the greatest entry. A number that was broadcast is read only once."""
+    if any(array.strides):
+        return float(array.min()), float(array.max())
+    return (float(array.flat[0]),) * 2
 
 
 def ratio(top: float, bottom: float) -> float:
@@ -95,4 +105,4 @@ def cast(values: Array, dtype: np.dtype[Any]) -> Array:
 
 def is_uneven(lengths: Array) -> bool:
     """Whether rows or columns of these lengths are worth scaling. Zeros cannot be."""
-    return bool(lengths.max() > _UNEVEN * lengths.min(where=lengths > 0, initial=np.inf))
+    return bool(lengths.max() > UNEVEN * lengths.min(where=lengths > 0, initial=np.inf))

@@ -167,7 +167,7 @@ def parallel_map(function: Callable[[Task], Outcome], tasks: Sequence[Task]) -> 
     helpers = min(get_num_threads(), len(tasks)) - 1 if len(tasks) > 1 else 0
     if not helpers:
         with quiet_blas():
-            return [function(task) for task in tasks]
+            return list(map(function, tasks))
     outcomes: list[Any] = [None] * len(tasks)
     waiting = list(reversed(range(len(tasks))))
 
