@@ -13,7 +13,7 @@ import numpy as np
 from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.conv.scan import Scanner
 from sparsecode.conv.working_set import WorkingSet
-from sparsecode.core.stepper import Certificate, Measure, Report, Start, Stepper
+from sparsecode.core.stepper import NO_ADMM, Certificate, Measure, Report, Start, Stepper
 from sparsecode.core.stopping import StoppingRule
 from sparsecode.functions.term import Ray
 from sparsecode.model.certificate import Scores, best_bound, certify, summarise
@@ -111,8 +111,7 @@ class Descent(Stepper):
         unit = math.sqrt(work.objective_unit)
         miss = Measure(unit * math.sqrt(work.missed), unit * scale, work.n_nonzero)
         self.residual = miss.relative
-        record = dict.fromkeys(["rho", "primal_norm", "primal_residual"], math.nan)
-        record |= {"dual_norm": miss.value, "dual_residual": miss.relative}
+        record = NO_ADMM | {"dual_norm": miss.value, "dual_residual": miss.relative}
         return Report(record | {"objective": work.objective_unit * outcome.objective}, (miss,))
 
     def _renew(self, staged: bool, near: bool) -> None:

@@ -12,6 +12,10 @@ from sparsecode.core.result import Result
 from sparsecode.core.stopping import ROUNDING_GAP, StoppingRule
 from sparsecode.runtime.numerics import Array, epsilon, ratio
 
+# A method that "auto" runs in ADMM's place keeps its keys in the history.
+NO_ADMM = dict.fromkeys(
+    ["rho", "primal_norm", "dual_norm", "primal_residual", "dual_residual"], math.nan
+)
 _VAGUE = 0.99  # A larger gap says next to nothing.
 
 

@@ -4,7 +4,8 @@ The objective is ½‖r‖² + Σ thresholds · |x| + Σ_blocks cut · ‖x_bloc
 x (atoms, K) and the residual r (K, N). A block is a run of atoms, in all K signals.
 
 The iterate is the step δ away from the first x, with its image u = Aδ. Their rounding errors are
-relative to the step, so a comparison of two objectives still means something at a gap of 1e-9.
+relative to the step. So a comparison of two objectives still means something at a gap of 1e-9, and
+A and u may be in single precision.
 """
 
 from typing import Any, NamedTuple
@@ -47,9 +48,15 @@ def _square(value: Any) -> float:
 
 
 @piece
+def _size(value: Any) -> float:
+    """The modulus, without the guard against overflow that makes it slow for a complex number."""
+    return np.sqrt(_square(value)) if value.imag else abs(value.real)
+
+
+@piece
 def _correlate(columns: Columns, j: int, signals: Array, k: int) -> Any:
     values, rows, first, count = columns.values, columns.rows, columns.first[j], columns.count[j]
-    total = other = 0 * signals[k, 0]
+    total = other = signals.dtype.type(0)
     if not len(rows):
         for n in range(count):
             total += values[first + n].conjugate() * signals[k, n]
@@ -65,8 +72,9 @@ def _correlate(columns: Columns, j: int, signals: Array, k: int) -> Any:
 
 
 @piece
-def _add(columns: Columns, j: int, factor: Any, signals: Array, k: int) -> None:
+def _add(columns: Columns, j: int, change: Any, signals: Array, k: int) -> None:
     values, rows, first = columns.values, columns.rows, columns.first[j]
+    factor = signals.dtype.type(change)
     if len(rows):
         for i in range(first, first + columns.count[j]):
             signals[k, rows[i]] += factor * values[i]
@@ -76,9 +84,10 @@ def _add(columns: Columns, j: int, factor: Any, signals: Array, k: int) -> None:
 
 
 @piece
-def _add_then_correlate(columns: Columns, i: int, factor: Any, j: int, signal: Array) -> Any:
+def _add_then_correlate(columns: Columns, i: int, change: Any, j: int, signal: Array) -> Any:
     """In one pass for dense columns, so that column j arrives from memory while i is added."""
-    values, added, read, total = columns.values, columns.first[i], columns.first[j], 0 * factor
+    values, added, read = columns.values, columns.first[i], columns.first[j]
+    factor, total = signal.dtype.type(change), signal.dtype.type(0)
     for n in range(columns.count[j]):
         signal[0, n] = value = signal[0, n] + factor * values[added + n]
         total += values[read + n].conjugate() * value
@@ -92,6 +101,24 @@ def subtract(columns: Columns, x: Array, r: Array) -> None:
         for k in range(len(r)):
             if x[j, k] != 0:
                 _add(columns, j, -x[j, k], r, k)
+
+
+@kernel
+def correlate(columns: Columns, r: Array, c: Array) -> None:
+    """c = Aᴴr."""
+    for j in range(len(c)):
+        for k in range(len(r)):
+            c[j, k] = _correlate(columns, j, r, k)
+
+
+@kernel
+def pack(columns: Columns, out: Array) -> None:
+    """Copy the values of one column after another."""
+    place = np.uintp(0)
+    for j in range(len(columns.first)):
+        for n in range(columns.count[j]):
+            out[place + n] = columns.values[columns.first[j] + n]
+        place += columns.count[j]
 
 
 @kernel
@@ -111,16 +138,39 @@ def find_curvatures(columns: Columns, starts: Array, zeros: Array, curvatures: A
 
 
 @kernel
-def find_excess(penalty: Penalty, level: float, c: Array, out: Array) -> None:
-    """By how much each block's correlations c exceed what `level` times the penalty holds at 0."""
-    for block in range(len(out)):
-        squares, peak = 0.0, -np.inf
+def survey(penalty: Penalty, level: float, x: Array, c: Array) -> tuple[Array, Array]:
+    """Which blocks are in use; and for the others, from about which level on they would stay 0.
+
+    The level multiplies the penalty. The estimate is exact at the `level` given, and for a plain
+    norm. It is infinite for an unpenalised block whose correlations c are not zero.
+    """
+    used, urgency = np.zeros(len(penalty.cuts), np.bool_), np.zeros(len(penalty.cuts))
+    for block in range(len(used)):
+        squares, peak, threshold, cut = 0.0, -np.inf, 0.0, penalty.cuts[block]
         for j in range(penalty.starts[block], penalty.starts[block + 1]):
             for k in range(c.shape[1]):
-                pull = c[j, k].real if penalty.nonneg else np.sqrt(_square(c[j, k]))
+                used[block] |= x[j, k] != 0
+                pull = c[j, k].real if penalty.nonneg else _size(c[j, k])
                 over = pull - level * penalty.thresholds[j, k]
                 squares, peak = squares + max(over, 0.0) ** 2, max(peak, over)
-        out[block] = (np.sqrt(squares) if peak > 0 else peak) - level * penalty.cuts[block]
+                threshold = max(threshold, penalty.thresholds[j, k])
+        excess = (np.sqrt(squares) if peak > 0 else peak) - level * cut
+        if not used[block] and (excess or cut + threshold):
+            urgency[block] = max(level + excess / (cut + threshold), 0.0)
+    return used, urgency
+
+
+@kernel
+def restrict(starts: Array, blocks: Array) -> tuple[Array, Array]:
+    """The atoms of some blocks, and where each block starts among them."""
+    own = np.zeros(len(blocks) + 1, np.intp)
+    for i, block in enumerate(blocks):
+        own[i + 1] = own[i] + starts[block + 1] - starts[block]
+    atoms = np.empty(own[-1], np.intp)
+    for i, block in enumerate(blocks):
+        for j in range(own[i], own[i + 1]):
+            atoms[j] = starts[block] + j - own[i]
+    return atoms, own
 
 
 @piece
@@ -199,13 +249,14 @@ def _find_mixture(overlaps: Array, count: int, scratch: Array, shares: Array) ->
 
 
 @piece
-def _mix(history: Array, shares: Array, count: int, out: Array) -> None:
+def _mix(history: Array, last: Array, shares: Array, count: int, out: Array) -> None:
+    """As the last one plus differences, so that the rounding of a share spoils only those."""
     for i in range(len(out)):
-        out[i] = shares[0] * history[0, i]
-    for number in range(1, count):
-        share = shares[number]
+        out[i] = last[i]
+    for number in range(count):
+        share = out.dtype.type(shares[number])
         for i in range(len(out)):
-            out[i] += share * history[number, i]
+            out[i] += share * (history[number, i] - last[i])
 
 
 @piece
@@ -226,7 +277,7 @@ def _stop_at_zero(
                 has_kink = penalty.nonneg or penalty.thresholds[j, k] > 0
                 if before == 0 or reverses or (has_kink and (before.conjugate() * after).real < 0):
                     bold.step[j, k] = -x[j, k]
-                    if abs(after) > _ROUNDING * abs(x[j, k]):
+                    if _size(after) > _ROUNDING * _size(x[j, k]):
                         _add(columns, j, -after, bold.image, k)
 
 
@@ -246,7 +297,7 @@ def _rise(penalty: Penalty, x: Array, c: Array, plain: _Point, bold: _Point) -> 
                 change = (bold.step[j, k] - plain.step[j, k]).conjugate()
                 if change != 0:
                     own = (change * (a + b)).real
-                    rise += penalty.thresholds[j, k] * own / (abs(a) + abs(b) + 1e-300)
+                    rise += penalty.thresholds[j, k] * own / (_size(a) + _size(b) + 1e-300)
                     rise, growth = rise - (change * c[j, k]).real, growth + own
                 after, before = after + _square(a), before + _square(b)
         rise += 0.5 * penalty.l2 * growth
@@ -267,29 +318,28 @@ def descend(
     penalty: Penalty,
     curvatures: Array,
     x: Array,
-    r: Array,
+    c: Array,
+    zeros: Array,
     reduction: float,
     most: int,
     memory: int,
-) -> int:
-    """Sweep until a move is `reduction` times the first, in place. Returns the number of sweeps.
+) -> tuple[Array, int]:
+    """Sweep until a move is `reduction` times the first. Returns δ, and the number of sweeps.
 
-    The extrapolation mixes the outcomes of the last `memory` sweeps.
+    c is Aᴴr. `zeros` is like r, in the columns' precision. The extrapolation mixes the outcomes of
+    the last `memory` sweeps.
     """
-    c, noise = np.empty_like(x), 0.0
-    if not len(x):
-        return 0
+    noise = 0.0
     for block in range(len(curvatures)):
         for j in range(penalty.starts[block], penalty.starts[block + 1]):
-            for k in range(len(r)):
-                c[j, k] = _correlate(columns, j, r, k)
+            for k in range(x.shape[1]):
                 noise += _ROUNDING**2 * curvatures[block] * _square(x[j, k])
     steps, moves = np.empty((memory, x.size), x.dtype), np.empty((memory, x.size), x.dtype)
-    images, overlaps = np.empty((memory, r.size), x.dtype), np.empty((memory, memory))
+    images, overlaps = np.empty((memory, zeros.size), zeros.dtype), np.empty((memory, memory))
     scratch, shares = np.empty_like(overlaps), np.empty(memory)
     now, bold = (
-        _Point(np.zeros_like(x), np.zeros_like(r)),
-        _Point(np.empty_like(x), np.empty_like(r)),
+        _Point(np.zeros_like(x), zeros),
+        _Point(np.empty_like(x), np.empty_like(zeros)),
     )
     sweeps, enough = 0, 0.0
     while True:
@@ -305,14 +355,9 @@ def descend(
         _copy(now.step.reshape(-1), steps[slot])
         _copy(now.image.reshape(-1), images[slot])
         _find_mixture(overlaps, count, scratch, shares)
-        _mix(steps, shares, count, bold.step.reshape(-1))
-        _mix(images, shares, count, bold.image.reshape(-1))
+        _mix(steps, steps[slot], shares, count, bold.step.reshape(-1))
+        _mix(images, images[slot], shares, count, bold.image.reshape(-1))
         _stop_at_zero(columns, penalty, x, now, bold)
         if _rise(penalty, x, c, now, bold) < 0:
             now, bold = bold, now
-    for k in range(len(r)):
-        for j in range(len(x)):
-            x[j, k] += now.step[j, k]
-        for n in range(r.shape[1]):
-            r[k, n] -= now.image[k, n]
-    return sweeps
+    return now.step, sweeps

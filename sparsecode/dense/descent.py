@@ -12,27 +12,28 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparsecode.core.stepper import Start
+from sparsecode.core.stepper import NO_ADMM, Report, Start
 from sparsecode.dense import _descent_kernels as kernels
 from sparsecode.dense import costs
-from sparsecode.dense._descent_kernels import Columns, Penalty
+from sparsecode.dense._descent_kernels import Penalty
 from sparsecode.dense.columns import ColumnStore
+from sparsecode.dense.descent_set import DescentSet
 from sparsecode.dense.rounds import AT_ONCE, SignalRounds
 from sparsecode.functions.term import Blocks
-from sparsecode.model.bound_search import LONGEST_STEP, BoundSearch
+from sparsecode.model.bound_search import BoundSearch
 from sparsecode.model.certificate import Scores, score
 from sparsecode.model.model import Model
 from sparsecode.runtime.numerics import Array, double, norm, plain, ratio, ratios
 
 _LEAST_GROWTH = 150  # Atoms in a round. Fewer would not repay its pass over the whole matrix.
 _NEAR = 0.95  # The share of its threshold from which a block is worth bringing in.
-_ROUGH = 0.03  # By how much a round shrinks the moves, while the set is still far from right.
+_FALL = 6  # The factor by which a round's level may lie below the most urgent unused block's.
+# By how much a round shrinks the moves while the level falls. With 0.1 the errors outlast a level,
+# and bring in atoms that must leave again.
+_ROUGH = 0.03
 _MARGIN = 0.3  # A round that may be the last aims for this share of the wanted gap.
-_MEMORY = 20  # Sweeps that an extrapolation mixes. With 5, a large support needs twice as many.
-_LEAST_MEMORY = 4
-_MOST_SWEEPS, _LONGEST_CALL = 300, 2e8  # In one call; and its nanoseconds, for Ctrl-C.
 _LOWEST = 1e-12  # Of the first level. A bound that is still missed there cannot be met.
-_SEARCH_STEPS = 8  # In one round.
+_SEARCH_STEPS = 8  # For a bound, on one working set.
 
 
 def obstacle(model: Model) -> str | None:
@@ -66,26 +67,25 @@ class Descent:
     """One signal's run, or that of signals which `joint` couples. Residuals are scaled by √W."""
 
     def __init__(self, model: Model, x: Array) -> None:
-        weights, (n_atoms,) = model.squares.weights, model.operator.code_shape
+        weights = model.squares.weights
         self.root = None if weights is None else np.sqrt(double(weights[0]))
         self.signal = plain(self._weighted(double(model.signal)))
-        self.store = ColumnStore(model.operator, self.root)
+        self.store, self.is_slow = ColumnStore(model.operator, self.root), False
         self.move_to(model)
-        self.atoms, self.sizes = np.arange(n_atoms)[self.order], np.diff(self.penalty.starts)
+        self.atoms = np.arange(model.code_shape[1])[self.order]
         self.x = np.array(x.T[self.order], self.signal.dtype, order="C")
-        self.curvatures = np.zeros(len(self.sizes))
-        used = np.flatnonzero(self.x.any(1))
-        self._correlate(self._residual(self.store[self.atoms[used]], self.x[used]))
+        self.curvatures = np.zeros(len(self.penalty.cuts))
+        used, self.residual = np.flatnonzero(self.x.any(1)), self.signal.copy()
+        kernels.subtract(self.store[self.atoms[used]], self.x[used], self.residual)
+        self._correlate(self.residual)
 
     def move_to(self, model: Model) -> None:
         """Go on with the same model under another λ."""
         blocks, sigma = model.regulariser.blocks, model.loss.sigma
         assert blocks is not None
-        self.model, self.level, self.error, self.cost = model, np.inf, 1.0, 0.0
-        self.least_error = 1.0
+        self.model, self.level, self.cost = model, np.inf, 0.0
+        self.error = self.least_error = 1.0
         self.penalty, self.order = _penalty(blocks, model.code_shape)
-        starts, cuts, thresholds, *_ = self.penalty
-        self.scales = cuts + np.maximum.reduceat(thresholds.max(1), starts[:-1])
         bound = blocks.radius if sigma is None else sigma
         self.is_equality = sigma is not None and not sigma[0]
         self.search = None if bound is None else BoundSearch(float(bound[0]), sigma is not None)
@@ -93,71 +93,51 @@ class Descent:
     def _weighted(self, rows: Array) -> Array:
         return rows if self.root is None else self.root * rows
 
-    def _residual(self, columns: Columns, x: Array) -> Array:
-        residual = self.signal.copy()
-        kernels.subtract(columns, x, residual)
-        return residual
-
-    def _correlate(self, residual: Array, shift: Array | float = 0.0) -> None:
-        self.residual, self.shifted = residual, residual + shift
-        self.c = self.model.operator.adjoint(self._weighted(self.shifted))
-
-    def _urgency(self, level: float) -> Array:
-        """About the level from which each block would stay at zero; exactly, near this one."""
-        excess = np.empty(len(self.sizes))
-        kernels.find_excess(self.penalty, level, plain(self.c.T[self.order]), excess)
-        return level + ratios(excess, self.scales)
-
-    def _lowest_level(self, outside: Array) -> float:
-        """The further below the most urgent of the unused blocks, the more of them would enter."""
-        worst = float(outside.max(where=self.scales > 0, initial=0))
-        if self.search is None:
-            return max(min(worst / LONGEST_STEP, self.level), 1.0)
-        if self.level == np.inf:
-            self.least_level = _LOWEST * (worst or 1.0)
-            return (worst or 1.0) / LONGEST_STEP
-        return max(min(worst, LONGEST_STEP * self.level) / LONGEST_STEP, self.least_level)
-
-    def _choose(self, used: Array, outside: Array, level: float) -> tuple[Array, float]:
-        """The blocks in use and those closest to it; and the share of violators among them."""
-        near, chosen = np.flatnonzero(outside > _NEAR * level), used.copy()
-        count, violators = np.count_nonzero(used), np.count_nonzero(outside[near] > level)
-        most = max(-(-_LEAST_GROWTH * len(self.sizes) // self.x.size), count)
-        chosen[
-            near if len(near) <= most else near[np.argpartition(-outside[near], most)[:most]]
-        ] = True
-        return chosen, violators / max(count, violators, 1)
+    def _correlate(self, dual: Array) -> None:
+        """The dual point is the residual, but for what an equality adds to the signal."""
+        self.dual, self.c = dual, self.model.operator.adjoint(self._weighted(dual))
 
     def advance(self, target: float) -> tuple[Array, Scores, bool]:
         """One round. Returns the codes, their scores, and whether it has got anywhere."""
-        before, used = self.level, np.logical_or.reduceat(self.x.any(1), self.penalty.starts[:-1])
-        outside = self._urgency(1.0 if self.search is None or before == np.inf else before)
-        outside[used] = 0
-        lowest = self._lowest_level(outside)
+        before, c = self.level, plain(self.c.T[self.order])
+        is_known = self.search is not None and before < np.inf
+        used, urgency = kernels.survey(self.penalty, before if is_known else 1.0, self.x, c)
+        lowest = self._lowest_level(float(urgency.max(where=urgency < np.inf, initial=0)))
         level, shift = self._aim(lowest)
-        chosen, violators = self._choose(used, outside, level)
+        blocks, violators = self._choose(used, urgency, level)
+        members, work = self._working_set(blocks, self.signal + shift)
+        work.c = None if self.is_equality else c[members]
+        # Solving further than the violators outside the set allow would be wasted.
         wanted = max(_ROUGH * violators, min(ratio(_MARGIN * target, self.error), _ROUGH))
-        work = _WorkingSet(self, chosen, plain(self.residual + shift))
         if self.search and not self.is_equality:
-            self.level = self._search(work, level, lowest, wanted)
+            level = self._meet_bound(work, level, lowest, wanted)
         else:
-            self.level, is_last = level, level == (before if self.search else 1)
-            work.descend(level, wanted if is_last else _ROUGH)
-        self.x[work.members], self.curvatures[chosen] = work.x, work.curvatures
-        self._correlate(self._residual(work.columns, work.x), shift)
-        self.cost, self.sweep_cost = self.cost + work.cost, work.sweep_cost
-        self.is_slow, self.support = work.is_unfinished, int(np.count_nonzero(work.x.any(1)))
-        self.is_growing = violators > _ROUGH
-        self.has_settled = self.level == 1 or self.level > before * (1 - _ROUGH)
-        x, scores = self._scored()
-        objective, bound = scores.objective.sum(), scores.bound.sum()
-        self.error = min(max(ratio(abs(objective - bound), objective), scores.violation.max()), 1.0)
-        moved = self.error < self.least_error or abs(self.level - before) > 1e-9 * self.level
-        self.least_error = min(self.error, self.least_error)
-        return x, scores, moved or work.is_unfinished or self.is_growing
+            is_last = level == (before if self.search else 1)
+            work.descend(level, wanted if is_last else _ROUGH, not self.is_slow)
+        self.x[members], self.curvatures[blocks], self.level = work.x, work.curvatures, level
+        self.residual = work.residual - shift
+        self._correlate(work.residual)
 
-    def likely_support(self) -> int:
-        return self.support * 3 // 2 if self.is_growing else self.support
+        self.cost, self.sweep_cost = self.cost + work.cost, work.sweep_cost
+        self.is_slow, self.support = work.is_slow, int(np.count_nonzero(work.x.any(1)))
+        self.is_growing = violators > _ROUGH
+        self.has_settled = level == 1 or level > (1 - _ROUGH) * before
+        x, scores = self._scored()
+        is_better, self.least_error = (
+            self.error < self.least_error,
+            min(self.error, self.least_error),
+        )
+        has_moved = abs(level - before) > 1e-9 * level
+        return x, scores, is_better or has_moved or self.is_slow or self.is_growing
+
+    def _lowest_level(self, worst: float) -> float:
+        """The further below the `worst` of the unused blocks, the more of them would enter."""
+        if self.search is None:
+            return max(min(worst / _FALL, self.level), 1.0)
+        if self.level == np.inf:
+            self.least_level = _LOWEST * (worst or 1.0)
+            return (worst or 1.0) / _FALL
+        return max(min(worst / _FALL, self.level), self.least_level)
 
     def _aim(self, lowest: float) -> tuple[float, Array | float]:
         """The next level, and what to add to the signal.
@@ -169,69 +149,59 @@ class Descent:
             return lowest, 0.0
         if not self.is_equality:
             return max(self.wanted_level, lowest), 0.0
-        level = lowest if norm(self.residual) > _ROUGH * norm(self.shifted) else self.level
-        return level, level / self.level * self.shifted
+        level = lowest if norm(self.residual) > _ROUGH * norm(self.dual) else self.level
+        return level, level / self.level * self.dual
 
-    def _search(self, work: "_WorkingSet", level: float, lowest: float, wanted: float) -> float:
+    def _choose(self, used: Array, urgency: Array, level: float) -> tuple[Array, float]:
+        """The blocks in use and those closest to it; and the violators, as a share of the first."""
+        (near,), count = (urgency > _NEAR * level).nonzero(), int(np.count_nonzero(used))
+        violators = int(np.count_nonzero(urgency[near] > level))
+        most = max(-(-_LEAST_GROWTH * len(used) // self.x.size), count)
+        used[near if len(near) <= most else near[np.argpartition(-urgency[near], most)[:most]]] = (
+            True
+        )
+        return used.nonzero()[0], violators / max(count, violators, 1)
+
+    def _working_set(self, blocks: Array, target: Array) -> tuple[Array, DescentSet]:
+        starts, cuts, thresholds, l2, nonneg = self.penalty
+        members, starts = kernels.restrict(starts, blocks)
+        penalty = Penalty(starts, cuts[blocks], thresholds[members], l2, nonneg)
+        columns, curvatures = self.store[self.atoms[members]], self.curvatures[blocks]
+        return members, DescentSet(columns, penalty, curvatures, self.x[members], target)
+
+    def _meet_bound(self, work: DescentSet, level: float, lowest: float, wanted: float) -> float:
         """Look for the level at which the working set meets the bound, down to `lowest`."""
         assert self.search is not None
-        error = self.error
+        error, enough = self.error, wanted * self.error
         for _ in range(_SEARCH_STEPS):
-            reduction = min(max(_ROUGH * error, wanted * self.error / error), _ROUGH)
-            work.descend(level, reduction)
-            size = norm(work.r) if self.search.on_residual else work.l1_norm()
+            reduction = min(max(_ROUGH * error, ratio(enough, error)), _ROUGH)
+            work.descend(level, reduction, not self.is_slow)
+            size = norm(work.residual) if self.search.on_residual else work.l1_norm()
             self.wanted_level = self.search.next_lam(level, size, reduction * error)
             reached, level = level, self.wanted_level
             error = max(abs(level / reached - 1), reduction * error)
-            if level < lowest or error <= wanted * self.error:
+            if level < lowest or error <= enough or work.is_slow:
                 break
         return reached
 
     def _scored(self) -> tuple[Array, Scores]:
         x = np.empty(self.model.code_shape, self.model.signal.dtype)
         x[:, self.order] = self.x.T
-        theta, residual = self._weighted(self.shifted), None
+        theta, c, residual = self._weighted(self.dual), self.c, None
         if x.dtype == self.x.dtype:
             residual = self.residual if self.root is None else ratios(self.residual, self.root)
-        scale = 1 / self.level if self.model.constrained else 1.0
-        scores = score(self.model, x, scale * theta, residual, scale * self.c)
-        # Only the total of coupled signals has a gap that closes.
-        objective, bound = (np.full(len(x), each.mean()) for each in scores[1:3])
-        return x, scores._replace(objective=objective, bound=bound)
+        if self.model.constrained:
+            theta, c = theta / self.level, c / self.level
+        scores = score(self.model, x, theta, residual, c)
+        if len(x) > 1:  # Only the total of coupled signals has a gap that closes.
+            objective, bound = (np.full(len(x), each.mean()) for each in scores[1:3])
+            scores = scores._replace(objective=objective, bound=bound)
+        gap = ratio(abs(scores.objective[0] - scores.bound[0]), scores.objective[0])
+        self.error = min(max(gap, scores.violation[0]), 1.0)
+        return x, scores
 
-
-class _WorkingSet:
-    """The chosen blocks of a run, with their codes and the residual."""
-
-    def __init__(self, run: Descent, chosen: Array, r: Array) -> None:
-        self.members = np.flatnonzero(chosen.repeat(run.sizes))
-        self.columns, self.x, self.r = run.store[run.atoms[self.members]], run.x[self.members], r
-        self.penalty = run.penalty._replace(
-            starts=np.append(0, run.sizes[chosen].cumsum()),
-            cuts=run.penalty.cuts[chosen],
-            thresholds=run.penalty.thresholds[self.members],
-        )
-        self.curvatures, zeros = run.curvatures[chosen], np.zeros_like(r[:1])
-        kernels.find_curvatures(self.columns, self.penalty.starts, zeros, self.curvatures)
-        self.entries, is_sparse = int(self.columns.count.sum()), len(self.columns.rows) > 0
-        self.sweep_cost = (
-            len(r) * r.itemsize / 8 * costs.sweep(len(self.x), self.entries, is_sparse)
-        )
-        self.cost, self.is_unfinished = 0.0, False
-
-    def descend(self, level: float, reduction: float) -> None:
-        starts, cuts, thresholds, l2, nonneg = self.penalty
-        penalty = Penalty(starts, level * cuts, level * thresholds, level * l2, nonneg)
-        each = self.sweep_cost
-        most = int(min(max(ratio(_LONGEST_CALL, each), _MEMORY), _MOST_SWEEPS))
-        # Mixing whole residuals must not cost more than a sweep does.
-        memory = min(max(self.entries // self.r.shape[1], _LEAST_MEMORY), _MEMORY)
-        arrays = self.curvatures, self.x, self.r
-        sweeps = kernels.descend(self.columns, penalty, *arrays, reduction, most, memory)
-        self.cost, self.is_unfinished = self.cost + sweeps * each, sweeps == most
-
-    def l1_norm(self) -> float:
-        return float(np.sum(self.penalty.thresholds * np.abs(self.x)))
+    def likely_support(self) -> int:
+        return self.support * 3 // 2 if self.is_growing else self.support
 
 
 class DescentRounds(SignalRounds[Descent]):
@@ -258,6 +228,10 @@ class DescentRounds(SignalRounds[Descent]):
         which, model = self._part(which)
         run.move_to(model)
         return np.array_equal(run.x.T.astype(self.x.dtype), self.x[which][:, run.order])
+
+    def step(self) -> Report:
+        report = super().step()
+        return report._replace(record=NO_ADMM | report.record)
 
     def advance(self) -> None:
         self.open = self.open[:1] if self.blocks.joint else self.open

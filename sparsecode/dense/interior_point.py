@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from sparsecode.core.linalg import gram
-from sparsecode.core.stepper import Certificate, Measure, Report, Stepper
+from sparsecode.core.stepper import NO_ADMM, Certificate, Measure, Report, Stepper
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.model.certificate import certify
 from sparsecode.model.model import Model
@@ -140,7 +140,9 @@ class InteriorStepper(Stepper):
         errors = gaps / np.maximum(self.objective, _DONE * self.count * self.first)
         self.is_open = errors > _DONE
         final = not self.is_open.any() or self.n_iter >= _MOST_STEPS
-        return Report({"objective": float(self.objective.sum())}, (Measure(errors.max()),), final)
+        return Report(
+            NO_ADMM | {"objective": float(self.objective.sum())}, (Measure(errors.max()),), final
+        )
 
     def certify(self) -> Certificate:
         """Of a code and its slack, the one that is relatively smaller is on its way to zero."""

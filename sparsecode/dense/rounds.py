@@ -54,7 +54,9 @@ class Rounds(Stepper):
         if self.warm and (older := self.scores.bound[which] > scores.bound).any():
             # A bound holds whatever the codes are, and rounding can spoil a later dual point.
             dual = np.where(older[:, None], self.scores.dual[which], scores.dual)
-            scores = scores._replace(dual=dual, bound=np.fmax(self.scores.bound[which], scores.bound))
+            scores = scores._replace(
+                dual=dual, bound=np.fmax(self.scores.bound[which], scores.bound)
+            )
         gaps = (scores.objective - scores.bound) / (scores.objective + _TINY)
         self.x[which], self.errors[which] = x, np.maximum(gaps, scores.violation)
         for whole, part in zip(self.scores, scores, strict=True):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from sparsecode.runtime.numerics import ratio
 
-LONGEST_STEP = 4.0  # The factor by which λ may change. A solve is slow from a start further off.
+_LONGEST_STEP = 4.0  # The factor by which λ may change. A solve is slow from a start further off.
 _SEPARATE = 10  # Two points give a slope only if they lie this many times their error apart.
 
 
@@ -39,4 +39,4 @@ class BoundSearch:
         # With no slope yet, take the size to be proportional to λ, or inversely so.
         slope = self._slope or size**power / now.t
         wanted = now.t - ratio(abs(now.miss), slope) * (1 if now.miss > 0 else -1)
-        return min(max(max(wanted, 0) ** (1 / power), lam / LONGEST_STEP), lam * LONGEST_STEP)
+        return min(max(max(wanted, 0) ** (1 / power), lam / _LONGEST_STEP), lam * _LONGEST_STEP)

@@ -18,8 +18,9 @@ from sparsecode.operators.coils import Coils
 from sparsecode.operators.convolution import Convolution
 from sparsecode.operators.differences import Gradient
 from sparsecode.operators.protocol import Operator
+from sparsecode.operators.side_by_side import SideBySide
 from sparsecode.operators.transforms import DCT, Fourier, Hadamard, Restriction
 from sparsecode.operators.wavelets import Wavelet
 
 __all__ = ["DCT", "Coils", "Convolution", "Fourier", "Gradient", "Hadamard", "Operator"]
-__all__ += ["Restriction", "Wavelet"]
+__all__ += ["Restriction", "SideBySide", "Wavelet"]

@@ -58,7 +58,7 @@ class Matrix(LinearMap):
             dtype = np.asarray(matrix.matvec(np.ones(self.shape[1]))).dtype
         self.dtype: np.dtype[Any] = np.dtype(checks.float_type(np.dtype(dtype)))
         self.solves_exactly = self._solve is not None
-        self._stated_norm = None if callable(norm) else norm
+        self.stated_norm = None if callable(norm) else norm
         if not (self.is_dense or self.is_sparse or self._is_ours):
             self._check_products()
 
@@ -121,8 +121,8 @@ class Matrix(LinearMap):
         return self.estimated_norm(EXACT)
 
     def estimated_norm(self, tol: float) -> float:
-        if self._stated_norm:
-            return checks.positive(self._stated_norm, f"{self.name}'s spectral_norm")
+        if self.stated_norm:
+            return checks.positive(self.stated_norm, f"{self.name}'s spectral_norm")
         return spectral_norm(self.forward, self.adjoint, self.shape, self.dtype, tol)
 
 

@@ -27,6 +27,11 @@ class Structured(Stored, LinearOperator):
         """The eigenvalues of AᴴA, in the shape of the signal, if the FFT diagonalises it."""
         return None
 
+    @property
+    def _gain(self) -> float | None:
+        """The number a, if AAᴴ = aI."""
+        return 1.0 if self._orthonormal_rows else None
+
     def _solve_gram(self, y: Array, shift: float) -> Array:
         return y / (1 + shift)
 
@@ -74,8 +79,8 @@ class Product(Structured):
         if outer.shape[1] != inner.shape[0]:
             raise ValueError(f"cannot multiply operators of shapes {outer.shape} and {inner.shape}")
         self.args, known = (outer, inner), isinstance(inner, Structured)
-        self._inner_cancels = known and inner._orthonormal_rows
-        self._orthonormal_rows = outer._orthonormal_rows and self._inner_cancels
+        self._inner_cancels = known and bool(inner._gain)
+        self._orthonormal_rows = outer._orthonormal_rows and known and inner._orthonormal_rows
         norms = outer.spectral_norm, inner.spectral_norm if known else None
         # The product of two norms can be far too large, unless one factor only rotates or samples.
         close = outer._orthonormal_rows or self._inner_cancels
@@ -97,7 +102,8 @@ class Product(Structured):
         return self._inner_cancels and self.args[0]._solves
 
     def _solve_gram(self, y: Array, shift: float) -> Array:
-        return self.args[0]._solve_gram(y, shift)
+        outer, inner = self.args
+        return outer._solve_gram(y, shift / inner._gain) / inner._gain
 
 
 _Product = Product  # Release b2dcf00 pickled it under this name.
