@@ -15,6 +15,9 @@ from sparsecode.runtime.numerics import Array, epsilon, inner, norm
 # over the last quarter of the iterations, and the residual. The gap is at least these times them.
 _GAP_PER_FALL, _GAP_PER_RESIDUAL = 20, 0.1
 _PATIENCE = 200  # Iterations without a lower objective or a shorter step.
+# The momentum piles up the errors of an inexact prox, until the objective goes round in circles.
+# So each rise of the objective lowers the error that is allowed.
+_TIGHTENING = 0.7
 _TRIMS = 0.4  # Of the certificate, for each iteration. One costs about as much as an iteration.
 
 
@@ -40,6 +43,7 @@ class AnalysisGradient(GradientStepper):
         self.objectives = [self._objective()]
         self.least, self.shortest, self.improved_at = math.inf, math.inf, 0
         self.gap: float | None = None
+        self.care = 1.0  # It multiplies the error that the prox may make.
 
     def prepare(self, rule: StoppingRule) -> None:
         self.gap = rule.gap_tol
@@ -59,7 +63,7 @@ class AnalysisGradient(GradientStepper):
         pull = self.A.adjoint(theta := self._slope(ahead))
         while True:
             x = self.prox(
-                point + self.length * pull, self.length, *effort_after(n_iter, self.moved)
+                point + self.length * pull, self.length, *effort_after(n_iter, self.care * self.moved)
             )
             move, residual = x - point, self.signal - self.A.forward(x)
             if not self.searching or norm(move) <= self.rounding * norm(x):
@@ -73,6 +77,8 @@ class AnalysisGradient(GradientStepper):
         self.residual_before, self.residual = self.residual, residual
         self.objectives.append(objective := self._objective())
 
+        if objective > self.objectives[-2] * (1 + 10 * self.rounding):
+            self.care *= _TIGHTENING
         self.gap_period = max(GradientStepper.gap_period, n_iter // 4)
         fall = abs(self.objectives[3 * n_iter // 4] - objective)
         fixed_point = Measure(self.moved / self.length, norm(pull))
