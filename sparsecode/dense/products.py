@@ -16,7 +16,8 @@ from sparsecode.runtime.numerics import Array
 
 # With orthonormal rows, ADMM needs fewer products than a gradient method below this share of λmax.
 _SMALL_LAM = 3e-4
-_QUASI_NEWTON_SIZE = 1 << 19  # Beyond it, the forty vectors of its memory cost more than they save.
+_QUASI_NEWTON = QuasiNewton(memory=6)  # A longer one costs more than the products that it saves.
+_QUASI_NEWTON_SIZE = 1 << 19  # Beyond it, so does any.
 # Once a working set has this share of its limit, and uses that share of its atoms, the violators
 # outside it are no mere look-alikes of a few, and tell the size of the support.
 _EVIDENCE, _BUSY = 1 / 8, 0.9
@@ -35,7 +36,7 @@ def product_method(model: Model) -> General | None:
         if model.lam < _SMALL_LAM * peak:
             return None
     return (
-        QuasiNewton() if math.prod(model.code_shape) <= _QUASI_NEWTON_SIZE else ProximalGradient()
+        _QUASI_NEWTON if math.prod(model.code_shape) <= _QUASI_NEWTON_SIZE else ProximalGradient()
     )
 
 

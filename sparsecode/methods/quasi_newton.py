@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections import deque
 from dataclasses import dataclass
+
+import numpy as np
 
 from sparsecode.core import checks
 from sparsecode.core.stepper import Report, Stepper
 from sparsecode.functions.convex import require
 from sparsecode.methods.envelope_steps import Step, douglas_rachford, forward_backward
 from sparsecode.methods.form import FLOOR, Form, FormStepper, General
+from sparsecode.runtime.jit import kernel
 from sparsecode.runtime.numerics import Array, inner, norm
 
 _ENVELOPES = {"forward_backward": forward_backward, "douglas_rachford": douglas_rachford}
@@ -64,30 +66,62 @@ class QuasiNewton(General):
         return _Stepper(self, form, self.gamma or 0.95 / slope)
 
 
+@kernel
+def _two_loops(moves: Array, changes: Array, curvatures: Array, count: int, vector: Array) -> None:
+    """Multiply by the inverse Jacobian's estimate, in place. Pair i is in row i mod the memory.
+
+    Each pass adds one row to the vector, and takes its product with the row that is needed next.
+    """
+    memory, newest = len(moves), (count - 1) % len(moves)
+    shares, ages = np.zeros(memory), range(min(count, memory))
+    product = squares = 0.0
+    for n in range(len(vector)):
+        product += moves[newest, n] * vector[n]
+        squares += changes[newest, n] ** 2
+    for age in ages:
+        i, is_oldest = (count - 1 - age) % memory, age == len(ages) - 1
+        shares[i] = share = product / curvatures[i]
+        following, product = changes[i] if is_oldest else moves[(i - 1) % memory], 0.0
+        scale = curvatures[newest] / squares if is_oldest else 1.0
+        for n in range(len(vector)):
+            vector[n] = value = scale * (vector[n] - share * changes[i, n])
+            product += following[n] * value
+    for age in range(len(ages) - 1, -1, -1):
+        i = (count - 1 - age) % memory
+        share, following, product = (
+            shares[i] - product / curvatures[i],
+            changes[(i + 1) % memory],
+            0.0,
+        )
+        for n in range(len(vector)):
+            vector[n] = value = vector[n] + share * moves[i, n]
+            product += following[n] * value
+
+
 class _Stepper(FormStepper):
     def __init__(self, method: QuasiNewton, form: Form, gamma: float) -> None:
         super().__init__(form)
         self.gamma, self.split = gamma, _ENVELOPES[method.envelope]
         self.decrease = 0.1 * (1 - gamma * (form.f.lipschitz or 0.0)) / gamma
-        self.pairs: deque[tuple[Array, Array, float]] = deque(maxlen=method.memory)
         self.now = self._evaluate(form.x0)
+        self.dtype = np.result_type(self.now.residual, float)
+        self.moves, self.changes = np.zeros((2, method.memory, len(self._reals(form.x0))))
+        self.curvatures, self.count = np.zeros(method.memory), 0
         self.floor = FLOOR * norm(self.now.residual) / gamma
 
     def _evaluate(self, point: Array) -> Step:
         return self.split(self.form.f, self.form.second, self.gamma, point)
 
+    def _reals(self, array: Array) -> Array:
+        return np.ascontiguousarray(array, self.dtype).reshape(-1).view(float)
+
     def _direction(self, residual: Array) -> Array:
-        """The inverse Jacobian's estimate times the residual, by the two-loop recursion."""
-        shares = []
-        for move, change, curvature in reversed(self.pairs):
-            shares.append(inner(move, residual) / curvature)
-            residual = residual - shares[-1] * change
-        if self.pairs:
-            _, change, curvature = self.pairs[-1]
-            residual = residual * (curvature / inner(change, change))
-        for (move, change, curvature), share in zip(self.pairs, reversed(shares), strict=True):
-            residual = residual + (share - inner(change, residual) / curvature) * move
-        return residual
+        direction = np.array(residual, self.dtype, order="C")
+        if self.count:
+            _two_loops(
+                self.moves, self.changes, self.curvatures, self.count, self._reals(direction)
+            )
+        return direction
 
     def step(self) -> Report:
         now = self.now
@@ -95,12 +129,14 @@ class _Stepper(FormStepper):
         # Near the solution the envelope's fall drowns in rounding, which must not veto a step.
         wanted = now.value - self.decrease * norm(now.residual) ** 2 + 1e-14 * abs(now.value)
         for share in (1.0, 0.4, 0.1, 0.02, 0.0):
-            self.now = new = self._evaluate(plain + share * (bold - plain))
+            self.now = new = self._evaluate(bold if share == 1 else plain + share * (bold - plain))
             if new.value <= wanted:
                 break
         move, change = new.point - now.point, new.residual - now.residual
         if (curvature := inner(move, change)) > 1e-12 * norm(move) * norm(change):
-            self.pairs.append((move, change, curvature))
+            row, self.count = self.count % len(self.moves), self.count + 1
+            self.moves[row], self.changes[row] = self._reals(move), self._reals(change)
+            self.curvatures[row] = curvature
         self.answer = new.z, new.z, [new.residual / self.gamma - new.gradient]
         scale = max(norm(new.gradient), self.floor)
         # On an unbounded problem x grows until the step is lost in rounding; that is no solution.

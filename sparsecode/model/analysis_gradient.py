@@ -63,7 +63,9 @@ class AnalysisGradient(GradientStepper):
         pull = self.A.adjoint(theta := self._slope(ahead))
         while True:
             x = self.prox(
-                point + self.length * pull, self.length, *effort_after(n_iter, self.care * self.moved)
+                point + self.length * pull,
+                self.length,
+                *effort_after(n_iter, self.care * self.moved),
             )
             move, residual = x - point, self.signal - self.A.forward(x)
             if not self.searching or norm(move) <= self.rounding * norm(x):

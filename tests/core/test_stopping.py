@@ -2,6 +2,8 @@
 
 import pickle
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -21,7 +23,15 @@ EXACT, DUAL = methods.ActiveSet(working_set=False), methods.DualProximalGradient
     ("kind", "arguments", "data", "method", "criterion"),
     [
         (sc.BPDN, (D, 0.1), s, EXACT, "gap"),
-        (sc.BPDN, (1j * D, 0.1), s, methods.ADMM(), "residuals and gap"),
+        (sc.BPDN, (1j * D, 0.1), s, methods.CoordinateDescent(), "gap"),
+        (partial(sc.BPDN, loss=sc.functions.L1()), (D, 0.1), s, methods.InteriorPoint(), "gap"),
+        (
+            partial(sc.BPDN, loss=sc.functions.Huber(1)),
+            (D, 0.1),
+            s,
+            methods.ADMM(),
+            "residuals and gap",
+        ),
         (sc.BasisPursuit, (D,), s, EXACT, "gap"),
         (sc.ConvBPDN, (D[:3, :4], 0.1), s, methods.CoordinateDescent(), "residuals and gap"),
         (sc.ConvBPDN, (D[:3, :4], 100), s, methods.Direct(), "gap"),

@@ -5,6 +5,7 @@ import numpy as np
 import pylops
 import pytest
 import scipy.sparse
+import skimage.data
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -197,3 +198,17 @@ def test_a_result_can_be_saved_and_gone_on_from(rng):
 def test_bad_input_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         sc.recover(**{"A": BLUR, "b": np.arange(42.0), "shape": SHAPE} | changes)
+
+
+@pytest.mark.parametrize("lam", [3, 20])
+def test_few_views_of_a_body_converge_under_tv_and_nonneg(lam):
+    n, down, across = 64, *(np.mgrid[:64, :64] - 32)
+    body = (np.hypot(1.3 * down, across) < 21) * (1 + 0.3 * skimage.data.camera()[::8, ::8] / 255)
+    places = [across * np.cos(a) - down * np.sin(a) + 32 for a in np.linspace(0, np.pi, 16, False)]
+    rays = (np.maximum(1 - np.abs(each.ravel() - np.arange(n)[:, None]), 0) for each in places)
+    A = scipy.sparse.csr_array(np.vstack(list(rays)))
+    b = A @ (body.ravel() + 0.01) + np.random.default_rng(0).normal(0, 0.2, A.shape[0])
+    result = sc.recover(A, b, (n, n), "tv", lam=lam, nonneg=True)
+
+    assert result.converged
+    assert result.n_iter < 400

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.sparse.linalg import aslinearoperator
 import scipy.sparse
 from numpy.linalg import norm
 from numpy.testing import assert_allclose
@@ -231,7 +232,7 @@ def test_the_default_goes_on_until_its_gap_confirms_the_residuals(rng):
 @pytest.mark.parametrize("tol", [None, 1e-4])
 def test_the_history_has_the_papers_dual_residual_at_any_size(rng, tol):
     D = gaussian(rng, 60, 5000, dtype=complex)
-    result = sc.BasisPursuit(D).solve(D[:, :40].sum(1), tol=tol, max_iter=300)
+    result = sc.BasisPursuit(aslinearoperator(D)).solve(D[:, :40].sum(1), tol=tol, max_iter=300)
     scale = result.history["dual_norm"][-1] / result.history["dual_residual"][-1]
 
     assert scale == pytest.approx(norm(D.conj().T @ result.dual), rel=0.2)

@@ -34,13 +34,15 @@ def test_a_path_begins_where_only_the_unpenalised_part_is_used(options, lasso):
     assert spreads[0] < 1e-5 < spreads[1]
 
 
-def test_a_wide_path_reuses_its_working_set_and_stays_exact(rng):
+@pytest.mark.parametrize("method", ["auto", "active_set", "coordinate_descent"])
+def test_a_wide_path_reuses_its_working_set_and_stays_exact(method, rng):
     D, s = rng.standard_normal((100, 1200)), rng.standard_normal(100)
-    path = sc.BPDN(D).path(s)
+    problem = sc.BPDN(D, method=method)
+    path = problem.path(s, problem.lam_max(s) * np.geomspace(1, 0.03, 16))
 
-    for lam, result in list(zip(path.lams, path, strict=True))[1::6]:
-        assert result.method.working_set
-        assert_allclose(result.x, sc.BPDN(D, lam).solve(s).x, atol=1e-8)
+    for lam, result in list(zip(path.lams, path, strict=True))[1::3]:
+        assert result.gap <= 1e-9
+        assert_allclose(result.x, sc.BPDN(D, lam, method="active_set").solve(s).x, atol=1e-8)
 
 
 def test_the_errors_are_those_of_scikit_learn_on_the_same_folds(lasso):

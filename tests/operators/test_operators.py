@@ -6,6 +6,7 @@ import pytest
 import pywt
 import scipy.linalg
 import scipy.ndimage
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -19,6 +20,7 @@ from sparsecode.operators import (
     Gradient,
     Hadamard,
     Restriction,
+    SideBySide,
     Wavelet,
 )
 from tests.reference import gaussian
@@ -26,6 +28,7 @@ from tests.reference import gaussian
 RNG = np.random.default_rng(1)
 MASK, KERNEL = RNG.random((7, 10)) < 0.4, RNG.random((3, 4))
 MAPS = gaussian(RNG, 3, *MASK.shape, dtype=complex)
+ALL = np.ones(MASK.shape, bool)
 OPERATORS = {
     "Restriction": Restriction(MASK),
     "Fourier": Fourier(MASK),
@@ -45,8 +48,12 @@ OPERATORS = {
     "blurred cosines": Convolution(KERNEL, MASK.shape) @ DCT(np.ones(MASK.shape)).H,
     "cropped blur": Restriction(MASK) @ Convolution(KERNEL, MASK.shape),
     "zero filling": Fourier(MASK).H,
+    "three bases": SideBySide(Fourier(ALL).H, 2 * scipy.sparse.eye_array(70), Wavelet(MASK.shape)),
+    "a blur and spikes": SideBySide(Convolution(KERNEL, MASK.shape), np.eye(70)),
+    "sampled bases": Restriction(MASK) @ SideBySide(DCT(ALL).H, Wavelet(MASK.shape)),
+    "a crop and spikes": SideBySide(Restriction(MASK).H, np.eye(70)),
 }
-WITHOUT_SOLVE = {"Coils", "cropped blur", "zero filling"}
+WITHOUT_SOLVE = {"Coils", "cropped blur", "zero filling", "a crop and spikes"}
 
 
 def matrix_of(A):
@@ -76,6 +83,31 @@ def test_products_keep_single_precision_and_leave_their_input(name, dtype, rng):
 
         assert (A @ x).real.dtype == np.float32
         assert_allclose(A @ x, matrix_of(A) @ x, atol=1e-4)
+
+
+def test_side_by_side_is_the_matrix_of_its_parts(rng):
+    parts = gaussian(rng, 6, 2), gaussian(rng, 6, 3, dtype=complex), gaussian(rng, 6, 4)
+    whole = SideBySide(
+        parts[0], pylops.MatrixMult(parts[1], dtype=complex), scipy.sparse.csr_array(parts[2])
+    )
+
+    assert_allclose(matrix_of(whole), np.hstack(parts), atol=1e-14)
+    assert_allclose(
+        matrix_of(pickle.loads(pickle.dumps(whole)).H), np.hstack(parts).conj().T, atol=1e-14
+    )
+    assert whole.spectral_norm is None
+    assert not hasattr(whole, "solve_gram")
+    with pytest.raises(ValueError, match=r"same number of rows, got shapes \[\(6, 2\), \(2, 6\)"):
+        SideBySide(parts[0], parts[0].T)
+
+
+@pytest.mark.parametrize("shape", [(1 << 16,), (256, 160), (40, 32, 48)])
+def test_large_wavelets_are_those_of_pywavelets_too(shape, rng):
+    image, basis = gaussian(rng, *shape), Wavelet(shape, "db2", 3)
+    expected = pywt.coeffs_to_array(pywt.wavedecn(image, "db2", "periodization", 3))[0].ravel()
+
+    assert_allclose(basis.H @ image.ravel(), expected, atol=1e-12)
+    assert_allclose(basis @ expected, image.ravel(), atol=1e-12)
 
 
 def test_each_operator_does_what_it_says(rng):

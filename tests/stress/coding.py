@@ -126,6 +126,17 @@ def unfit_methods(choices, is_complex):
     return unfit
 
 
+def unfit_for_a_matrix(choices, is_complex, is_operator, W):
+    unfit = unfit_methods(choices, is_complex) - {"coordinate_descent"}
+    bounded, uneven = choices & {"sigma", "exact"}, (W != W[:, :1]).any()
+    is_coupled = ("joint" in choices and (bounded or uneven)) or choices >= {"radius", "l2"}
+    if choices & {"l1", "huber"} or is_coupled:
+        unfit.add("coordinate_descent")
+    if "l1" not in choices or "joint" in choices or is_operator:
+        unfit.add("interior_point")
+    return unfit
+
+
 def dense(rng):
     kind, is_complex, K = pick(rng, *KINDS), rng.random() < 0.15, pick(rng, 1, 1, 3)
     D = awkward_matrix(rng, kind, complex if is_complex else float)
@@ -150,11 +161,12 @@ def dense(rng):
     return Case(
         f"{problem.__name__} {kind} {D.shape} {sorted(choices)} {data.dtype} {storage.__name__}",
         lambda method: problem(storage(D), **terms, method=method),
-        ["active_set", "admm", *GENERAL] + FOR_SUMS * (problem is not sc.BasisPursuit),
+        ["active_set", "admm", *["coordinate_descent"] * 3, *GENERAL]
+        + ["interior_point", *FOR_SUMS] * (problem is not sc.BasisPursuit),
         data,
         options={"observed": W},
         arrange=lambda x: x.reshape(len(x), -1),
-        unfit=unfit_methods(choices, is_complex),
+        unfit=unfit_for_a_matrix(choices, is_complex, storage is aslinearoperator, W),
         **statement,
     )
 
