@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.report import PAGE, fill, summarise
 
-NAMES = ["conv", "phases", "dense", "models", "agreement", "recovery", "tv", "splitting"]
+NAMES = ["circuit", "conv", "phases", "dense", "models", "agreement", "recovery", "tv", "splitting"]
 NAMES += ["learning", "restoration", "scale"]
 COLUMNS = "work", "sparsecode", "peer", "figure", "accuracy"
 # These need public test sets, which the project may not hold.

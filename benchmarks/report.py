@@ -1,6 +1,7 @@
 """Putting tables into the manual, and summing them up in the README and in one chart."""
 
 import re
+import statistics
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -8,6 +9,7 @@ import matplotlib.pyplot as plt
 ROOT = Path(__file__).parents[1]
 PAGE, IMAGES = ROOT / "docs" / "performance.md", ROOT / "docs" / "img"
 FAMILIES = {
+    "circuit": "the circuit",
     "conv": "convolutional coding; ADMM",
     "dense": "lasso and OMP",
     "models": "groups, trees, low rank, choosing λ",
@@ -41,6 +43,21 @@ def races(name):
     return [found.groups() for row in rows if (found := _RACE.match(f"| {row}"))]
 
 
+def circuit_summary():
+    """The worst row, which is the one that a user meets, and the median."""
+    rows = [
+        line for line in _around(PAGE, "circuit")[1].splitlines() if "×" in line.rpartition(")")[2]
+    ]
+    ratios = [float(each[2]) for each in races("circuit")]
+    worst = rows[ratios.index(min(ratios))].split("|")[1].strip()
+    return (
+        f"The circuit is {len(ratios)} ordinary lassos, batches and pursuits on which nothing was "
+        "tuned, each beside the\nfastest peer. "
+        f"Its median is {statistics.median(ratios):.2g}×, and its worst row is {min(ratios):g}×: "
+        f"{worst}."
+    )
+
+
 def summarise():
     lines = ["| work | peers | speed, from the worst case to the best |", "|---|---|---|"]
     figure, ax = plt.subplots(figsize=(8, 3.8), layout="constrained")
@@ -63,4 +80,4 @@ def summarise():
     ax.invert_yaxis()
     figure.savefig(IMAGES / "speed.png", dpi=100)
     plt.close(figure)
-    fill(ROOT / "README.md", "speed", "\n".join(lines))
+    fill(ROOT / "README.md", "speed", "\n".join([*lines, "", circuit_summary()]))

@@ -21,12 +21,12 @@ _ROUNDING = 1e-15  # Of the codes: a shorter move is noise.
 
 
 class Columns(NamedTuple):
-    """Column j is values[first[j] : first[j] + count[j]], in those `rows`; if none, in all."""
+    """Column j is values[first[j] : first[j] + sizes[j]], in those `rows`; if none, in all."""
 
     values: Array
     rows: Array  # Unsigned, like the next two, which spares the test for a negative index.
     first: Array
-    count: Array
+    sizes: Array
 
 
 class Penalty(NamedTuple):
@@ -55,7 +55,7 @@ def _size(value: Any) -> float:
 
 @piece
 def _correlate(columns: Columns, j: int, signals: Array, k: int) -> Any:
-    values, rows, first, count = columns.values, columns.rows, columns.first[j], columns.count[j]
+    values, rows, first, count = columns.values, columns.rows, columns.first[j], columns.sizes[j]
     total = other = signals.dtype.type(0)
     if not len(rows):
         for n in range(count):
@@ -76,10 +76,10 @@ def _add(columns: Columns, j: int, change: Any, signals: Array, k: int) -> None:
     values, rows, first = columns.values, columns.rows, columns.first[j]
     factor = signals.dtype.type(change)
     if len(rows):
-        for i in range(first, first + columns.count[j]):
+        for i in range(first, first + columns.sizes[j]):
             signals[k, rows[i]] += factor * values[i]
     else:
-        for n in range(columns.count[j]):
+        for n in range(columns.sizes[j]):
             signals[k, n] += factor * values[first + n]
 
 
@@ -88,7 +88,7 @@ def _add_then_correlate(columns: Columns, i: int, change: Any, j: int, signal: A
     """In one pass for dense columns, so that column j arrives from memory while i is added."""
     values, added, read = columns.values, columns.first[i], columns.first[j]
     factor, total = signal.dtype.type(change), signal.dtype.type(0)
-    for n in range(columns.count[j]):
+    for n in range(columns.sizes[j]):
         signal[0, n] = value = signal[0, n] + factor * values[added + n]
         total += values[read + n].conjugate() * value
     return total
@@ -116,9 +116,9 @@ def pack(columns: Columns, out: Array) -> None:
     """Copy the values of one column after another."""
     place = np.uintp(0)
     for j in range(len(columns.first)):
-        for n in range(columns.count[j]):
+        for n in range(columns.sizes[j]):
             out[place + n] = columns.values[columns.first[j] + n]
-        place += columns.count[j]
+        place += columns.sizes[j]
 
 
 @kernel
@@ -283,7 +283,7 @@ def _stop_at_zero(
 
 @piece
 def _rise(penalty: Penalty, x: Array, c: Array, plain: _Point, bold: _Point) -> float:
-    """The objective at `bold` less that at `plain`, with each |a| − |b| as (a² − b²) / (|a| + |b|)."""
+    """From `plain` to `bold`, in the objective. Each |a| − |b| is (a² − b²) / (|a| + |b|)."""
     rise = 0.0
     for k in range(len(plain.image)):
         for n in range(plain.image.shape[1]):

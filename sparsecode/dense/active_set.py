@@ -103,6 +103,7 @@ class BatchRounds(Rounds):
         self.lam = np.full(len(self.x), np.inf if self.searching else model.shrinkage.l1.lam)
         self.quiet, l1 = 0.0, model.shrinkage.l1
         if not self.searching and model.squares.weights is None and len(self.x) > 1:
+            assert isinstance(model.operator, DenseMatrix)
             self.quiet = ratio(l1.lam * l1.least, model.operator.padded_norms.max() ** 0.5)
 
     def advance(self) -> None:

@@ -15,8 +15,8 @@ from sparsecode.core.result import Result
 from sparsecode.core.stopping import Options
 from sparsecode.dense.chunks import solve_by_chunks
 from sparsecode.dense.matrix import DenseMatrix
-from sparsecode.dense.plan import Runs
 from sparsecode.dense.problem import DenseProblem
+from sparsecode.dense.specialists import Runs
 from sparsecode.functions import Loss, Regulariser
 from sparsecode.methods import ActiveSet, CoordinateDescent, InteriorPoint
 from sparsecode.methods.form import ForConstraints, General, Method

@@ -227,7 +227,12 @@ class DescentRounds(SignalRounds[Descent]):
     def resumes(self, run: Descent, which: slice) -> bool:
         which, model = self._part(which)
         run.move_to(model)
-        return np.array_equal(run.x.T.astype(self.x.dtype), self.x[which][:, run.order])
+        if len(run.curvatures) != len(run.penalty.cuts):  # At λ = 0 there are no groups.
+            return False
+        is_in_order = np.array_equal(run.atoms, np.arange(len(run.atoms))[run.order])
+        return is_in_order and np.array_equal(
+            run.x.T.astype(self.x.dtype), self.x[which][:, run.order]
+        )
 
     def step(self) -> Report:
         report = super().step()

@@ -24,7 +24,7 @@ class DescentSet:
         self, columns: Columns, penalty: Penalty, curvatures: Array, x: Array, target: Array
     ) -> None:
         self.columns, self.penalty, self.curvatures = columns, penalty, curvatures
-        self.x, self.target, self.entries = x, target, int(columns.count.sum())
+        self.x, self.target, self.entries = x, target, int(columns.sizes.sum())
         kernels.find_curvatures(columns, penalty.starts, np.zeros_like(target[:1]), curvatures)
         each = costs.sweep(len(x), self.entries, len(columns.rows) > 0)
         self.sweep_cost = len(target) * target.itemsize / 8 * each
@@ -45,7 +45,7 @@ class DescentSet:
         if not fits_single(*np.sqrt(extremes(self.curvatures)), norm(self.target)):
             return None
         kernels.pack(columns, values := np.empty(self.entries, np.float32))
-        return columns._replace(values=values, first=columns.count.cumsum() - columns.count)
+        return columns._replace(values=values, first=columns.sizes.cumsum() - columns.sizes)
 
     def descend(self, level: float, reduction: float, may_round: bool) -> None:
         """Sweep under `level` times the penalty, until the moves have shrunk by `reduction`."""
@@ -55,7 +55,7 @@ class DescentSet:
         calls = 2 if single and reduction < _SINGLE_REDUCTION else 1
         for _ in range(calls if len(self.x) else 0):
             share = max(reduction ** (1 / calls), _SINGLE_REDUCTION if single else 0)
-            self._sweep(single or self.columns, penalty, share)
+            self._sweep(self.columns if single is None else single, penalty, share)
             if self.is_slow:
                 break
 

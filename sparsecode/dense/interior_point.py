@@ -44,7 +44,7 @@ class _Step(NamedTuple):
 
 
 class InteriorStepper(Stepper):
-    """Arrays have a row for each signal, and `parts` and `slacks` a first axis for the two signs."""
+    """Arrays have a row for each signal. In `parts` and `slacks`, the two signs come first."""
 
     gap_period, measures_gap = 1, True
 

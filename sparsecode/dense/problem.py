@@ -15,7 +15,8 @@ from sparsecode.core import checks
 from sparsecode.core.stepper import Start
 from sparsecode.core.stopping import Options
 from sparsecode.dense.matrix import DenseMatrix
-from sparsecode.dense.plan import DenseSolvers, Runs
+from sparsecode.dense.plan import DenseSolvers
+from sparsecode.dense.specialists import Runs
 from sparsecode.functions.view import View
 from sparsecode.methods.choice import choose
 from sparsecode.methods.form import Method

@@ -11,7 +11,6 @@ import numpy as np
 from sparsecode.methods import LinearisedADMM, ProximalGradient, QuasiNewton
 from sparsecode.methods.form import General
 from sparsecode.model.model import Model
-from sparsecode.operators.matrices import MatrixFree
 from sparsecode.runtime.numerics import Array
 
 # With orthonormal rows, ADMM needs fewer products than a gradient method below this share of λmax.
@@ -27,7 +26,7 @@ _LIKELY = 1e-2  # Of λmax: it stands in for λ where there is none.
 def product_method(model: Model) -> General | None:
     """The cheapest method that needs only products, or None if ADMM's solve is as cheap."""
     operator = model.operator
-    if not costs_products(model) or (operator.solves_exactly and not operator.tight):
+    if operator.solves_exactly and (operator.stores_atoms or not operator.tight):
         return None
     if not (model.loss.smooth and model.loss.lipschitz):
         return None if operator.tight else LinearisedADMM()
@@ -38,11 +37,6 @@ def product_method(model: Model) -> General | None:
     return (
         _QUASI_NEWTON if math.prod(model.code_shape) <= _QUASI_NEWTON_SIZE else ProximalGradient()
     )
-
-
-def costs_products(model: Model) -> bool:
-    """Whether each atom of a working set costs a product."""
-    return isinstance(model.operator, MatrixFree) and not model.operator.stores_atoms
 
 
 def likely_atoms(model: Model) -> Array:

@@ -113,7 +113,7 @@ class SignalRounds(Rounds, Generic[Run]):
         signals = self.open.tolist()
         if len(signals) <= AT_ONCE:
             parallel_map(self.round, signals)
-            self.is_losing = any([self.has_lost(self.runs[signal]) for signal in signals])
+            self.is_losing = any(self.has_lost(self.runs[signal]) for signal in signals)
         elif self._finish(signals[0]):
             self.is_losing = True
             self.score_the_rest()
@@ -121,7 +121,7 @@ class SignalRounds(Rounds, Generic[Run]):
             parallel_map(self._finish, signals[1:])
 
     def _finish(self, signal: int) -> bool:
-        """Returns whether the run has lost. It is then left for an iteration with fewer signals."""
+        """Returns whether the run has lost, and so is left unfinished."""
         for _ in range(min(self.budget, _MOST_ROUNDS)):
             self.round(signal)
             lost = self.has_lost(self.runs[signal])

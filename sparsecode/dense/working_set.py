@@ -10,7 +10,7 @@ from sparsecode.dense import active_set
 from sparsecode.dense._basis import Atoms, Basis, padded
 from sparsecode.dense._pivoting import Bound, Goal, Signals, code_signals
 from sparsecode.dense.active_set import WORK_PER_CALL, largest_useful_lam
-from sparsecode.dense.products import costs_products, looks_dense
+from sparsecode.dense.products import looks_dense
 from sparsecode.dense.rounds import SignalRounds
 from sparsecode.model.certificate import score
 from sparsecode.model.model import Model
@@ -87,7 +87,7 @@ class WorkingSet:
     def outgrows(self, limit: float) -> bool:
         if self.basis.size[0] > limit:
             return True
-        if not costs_products(self.model):
+        if self.operator.stores_atoms:
             return False
         violators = np.count_nonzero(self.l1.pull(self.c) > self.lam * self.l1.rows)
         return looks_dense(len(self.chosen), self.basis.size[0], int(violators), limit)
@@ -102,7 +102,7 @@ class WorkingSet:
         # Once a search has met its bound, more atoms can only raise λ.
         candidates = np.flatnonzero(urgency > (_NEAR * lam if self.settled else floor))
         least = max(_LEAST_GROWTH, min(self.values.size // 25, 120))
-        most = max(_OPERATOR_GROWTH if costs_products(self.model) else least, len(active))
+        most = max(least if self.operator.stores_atoms else _OPERATOR_GROWTH, len(active))
         if len(candidates) > most:
             candidates = candidates[np.argpartition(-urgency[candidates], most)[:most]]
         elif urgency.max() <= lam and self.settled:

@@ -137,7 +137,7 @@ def _is_plain_lasso(model: Model, x: Array) -> bool:
 def _score_lasso(
     model: Model, x: Array, theta: Array, residual: Array, c: Array | None
 ) -> tuple[Array, ...]:
-    """The same as for any model, in a tenth of the calls. A small problem spends its time on those."""
+    """As for any model, in far fewer calls, on which a small problem spends its time."""
     l1, sigma = model.shrinkage.l1, model.loss.sigma
     peaks = model.operator.peaks(theta, l1.nonneg) if c is None else l1.pull(c).max(1)
     arrays = map(plain, (model.signal, x, residual, theta, peaks))

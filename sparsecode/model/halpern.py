@@ -131,11 +131,11 @@ class HalpernStepper(Stepper):
         before, (old_z, old_y) = self.rho, self.anchored
         primal, dual = norm(z - old_z), norm(before * c - old_y)
         if primal and dual:
-            room = ratio(self.signal.size, np.count_nonzero(z)) if self.is_equality else 1
+            room = ratio(self.signal.size, int(np.count_nonzero(z))) if self.is_equality else 1
             wanted = min(max(room, 1), _MOST_STIFFENING) * dual / primal
             rho = before * (wanted / before) ** _TRUST
             # With a higher ρ, Dᴴr would lose too many digits beside z.
-            highest = ratio(before * norm(c), self.rounding ** (1 / 3) * norm(z))
+            highest = ratio(max(before * norm(c), norm(old_y)), self.rounding ** (1 / 3) * norm(z))
             self.rho = max(
                 min(rho, highest, self.natural_rho * _RHO_RANGE), self.natural_rho / _RHO_RANGE
             )

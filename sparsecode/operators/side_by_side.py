@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.operators.matrices import Matrix, MatrixFree, MatrixLike
+from sparsecode.operators.matrices import Matrix, MatrixFree
 from sparsecode.operators.structured import Structured, in_precision_of
 from sparsecode.runtime.numerics import Array
 
@@ -39,7 +39,7 @@ class SideBySide(Structured):
     [0, 21]
     """
 
-    def __init__(self, A: MatrixLike, B: MatrixLike, *more: MatrixLike) -> None:
+    def __init__(self, A: Any, B: Any, *more: Any) -> None:
         names = ["A", "B", *(f"part {number + 3}" for number in range(len(more)))]
         self._parts = [Matrix(*each) for each in zip((A, B, *more), names, strict=True)]
         shapes = [part.shape for part in self._parts]
@@ -80,7 +80,7 @@ class SideBySide(Structured):
     @property
     def spectral_norm(self) -> float | None:  # type: ignore[override]
         gain, others = self._gains
-        norms = [part.stated_norm for part in others]
+        norms = [part.stated_norm or 0.0 for part in others]
         is_known = len(norms) < 2 and all(norms)  # The sum of two norms could be far too large.
         return (gain + sum(norm**2 for norm in norms)) ** 0.5 if is_known else None
 

@@ -1,7 +1,6 @@
 """A result names the method that gave it, and the rule by which that stopped."""
 
 import pickle
-
 from functools import partial
 
 import numpy as np

@@ -3,7 +3,6 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from scipy.sparse.linalg import aslinearoperator
 import scipy.sparse
 from numpy.linalg import norm
 from numpy.testing import assert_allclose

@@ -128,7 +128,7 @@ def unfit_methods(choices, is_complex):
 
 def unfit_for_a_matrix(choices, is_complex, is_operator, W):
     unfit = unfit_methods(choices, is_complex) - {"coordinate_descent"}
-    bounded, uneven = choices & {"sigma", "exact"}, (W != W[:, :1]).any()
+    bounded, uneven = choices & {"sigma", "exact"}, np.ptp(W.reshape(len(W), -1), axis=1).any()
     is_coupled = ("joint" in choices and (bounded or uneven)) or choices >= {"radius", "l2"}
     if choices & {"l1", "huber"} or is_coupled:
         unfit.add("coordinate_descent")
