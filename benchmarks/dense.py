@@ -24,7 +24,7 @@ from benchmarks.measure import (
     race,
     timed,
 )
-from sparsecode.methods import ADMM, ActiveSet
+from sparsecode.methods import ADMM, ActiveSet, CoordinateDescent
 
 PEERS = ["spams-bin", "celer", "skglm", "scikit-learn"]
 
@@ -87,7 +87,8 @@ def working_memory(copies):
 def auto_against_the_best():
     shapes = [(16, 32, 5000), (64, 256, 1), (64, 256, 500), (200, 2000, 1), (200, 2000, 30)]
     shapes += [(200, 2000, 200), (2000, 200, 1), (2000, 200, 100), (500, 500, 3), (1000, 8000, 2)]
-    methods = [ActiveSet(working_set=False), ActiveSet(working_set=True), ADMM(finish=True)]
+    methods = [CoordinateDescent(), ADMM(finish=True)]
+    methods += [ActiveSet(working_set=True), ActiveSet(working_set=False)]
     rng, ratios = np.random.default_rng(0), {}
 
     def seconds(D, S, lam, method, limit=np.inf):

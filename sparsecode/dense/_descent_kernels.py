@@ -15,8 +15,10 @@ import numpy as np
 from sparsecode.functions.shrinkage import soft
 from sparsecode.runtime.jit import kernel, piece
 from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.simd import item
 
 _DAMPING = 1e-10  # Of the overlaps' diagonal: it keeps nearly equal moves from cancelling.
+_TINY = 1e-300
 _ROUNDING = 1e-15  # Of the codes: a shorter move is noise.
 
 
@@ -174,7 +176,7 @@ def restrict(starts: Array, blocks: Array) -> tuple[Array, Array]:
 
 
 @piece
-def _sweep(
+def _sweep_atoms(
     columns: Columns,
     penalty: Penalty,
     curvatures: Array,
@@ -183,22 +185,44 @@ def _sweep(
     at: _Point,
     move: Array,
 ) -> None:
-    """A proximal gradient step on each block in turn. `move` gets the changes · √curvature."""
-    may_wait, waiting, factor = x.shape[1] == 1 and not len(columns.rows), 0, 0 * c[0, 0]
-    for block in range(len(curvatures)):
-        atoms, curvature = (
-            range(penalty.starts[block], penalty.starts[block + 1]),
-            curvatures[block],
-        )
-        squares, gain, root = 0.0, 1 / (curvature + penalty.l2), np.sqrt(curvature)
+    """For one signal and no cuts: minimise over each atom in turn. `move` gets the changes."""
+    waiting, factor = 0, 0 * c[0, 0]
+    for j in range(len(x)):
+        curvature, before = curvatures[j], at.step[j, 0]
+        gain = 1 / (curvature + penalty.l2)
+        if factor != 0:
+            fitted = _add_then_correlate(columns, waiting, factor, j, at.image)
+        else:
+            fitted = _correlate(columns, j, at.image, 0)
+        pull = curvature * (x[j, 0] + before) + (c[j, 0] - fitted)
+        at.step[j, 0] = step = gain * soft(pull, penalty.thresholds[j, 0], penalty.nonneg) - x[j, 0]
+        move[j, 0] = step - before
+        if not len(columns.rows):
+            waiting, factor = j, step - before
+        elif step != before:
+            _add(columns, j, step - before, at.image, 0)
+    if factor != 0:
+        _add(columns, waiting, factor, at.image, 0)
+
+
+@piece
+def _sweep_blocks(
+    columns: Columns,
+    penalty: Penalty,
+    curvatures: Array,
+    x: Array,
+    c: Array,
+    at: _Point,
+    move: Array,
+) -> None:
+    """A proximal gradient step on each block in turn. `move` gets the changes."""
+    for block, curvature in enumerate(curvatures):
+        atoms = range(penalty.starts[block], penalty.starts[block + 1])
+        squares, gain = 0.0, 1 / (curvature + penalty.l2)
         for j in atoms:
             for k in range(x.shape[1]):
-                if factor != 0:
-                    fitted = _add_then_correlate(columns, waiting, factor, j, at.image)
-                    factor = 0 * factor
-                else:
-                    fitted = _correlate(columns, j, at.image, k)
-                pull = curvature * (x[j, k] + at.step[j, k]) + (c[j, k] - fitted)
+                slope = c[j, k] - _correlate(columns, j, at.image, k)
+                pull = curvature * (x[j, k] + at.step[j, k]) + slope
                 move[j, k] = soft(pull, penalty.thresholds[j, k], penalty.nonneg)
                 squares += _square(move[j, k])
         if penalty.cuts[block] > 0:
@@ -206,14 +230,9 @@ def _sweep(
         for j in atoms:
             for k in range(x.shape[1]):
                 step = gain * move[j, k] - x[j, k]
-                change, at.step[j, k] = step - at.step[j, k], step
-                move[j, k] = root * change
-                if may_wait and factor == 0:
-                    waiting, factor = j, change
-                elif change != 0:
-                    _add(columns, j, change, at.image, k)
-    if factor != 0:
-        _add(columns, waiting, factor, at.image, 0)
+                move[j, k], at.step[j, k] = step - at.step[j, k], step
+                if move[j, k] != 0:
+                    _add(columns, j, move[j, k], at.image, k)
 
 
 @piece
@@ -260,49 +279,64 @@ def _mix(history: Array, last: Array, shares: Array, count: int, out: Array) -> 
 
 
 @piece
-def _stop_at_zero(
-    columns: Columns, penalty: Penalty, x: Array, plain: _Point, bold: _Point
-) -> None:
+def _clear(columns: Columns, x: Array, j: int, k: int, at: _Point) -> None:
+    value, at.step[j, k] = x[j, k] + at.step[j, k], -x[j, k]
+    if _size(value) > _ROUNDING * _size(x[j, k]):
+        _add(columns, j, -value, at.image, k)
+
+
+@piece
+def _stop_atoms(columns: Columns, penalty: Penalty, x: Array, plain: _Point, bold: _Point) -> None:
     """Make zero whatever the extrapolation carries across a kink, or away from one."""
-    for block in range(len(penalty.cuts)):
+    for k in range(x.shape[1]):
+        for j in range(len(x)):
+            before, after = x[j, k] + plain.step[j, k], x[j, k] + bold.step[j, k]
+            is_stopped = (before == 0) | penalty.nonneg | (penalty.thresholds[j, k] > 0)
+            if is_stopped & (after != 0) & ((before.conjugate() * after).real <= 0):
+                _clear(columns, x, j, k, bold)
+
+
+@piece
+def _stop_blocks(columns: Columns, penalty: Penalty, x: Array, plain: _Point, bold: _Point) -> None:
+    """Likewise for a block that it turns round."""
+    for block, cut in enumerate(penalty.cuts):
         atoms, agreement = range(penalty.starts[block], penalty.starts[block + 1]), 0.0
         for j in atoms:
             for k in range(x.shape[1]):
                 before, after = x[j, k] + plain.step[j, k], x[j, k] + bold.step[j, k]
                 agreement += (before.conjugate() * after).real
-        reverses = agreement <= 0 < penalty.cuts[block]
-        for j in atoms:
-            for k in range(x.shape[1]):
-                before, after = x[j, k] + plain.step[j, k], x[j, k] + bold.step[j, k]
-                has_kink = penalty.nonneg or penalty.thresholds[j, k] > 0
-                if before == 0 or reverses or (has_kink and (before.conjugate() * after).real < 0):
-                    bold.step[j, k] = -x[j, k]
-                    if _size(after) > _ROUNDING * _size(x[j, k]):
-                        _add(columns, j, -after, bold.image, k)
+        if agreement < 0 < cut:
+            for j in atoms:
+                for k in range(x.shape[1]):
+                    _clear(columns, x, j, k, bold)
 
 
 @piece
 def _rise(penalty: Penalty, x: Array, c: Array, plain: _Point, bold: _Point) -> float:
-    """From `plain` to `bold`, in the objective. Each |a| − |b| is (a² − b²) / (|a| + |b|)."""
+    """From `plain` to `bold`, but for the cuts. Each |a| − |b| is (a² − b²) / (|a| + |b|)."""
     rise = 0.0
-    for k in range(len(plain.image)):
-        for n in range(plain.image.shape[1]):
-            a, b = bold.image[k, n], plain.image[k, n]
-            rise += 0.5 * ((a - b).conjugate() * (a + b)).real
-    for block in range(len(penalty.cuts)):
+    for n in range(plain.image.size):
+        a, b = item(bold.image, n), item(plain.image, n)
+        rise += 0.5 * ((a - b).conjugate() * (a + b)).real
+    for i in range(x.size):
+        a, b = item(x, i) + item(bold.step, i), item(x, i) + item(plain.step, i)
+        change = (item(bold.step, i) - item(plain.step, i)).conjugate()
+        growth = (change * (a + b)).real
+        rise += item(penalty.thresholds, i) * (growth / (_size(a) + _size(b) + _TINY))
+        rise += penalty.l2 / 2 * growth - (change * item(c, i)).real
+    return rise
+
+
+@piece
+def _rise_of_cuts(penalty: Penalty, x: Array, plain: _Point, bold: _Point) -> float:
+    rise, width = 0.0, x.shape[1]
+    for block, cut in enumerate(penalty.cuts):
         growth = after = before = 0.0
-        for j in range(penalty.starts[block], penalty.starts[block + 1]):
-            for k in range(x.shape[1]):
-                a, b = x[j, k] + bold.step[j, k], x[j, k] + plain.step[j, k]
-                change = (bold.step[j, k] - plain.step[j, k]).conjugate()
-                if change != 0:
-                    own = (change * (a + b)).real
-                    rise += penalty.thresholds[j, k] * own / (_size(a) + _size(b) + 1e-300)
-                    rise, growth = rise - (change * c[j, k]).real, growth + own
-                after, before = after + _square(a), before + _square(b)
-        rise += 0.5 * penalty.l2 * growth
-        if penalty.cuts[block] > 0 and growth != 0:
-            rise += penalty.cuts[block] * growth / (np.sqrt(after) + np.sqrt(before))
+        for i in range(width * penalty.starts[block], width * penalty.starts[block + 1]):
+            a, b = item(x, i) + item(bold.step, i), item(x, i) + item(plain.step, i)
+            growth += ((item(bold.step, i) - item(plain.step, i)).conjugate() * (a + b)).real
+            after, before = after + _square(a), before + _square(b)
+        rise += cut * growth / (np.sqrt(after) + np.sqrt(before) + _TINY)
     return rise
 
 
@@ -329,11 +363,12 @@ def descend(
     c is Aᴴr. `zeros` is like r, in the columns' precision. The extrapolation mixes the outcomes of
     the last `memory` sweeps.
     """
-    noise = 0.0
-    for block in range(len(curvatures)):
-        for j in range(penalty.starts[block], penalty.starts[block + 1]):
-            for k in range(x.shape[1]):
-                noise += _ROUNDING**2 * curvatures[block] * _square(x[j, k])
+    noise, roots, has_blocks = 0.0, np.empty(x.size), len(curvatures) < x.size
+    for block, curvature in enumerate(curvatures):
+        has_blocks |= penalty.cuts[block] > 0
+        for i in range(x.shape[1] * penalty.starts[block], x.shape[1] * penalty.starts[block + 1]):
+            roots[i] = np.sqrt(curvature)
+            noise += _ROUNDING**2 * curvature * _square(item(x, i))
     steps, moves = np.empty((memory, x.size), x.dtype), np.empty((memory, x.size), x.dtype)
     images, overlaps = np.empty((memory, zeros.size), zeros.dtype), np.empty((memory, memory))
     scratch, shares = np.empty_like(overlaps), np.empty(memory)
@@ -345,7 +380,12 @@ def descend(
     while True:
         slot, sweeps = sweeps % memory, sweeps + 1
         count, move = min(sweeps, memory), moves[slot]
-        _sweep(columns, penalty, curvatures, x, c, now, move.reshape(x.shape))
+        if has_blocks:
+            _sweep_blocks(columns, penalty, curvatures, x, c, now, move.reshape(x.shape))
+        else:
+            _sweep_atoms(columns, penalty, curvatures, x, c, now, move.reshape(x.shape))
+        for i in range(len(move)):
+            move[i] *= roots[i]
         for other in range(count):
             overlaps[slot, other] = overlaps[other, slot] = _inner(move, moves[other])
         if sweeps == 1:
@@ -357,7 +397,11 @@ def descend(
         _find_mixture(overlaps, count, scratch, shares)
         _mix(steps, steps[slot], shares, count, bold.step.reshape(-1))
         _mix(images, images[slot], shares, count, bold.image.reshape(-1))
-        _stop_at_zero(columns, penalty, x, now, bold)
-        if _rise(penalty, x, c, now, bold) < 0:
+        _stop_atoms(columns, penalty, x, now, bold)
+        rise = 0.0
+        if has_blocks:
+            _stop_blocks(columns, penalty, x, now, bold)
+            rise = _rise_of_cuts(penalty, x, now, bold)
+        if rise + _rise(penalty, x, c, now, bold) < 0:
             now, bold = bold, now
     return now.step, sweeps

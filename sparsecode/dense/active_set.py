@@ -119,7 +119,7 @@ class BatchRounds(Rounds):
         if self.is_losing:
             return self.score_the_rest()
         self.may_lose = False
-        self._solve_all(waiting, first, len(self.open), min(2 * support + 16, capacity))
+        self._solve_all(waiting, first, len(self.open), min(5 * support // 4 + 16, capacity))
 
     def _pivots(self, support: int) -> int:
         """That a call may take."""

@@ -40,7 +40,9 @@ class ColumnStore:
         if self.used + n_samples * len(new) > len(self.values):
             self._keep_only(atoms[self.first[atoms] >= 0], _ROOM * len(atoms))
         place = self.values[self.used :][: n_samples * len(new)].reshape(-1, n_samples)
-        np.multiply(self.operator.columns(new), 1 if self.root is None else self.root, out=place)
+        place[:] = self.operator.columns(new)
+        if self.root is not None:
+            place *= self.root
         self.first[new] = self.used + n_samples * np.arange(len(new))
         self.used += place.size
 

@@ -38,11 +38,14 @@ def sweep(atoms: int, entries: int, sparse: bool) -> float:
     return _COORDINATE * atoms + entries * (2 * _SPARSE if sparse else _STREAMED)
 
 
-def rounds(model: Model) -> float:
-    """What working sets cost, whichever method solves on them."""
+def one_round(model: Model) -> float:
+    """What a round on working sets costs, whichever method solves on them."""
     blocks, n_signals = model.regulariser.blocks, len(model.signal)
-    runs = 1 if blocks and blocks.joint else n_signals
-    return _ROUNDS * (runs * _ROUND + n_signals * product(model))
+    return _ROUND * (1 if blocks and blocks.joint else n_signals) + n_signals * product(model)
+
+
+def rounds(model: Model) -> float:
+    return _ROUNDS * one_round(model)
 
 
 def capacity(model: Model) -> int:

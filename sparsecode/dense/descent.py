@@ -31,6 +31,7 @@ _FALL = 6  # The factor by which a round's level may lie below the most urgent u
 # By how much a round shrinks the moves while the level falls. With 0.1 the errors outlast a level,
 # and bring in atoms that must leave again.
 _ROUGH = 0.03
+_SWEEPS_PER_DIGIT = 3  # On atoms that are not alike.
 _MARGIN = 0.3  # A round that may be the last aims for this share of the wanted gap.
 _LOWEST = 1e-12  # Of the first level. A bound that is still missed there cannot be met.
 _SEARCH_STEPS = 8  # For a bound, on one working set.
@@ -107,8 +108,11 @@ class Descent:
         blocks, violators = self._choose(used, urgency, level)
         members, work = self._working_set(blocks, self.signal + shift)
         work.c = None if self.is_equality else c[members]
-        # Solving further than the violators outside the set allow would be wasted.
-        wanted = max(_ROUGH * violators, min(ratio(_MARGIN * target, self.error), _ROUGH))
+        # Solving further than the violators outside the set allow is wasted, unless it comes cheap.
+        cheap = 0.1 ** ratio(costs.one_round(self.model), _SWEEPS_PER_DIGIT * work.sweep_cost)
+        wanted = max(
+            min(_ROUGH * violators, cheap), min(ratio(_MARGIN * target, self.error), _ROUGH)
+        )
         if self.search and not self.is_equality:
             level = self._meet_bound(work, level, lowest, wanted)
         else:

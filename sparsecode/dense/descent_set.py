@@ -51,11 +51,13 @@ class DescentSet:
         """Sweep under `level` times the penalty, until the moves have shrunk by `reduction`."""
         starts, cuts, thresholds, l2, nonneg = self.penalty
         penalty = Penalty(starts, level * cuts, level * thresholds, level * l2, nonneg)
-        single = self._single if may_round else None
-        calls = 2 if single and reduction < _SINGLE_REDUCTION else 1
-        for _ in range(calls if len(self.x) else 0):
-            share = max(reduction ** (1 / calls), _SINGLE_REDUCTION if single else 0)
-            self._sweep(self.columns if single is None else single, penalty, share)
+        if not len(self.x):
+            return
+        if not may_round or self._single is None:
+            return self._sweep(self.columns, penalty, reduction)
+        calls = 2 if reduction < _SINGLE_REDUCTION else 1
+        for _ in range(calls):
+            self._sweep(self._single, penalty, max(reduction ** (1 / calls), _SINGLE_REDUCTION))
             if self.is_slow:
                 break
 

@@ -9,11 +9,10 @@ from sparsecode.core.stepper import Certificate, Measure, Report, Start, Stepper
 from sparsecode.core.stopping import StoppingRule, main_tolerance
 from sparsecode.model.certificate import Scores, score, summarise
 from sparsecode.model.model import Model
-from sparsecode.runtime.numerics import Array, epsilon
+from sparsecode.runtime.numerics import Array, epsilon, ratios
 from sparsecode.runtime.threads import parallel_map
 
 Run = TypeVar("Run")
-_TINY = 1e-300  # So that an objective of zero has no gap.
 AT_ONCE = 16  # Signals whose working sets may coexist.
 _MOST_ROUNDS = 100  # For one signal of a larger batch, in one iteration.
 
@@ -57,7 +56,7 @@ class Rounds(Stepper):
             scores = scores._replace(
                 dual=dual, bound=np.fmax(self.scores.bound[which], scores.bound)
             )
-        gaps = (scores.objective - scores.bound) / (scores.objective + _TINY)
+        gaps = ratios(scores.objective - scores.bound, scores.objective)
         self.x[which], self.errors[which] = x, np.maximum(gaps, scores.violation)
         for whole, part in zip(self.scores, scores, strict=True):
             whole[which] = part

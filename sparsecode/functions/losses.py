@@ -12,7 +12,6 @@ from sparsecode.runtime.numerics import Array, double, epsilon, plain, ratios
 _LEAST_SIGMA = 1e-4  # Of the signal's spread. A miss is measured against no smaller a bound.
 # So many epsilons of the signal come from rounding x, and are no miss; but never this share of σ.
 _ROUNDINGS, _MOST_FORGIVEN = 8, 1e-3
-_TINY = 1e-200  # The scale of a signal that is zero, so that any miss is huge.
 
 
 @kernel
@@ -32,7 +31,7 @@ def _yardsticks(signals: Array, weights: Array, sigma: Array, eps: float) -> Arr
         rounding = _ROUNDINGS * eps * size
         spread = spread if spread > rounding else size  # A constant is all that there is.
         scale = max(sigma[b], _LEAST_SIGMA * spread) if sigma[b] > 0 else spread
-        out[0, b], out[1, b] = max(scale, _TINY), sigma[b] + min(rounding, _MOST_FORGIVEN * scale)
+        out[0, b], out[1, b] = scale, sigma[b] + min(rounding, _MOST_FORGIVEN * scale)
     return out
 
 
@@ -59,7 +58,7 @@ class ResidualBound(Term):
 
     def violations(self, x: Array) -> Array:
         scale, allowed = self._yardsticks
-        return np.maximum(self.squares.lengths(x) - allowed, 0) / scale
+        return ratios(np.maximum(self.squares.lengths(x) - allowed, 0), scale)
 
     @cached_property
     def _yardsticks(self) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsecode.functions import shrinkage as kernels
 from sparsecode.functions.term import Blocks, Ray, Shrinkage, Term, WeightedL1
-from sparsecode.runtime.numerics import Array, double, plain, ratios, row_dots
+from sparsecode.runtime.numerics import Array, double, epsilon, plain, ratios, row_dots
 
 
 class L1Bound(Term):
@@ -74,8 +74,15 @@ class JointSparsity(Term):
         Whatever excess remains, raising γ by that much removes it.
         """
         pull = self.l1.pull(y).reshape(len(y), -1)
-        thresholds = np.broadcast_to(self.l1.lam * self.l1.weights, y.shape).reshape(pull.shape)
-        weight, gamma, excess = np.broadcast_to(self.weight, y.shape[1:]).ravel(), 0.0, np.zeros(1)
+        weight, excess = np.broadcast_to(self.weight, y.shape[1:]).ravel(), np.zeros(1)
+        # The triangle inequality gives a start, and rules most atoms out.
+        lengths = np.sqrt(np.einsum("km,km->m", pull, pull))
+        gamma = float(np.max(lengths / (weight + self.l1.lam * self.l1.greatest * len(y) ** 0.5)))
+        rivals = np.flatnonzero(lengths >= gamma * weight * (1 - 10 * epsilon(lengths.dtype)))
+        thresholds = (
+            self.l1.lam * np.broadcast_to(self.l1.weights, y.shape).reshape(pull.shape)[:, rivals]
+        )
+        pull, weight = pull[:, rivals], weight[rivals]
         for _ in range(40):
             over = np.maximum(pull - gamma * thresholds, 0)
             lengths = kernels.group_norms(over, 0)[0]
