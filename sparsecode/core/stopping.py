@@ -28,6 +28,7 @@ class StoppingRule(Stored):
 
     Each method has its own rule, and the arguments of `solve` override it. Unless they set a
     tolerance, the rule includes a gap, wherever there is one, that proves an error of at most 1%.
+    A run that only creeps towards its default may stop at a gap of 1e-3, and its rule then says so.
 
     Attributes
     ----------

@@ -1,4 +1,4 @@
-"""The settings of the fast method for sparse convolutional codes."""
+"""The settings of the fast method for sparse codes."""
 
 from __future__ import annotations
 
@@ -9,16 +9,18 @@ from sparsecode.methods.form import Method
 
 @dataclass(frozen=True)
 class CoordinateDescent(Method):
-    """For `ConvBPDN`: update one coefficient at a time, on a working set of those that matter.
+    """Update one coefficient or group at a time, on a working set of those that matter.
 
     An iteration is one round: several sweeps over the working set, and then one correlation with
-    all filters, which renews the set and gives the gap. Memory follows the non-zeros. It needs the
-    ℓ1 norm and a sum of squares, and is fastest where the codes are sparse.
+    all atoms, which renews the set and gives the gap. It needs a sum of squares.
 
-    `tol` (default 2e-3) bounds the history's ``dual_residual``, which says by how much the codes
-    miss the conditions for an optimum. There is no primal residual and no ρ, so those are NaN.
+    In `ConvBPDN` it needs the ℓ1 norm, and its memory follows the non-zeros. `tol` (default 2e-3)
+    bounds the history's ``dual_residual``, which says by how much the codes miss the conditions for
+    an optimum. There is no primal residual and no ρ, so those are NaN.
 
-    With a matrix it solves the group lasso, one group at a time, by default to a gap of 1e-9.
+    With a matrix, dense or sparse and real or complex, it also takes `joint`, `functions.GroupL2`,
+    `l2`, `sigma` and `radius`. `tol` (default 1e-9; 1e-6 in float32) bounds the relative duality
+    gap. A run that only creeps towards the default stops at 1e-3.
 
     Examples
     --------

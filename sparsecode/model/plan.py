@@ -1,6 +1,7 @@
 """What "auto" means, for every problem: the one order in which methods get their turn.
 
-1. A specialist, such as the active set, if one suits the problem. It gives way once it is losing.
+1. A specialist, such as the active set, if one suits the problem. It gives way once it is losing,
+   perhaps to another.
 2. Without one, a solution that is known without iterating.
 3. A first-order method, such as ADMM.
 4. If that has not finished in its turn and the problem is small, Newton's method.
