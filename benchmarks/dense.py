@@ -97,8 +97,8 @@ def auto_against_the_best():
             problem = sc.MMVBPDN(D, lam, method=method)
             return problem.solve(S, gap_tol=1e-8, callback=lambda _: time.perf_counter() > deadline)
 
-        taken, result = timed(run, repeats=3, budget=0.5)
-        return taken if result.converged else np.inf
+        taken, result = timed(run, repeats=9, budget=0.3)
+        return taken.low if result.converged else np.inf
 
     for (n, m, k), fraction in itertools.product(shapes, (0.5, 0.1, 0.01)):
         D = rng.standard_normal((n, m))

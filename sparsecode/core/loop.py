@@ -20,6 +20,7 @@ from sparsecode.core.stage import Plan, Stage
 from sparsecode.core.stepper import Certificate, Report
 from sparsecode.core.stopping import (
     CREEPING_GAP,
+    CREEPING_MISS,
     Options,
     is_default,
     main_tolerance,
@@ -111,6 +112,7 @@ class _Watch:
         self.target = main_tolerance(self.rule)
         self.least, self.least_at, self.next_certificate = math.inf, 0, 0
         self.errors: list[float] = []  # The least so far, after each iteration.
+        self.creeps_below = CREEPING_GAP
         stage.stepper.prepare(self.rule)
 
     def judge(self, report: Report, state: Iteration, stopped: bool) -> Verdict | None:
@@ -126,6 +128,9 @@ class _Watch:
         if not (due or audit or stuck or limit or creeping):
             return None
         proven = state._certificate
+        if creeping:  # The gap and the miss fall about as the error does, so try again half-way.
+            excess = max((proven.gap or 0.0) / CREEPING_GAP, proven.violation / CREEPING_MISS, 1.0)
+            self.creeps_below = self.errors[-1] / min(excess, 1 / _CREEP) ** 0.5
         if hopeful:
             confirming = None not in (rule.tol, rule.gap_tol, proven.gap) and stepper.gap_period > 1
             wait = int(_CONFIRMING_WAIT * n_iter) if confirming else 0
@@ -143,7 +148,7 @@ class _Watch:
         """Asked only now and then, since each True costs a certificate."""
         errors, stepper = self.errors, self.stage.stepper
         errors.append(min([report.measures[0].relative, *errors[-1:]]))
-        if report.final or len(errors) % stepper.gap_period or errors[-1] > CREEPING_GAP:
+        if report.final or len(errors) % stepper.gap_period or errors[-1] > self.creeps_below:
             return False
         is_slow = errors[-1] > _CREEP * errors[(len(errors) - 1) // 2]
         return is_slow and is_default(self.options) and self.stage.may_creep(stepper)

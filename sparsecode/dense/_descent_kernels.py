@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsecode.functions.shrinkage import soft
+from sparsecode.functions.shrinkage import modulus, soft
 from sparsecode.runtime.jit import kernel, piece
 from sparsecode.runtime.numerics import Array
 from sparsecode.runtime.simd import item
@@ -47,12 +47,6 @@ class _Point(NamedTuple):
 @piece
 def _square(value: Any) -> float:
     return (value.conjugate() * value).real
-
-
-@piece
-def _size(value: Any) -> float:
-    """The modulus, without the guard against overflow that makes it slow for a complex number."""
-    return np.sqrt(_square(value)) if value.imag else abs(value.real)
 
 
 @piece
@@ -152,7 +146,7 @@ def survey(penalty: Penalty, level: float, x: Array, c: Array) -> tuple[Array, A
         for j in range(penalty.starts[block], penalty.starts[block + 1]):
             for k in range(c.shape[1]):
                 used[block] |= x[j, k] != 0
-                pull = c[j, k].real if penalty.nonneg else _size(c[j, k])
+                pull = c[j, k].real if penalty.nonneg else modulus(c[j, k])
                 over = pull - level * penalty.thresholds[j, k]
                 squares, peak = squares + max(over, 0.0) ** 2, max(peak, over)
                 threshold = max(threshold, penalty.thresholds[j, k])
@@ -281,7 +275,7 @@ def _mix(history: Array, last: Array, shares: Array, count: int, out: Array) -> 
 @piece
 def _clear(columns: Columns, x: Array, j: int, k: int, at: _Point) -> None:
     value, at.step[j, k] = x[j, k] + at.step[j, k], -x[j, k]
-    if _size(value) > _ROUNDING * _size(x[j, k]):
+    if modulus(value) > _ROUNDING * modulus(x[j, k]):
         _add(columns, j, -value, at.image, k)
 
 
@@ -322,7 +316,7 @@ def _rise(penalty: Penalty, x: Array, c: Array, plain: _Point, bold: _Point) -> 
         a, b = item(x, i) + item(bold.step, i), item(x, i) + item(plain.step, i)
         change = (item(bold.step, i) - item(plain.step, i)).conjugate()
         growth = (change * (a + b)).real
-        rise += item(penalty.thresholds, i) * (growth / (_size(a) + _size(b) + _TINY))
+        rise += item(penalty.thresholds, i) * (growth / (modulus(a) + modulus(b) + _TINY))
         rise += penalty.l2 / 2 * growth - (change * item(c, i)).real
     return rise
 

@@ -110,6 +110,8 @@ class BatchRounds(Rounds):
         """If one task cannot hold them all, a few signals show how large the supports are."""
         capacity = costs.capacity(self.model)
         waiting = slice(0, len(self.x)) if len(self.open) == len(self.x) else self.open
+        if len(self.x) == 1:
+            return self._solve(waiting, self._budget(capacity))
         first = min(len(self.open), max(self._task_size(capacity), costs.SAMPLE))
         self._solve_all(waiting, 0, first, capacity)
         if first == len(self.open):
@@ -125,12 +127,15 @@ class BatchRounds(Rounds):
         """That a call may take."""
         return int(5 * WORK_PER_CALL / (support * (self.x.shape[-1] + support)))
 
+    def _budget(self, capacity: int) -> int:
+        return min(self.budget, max(self._pivots(capacity), 20))
+
     def _task_size(self, support: int) -> int:
         each = support * max(2, support // 16)  # Large supports also see many more exchanges.
         return max(min(CHUNK_ENTRIES // self.x.shape[-1], self._pivots(support) // each), 1)
 
     def _solve_all(self, waiting: slice | Array, first: int, stop: int, support: int) -> None:
-        budget = min(self.budget, max(self._pivots(costs.capacity(self.model)), 20))
+        budget = self._budget(costs.capacity(self.model))
         solve = self._solve_the_loud if self.quiet and not self.warm else self._solve
 
         def task(at: slice) -> None:

@@ -20,7 +20,7 @@ _ROUND = 4e5  # The interpreter's share of a round on a working set.
 _ROUNDS = 5  # That a working set usually needs.
 _EXCHANGES = 2  # Pivots for each atom of the final support.
 _ITERATIONS = 500  # That a first-order method usually needs.
-_FULLEST = 0.995  # Even a full support is done after a few thousand sweeps.
+_FULLEST = 0.99  # A support that looks full is often done after a thousand sweeps.
 
 
 def _weight(model: Model) -> int:
@@ -57,7 +57,12 @@ def capacity(model: Model) -> int:
 def _pivoting_on_a_set(model: Model, support: int) -> float:
     """For one signal: the Gram matrix of twice the support, and the pivots; less the `rounds`."""
     copy_and_gram = model.operator.n_samples * support * (10 * _STREAMED + 4 * _BLOCKED * support)
-    return copy_and_gram + _EXCHANGES * _STREAMED * 3 * support**3
+    return copy_and_gram + _crowding(model, support) * _EXCHANGES * _STREAMED * 3 * support**3
+
+
+def _crowding(model: Model, support: int) -> float:
+    """A nearly full support sees more exchanges."""
+    return 1 + 2 * min(support / model.operator.n_samples, 1) ** 4
 
 
 def _pivoting_on_all(model: Model, support: int, count: int) -> float:
@@ -65,10 +70,10 @@ def _pivoting_on_all(model: Model, support: int, count: int) -> float:
     if not isinstance(matrix := model.operator, DenseMatrix):
         return math.inf
     n_signals, n_atoms = model.code_shape
-    gram = count * _EXCHANGES * support * product(model)
+    gram = count * _crowding(model, support) * _EXCHANGES * support * product(model)
     if matrix.shares_gram(n_signals, model.squares.weights is not None):
         gram = n_atoms**2 * (_BLOCKED * matrix.n_samples + 10 * _STREAMED)
-    pivots = count * _STREAMED * support**2 * (n_atoms + support) / 2
+    pivots = count * _crowding(model, support) * _STREAMED * support**2 * (n_atoms + support) / 2
     return 30 * product(model) + gram + pivots
 
 

@@ -8,11 +8,13 @@ the codes are zero and falls in steps, so that the support grows no larger than 
 1, or where a bound is met.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from sparsecode.core.stepper import NO_ADMM, Report, Start
+from sparsecode.core.stopping import exact_gap
 from sparsecode.dense import _descent_kernels as kernels
 from sparsecode.dense import costs
 from sparsecode.dense._descent_kernels import Penalty
@@ -113,20 +115,23 @@ class Descent:
         wanted = max(
             min(_ROUGH * violators, cheap), min(ratio(_MARGIN * target, self.error), _ROUGH)
         )
-        if self.search and not self.is_equality:
-            level = self._meet_bound(work, level, lowest, wanted)
+        if self.search is None:
+            work.descend(level, wanted if level == 1 else _ROUGH, not self.is_slow)
+        elif self.is_equality:
+            self._meet_equality(
+                work, level, wanted if level == before else max(min(cheap, _ROUGH), wanted)
+            )
         else:
-            is_last = level == (before if self.search else 1)
-            work.descend(level, wanted if is_last else _ROUGH, not self.is_slow)
+            level = self._meet_bound(work, level, lowest, wanted)
         self.x[members], self.curvatures[blocks], self.level = work.x, work.curvatures, level
-        self.residual = work.residual - shift
+        self.residual = work.residual - (work.target - self.signal)
         self._correlate(work.residual)
 
         self.cost, self.sweep_cost = self.cost + work.cost, work.sweep_cost
         self.is_slow, self.support = work.is_slow, int(np.count_nonzero(work.x.any(1)))
         self.is_growing = violators > _ROUGH
         self.has_settled = level == 1 or level > (1 - _ROUGH) * before
-        x, scores = self._scored()
+        x, scores = self._scored(*self._without_dust(target))
         is_better, self.least_error = (
             self.error < self.least_error,
             min(self.error, self.least_error),
@@ -173,6 +178,28 @@ class Descent:
         columns, curvatures = self.store[self.atoms[members]], self.curvatures[blocks]
         return members, DescentSet(columns, penalty, curvatures, self.x[members], target)
 
+    def _meet_equality(self, work: DescentSet, level: float, reduction: float) -> None:
+        """A step of the method of multipliers; and a second, if that costs less than a round."""
+        work.descend(level, reduction, not self.is_slow)
+        if work.cost < costs.one_round(self.model):
+            work.aim_at(self.signal + work.residual)
+            work.descend(level, reduction, not self.is_slow)
+
+    def _without_dust(self, target: float) -> tuple[Array, Array]:
+        """The codes and their residual. An equality's last spare codes only tend to zero."""
+        if not self.is_equality:
+            return self.x, self.residual
+        lengths = np.sqrt(self.curvatures).repeat(np.diff(self.penalty.starts))
+        sizes, share = (
+            np.abs(self.x[:, 0]) * lengths,
+            min(target, exact_gap(self.model.signal.dtype)),
+        )
+        dust = np.flatnonzero((sizes > 0) & (sizes < share * norm(self.signal)))
+        x, residual = self.x.copy(), self.residual.copy()
+        kernels.subtract(self.store[self.atoms[dust]], -x[dust], residual)
+        x[dust] = 0
+        return x, residual
+
     def _meet_bound(self, work: DescentSet, level: float, lowest: float, wanted: float) -> float:
         """Look for the level at which the working set meets the bound, down to `lowest`."""
         assert self.search is not None
@@ -188,12 +215,14 @@ class Descent:
                 break
         return reached
 
-    def _scored(self) -> tuple[Array, Scores]:
+    def _scored(self, codes: Array, weighted_residual: Array) -> tuple[Array, Scores]:
         x = np.empty(self.model.code_shape, self.model.signal.dtype)
-        x[:, self.order] = self.x.T
+        x[:, self.order] = codes.T
         theta, c, residual = self._weighted(self.dual), self.c, None
         if x.dtype == self.x.dtype:
-            residual = self.residual if self.root is None else ratios(self.residual, self.root)
+            residual = (
+                weighted_residual if self.root is None else ratios(weighted_residual, self.root)
+            )
         if self.model.constrained:
             theta, c = theta / self.level, c / self.level
         scores = score(self.model, x, theta, residual, c)
@@ -206,6 +235,13 @@ class Descent:
 
     def likely_support(self) -> int:
         return self.support * 3 // 2 if self.is_growing else self.support
+
+
+def _still_to_do(error: float, target: float) -> float:
+    """The digits that are missing, as a share of those gained; but at most 1."""
+    if error <= target:
+        return 0.0
+    return math.log(target / error) / math.log(error) if error**2 < target else 1.0
 
 
 class DescentRounds(SignalRounds[Descent]):
@@ -258,11 +294,15 @@ class DescentRounds(SignalRounds[Descent]):
         self.support = max(support, self.support)
         if run.error > self.target and model.regulariser.shrinkage and not self.blocks.l2:
             rank = model.operator.n_samples * run.x.itemsize // 8
-            cost += run.sweep_cost * costs.sweeps_ahead(run.support, rank)
+            # An equality needs two solves, and has no λ to keep a growing support from filling up.
+            solves, size = (2, support) if run.is_equality else (1, run.support)
+            cost += solves * run.sweep_cost * costs.sweeps_ahead(size, rank)
         signals = len(self.open)
         begun = signals if signals <= AT_ONCE else 1
         waiting = (signals - begun) * run.has_settled * (cost + costs.rounds(model) / len(self.x))
-        return waiting + (run.error > self.target) * begun * cost > self.allowance(support)
+        return waiting + begun * cost * _still_to_do(run.error, self.target) > self.allowance(
+            support
+        )
 
     def is_slow(self) -> bool:
         """Whether the sweeps of every open run were cut short."""

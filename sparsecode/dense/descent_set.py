@@ -67,12 +67,15 @@ class DescentSet:
         zeros = np.zeros(self.target.shape, self.x.dtype if columns is self.columns else np.float32)
         most = int(min(max(ratio(_LONGEST_CALL, self.sweep_cost), _MEMORY), _MOST_SWEEPS))
         # Mixing whole residuals must not cost more than a sweep does.
-        memory = min(max(self.entries // zeros.shape[1], _LEAST_MEMORY), _MEMORY)
+        memory = min(max(self.entries // self.target.shape[1], _LEAST_MEMORY), _MEMORY)
         arrays = self.curvatures, self.x, c, zeros
         step, sweeps = kernels.descend(columns, penalty, *arrays, reduction, most, memory)
         self.x += step
         self.c, self.cost, self.is_slow = None, self.cost + sweeps * self.sweep_cost, sweeps == most
         vars(self).pop("residual", None)
+
+    def aim_at(self, target: Array) -> None:
+        self.residual, self.target, self.c = self.residual + (target - self.target), target, None
 
     def l1_norm(self) -> float:
         return float(np.sum(self.penalty.thresholds * np.abs(self.x)))

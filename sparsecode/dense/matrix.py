@@ -15,6 +15,7 @@ from sparsecode.runtime.numerics import (
     UNEVEN,
     Array,
     Transform,
+    aligned_zeros,
     double,
     epsilon,
     extremes,
@@ -142,7 +143,13 @@ class DenseMatrix(Stencilled):
 
     @cached_property
     def _gram(self) -> Array:
-        return padded(conjugated(gram(double(self.matrix))))
+        if self.dtype.kind == "c":
+            return padded(conjugated(gram(double(self.matrix))))
+        rows, count = self._padded_atoms, self.n_atoms
+        out = aligned_zeros((count, whole_vectors(count, rows.dtype)), rows.dtype)
+        tasks = split(count, rows.size)
+        parallel_map(lambda part: np.matmul(rows[part], rows.T, out=out[part, :count]), tasks)
+        return out
 
     @cached_property
     def _squares(self) -> Array:

@@ -47,19 +47,25 @@ class Rounds(Stepper):
 
     def record(self, which: slice | Array, x: Array, scores: Scores, moved: Array | bool) -> None:
         """Keep a round's outcome."""
-        better = moved | (scores.objective < (1 - 1e-13) * self.least[which])
-        self.least[which] = np.where(better, scores.objective, self.least[which])
-        self.failures[which] = (self.failures[which] + 1) * ~better
-        if self.warm and (older := self.scores.bound[which] > scores.bound).any():
-            # A bound holds whatever the codes are, and rounding can spoil a later dual point.
-            dual = np.where(older[:, None], self.scores.dual[which], scores.dual)
-            scores = scores._replace(
-                dual=dual, bound=np.fmax(self.scores.bound[which], scores.bound)
-            )
+        if self.least[which][0] < np.inf:
+            scores = self._compared(which, scores, moved)
+        else:  # The signals of a round have all been seen before, or none has.
+            self.least[which] = scores.objective
         gaps = ratios(scores.objective - scores.bound, scores.objective)
         self.x[which], self.errors[which] = x, np.maximum(gaps, scores.violation)
         for whole, part in zip(self.scores, scores, strict=True):
             whole[which] = part
+
+    def _compared(self, which: slice | Array, scores: Scores, moved: Array | bool) -> Scores:
+        """Count a round without progress, and keep the better dual point."""
+        better = moved | (scores.objective < (1 - 1e-13) * self.least[which])
+        self.least[which] = np.where(better, scores.objective, self.least[which])
+        self.failures[which] = (self.failures[which] + 1) * ~better
+        if not (older := self.scores.bound[which] > scores.bound).any():
+            return scores
+        # A bound holds whatever the codes are, and rounding can spoil a later dual point.
+        dual = np.where(older[:, None], self.scores.dual[which], scores.dual)
+        return scores._replace(dual=dual, bound=np.fmax(self.scores.bound[which], scores.bound))
 
     def score_the_rest(self) -> None:
         """For a method that gives way before it has seen all the signals."""

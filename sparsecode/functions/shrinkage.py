@@ -14,6 +14,17 @@ from sparsecode.runtime.numerics import Array, plain, ratios
 from sparsecode.runtime.threads import parallel_map, split
 
 
+def modulus(value: Any) -> Any:
+    """|value|, without the guard against overflow that slows `abs`. In compiled code only."""
+
+
+@overload(modulus)
+def _compile_modulus(value):  # type: ignore[no-untyped-def]
+    if isinstance(value, types.Complex):
+        return lambda value: np.sqrt(np.float64(value.real) ** 2 + np.float64(value.imag) ** 2)
+    return lambda value: abs(value)
+
+
 def soft(value: Any, threshold: float, nonneg: bool) -> Any:
     """Move `value` towards zero by `threshold`. Exists in compiled code only."""
 
@@ -25,7 +36,7 @@ def _compile_soft(value, threshold, nonneg):  # type: ignore[no-untyped-def]
         return max(value - threshold, 0.0) + below
 
     def of_complex(value, threshold, nonneg):  # type: ignore[no-untyped-def]
-        size = np.sqrt(np.float64(value.real) ** 2 + np.float64(value.imag) ** 2)
+        size = modulus(value)
         kept = 1 - threshold / size if size > threshold else 0.0
         return complex(kept * value.real, kept * value.imag)
 
@@ -48,7 +59,7 @@ def _weighted_l1(x: Array, weights: Array, first: int, out: Array) -> None:
         w = weights[(first + i) % len(weights)]
         total = 0.0
         for m in range(x.shape[1]):
-            total += w[m] * abs(x[i, m])
+            total += w[m] * modulus(x[i, m])
         out[i] = total
 
 

@@ -178,7 +178,8 @@ class WeightedL1(Term):
         return self if shared else WeightedL1(self.weights[signals], self.lam, self.nonneg)
 
     def values(self, x: Array) -> Array:
-        return self.lam * kernels.weighted_l1(x, self.rows).reshape(len(x), -1).sum(1)
+        sums = kernels.weighted_l1(x, self.rows)
+        return self.lam * (sums if len(sums) == len(x) else sums.reshape(len(x), -1).sum(1))
 
     def prox(self, v: Array, step: float) -> Array:
         return kernels.shrink(v, self.rows, step * self.lam, self.nonneg)

@@ -102,7 +102,7 @@ class HalpernStepper(Stepper):
         dual = Measure(self.rho * beyond_rounding, self.rho * math.sqrt(pull), z.size)
         record = {"rho": self.rho, "primal_norm": primal.value, "dual_norm": dual.value}
         record |= {"primal_residual": primal.relative, "dual_residual": dual.relative}
-        record["objective"] = self.model.regulariser.value(z)
+        record["objective"] = sum(self.model.regulariser.values(z).tolist())
         is_too_coarse = self.signal.dtype != self.final_dtype and primal.relative < _SINGLE_UNTIL
         if is_too_coarse:
             self._work_in(self.final_dtype)

@@ -123,6 +123,7 @@ def test_an_equality_recovers_a_wide_range_of_sizes(rng):
     result = sc.BasisPursuit(A, **DESCENT).solve(A @ x)
 
     assert_allclose(result.x, x, atol=1e-9)
+    assert np.count_nonzero(result.x) == 90
     assert result.n_iter < 50
 
 
