@@ -8,19 +8,14 @@ the codes are zero and falls in steps, so that the support grows no larger than 
 1, or where a bound is met.
 """
 
-import math
-from collections.abc import Callable
-
 import numpy as np
 
-from sparsecode.core.stepper import NO_ADMM, Report, Start
 from sparsecode.core.stopping import exact_gap
 from sparsecode.dense import _descent_kernels as kernels
 from sparsecode.dense import costs
 from sparsecode.dense._descent_kernels import Penalty
 from sparsecode.dense.columns import ColumnStore
 from sparsecode.dense.descent_set import DescentSet
-from sparsecode.dense.rounds import AT_ONCE, SignalRounds
 from sparsecode.functions.term import Blocks
 from sparsecode.model.bound_search import BoundSearch
 from sparsecode.model.certificate import Scores, score
@@ -35,6 +30,7 @@ _FALL = 6  # The factor by which a round's level may lie below the most urgent u
 _ROUGH = 0.03
 _SWEEPS_PER_DIGIT = 3  # On atoms that are not alike.
 _MARGIN = 0.3  # A round that may be the last aims for this share of the wanted gap.
+_SPARE = 1e-4  # And for this share of that, if the sweeps cost less than the rest of the round.
 _LOWEST = 1e-12  # Of the first level. A bound that is still missed there cannot be met.
 _SEARCH_STEPS = 8  # For a bound, on one working set.
 
@@ -80,7 +76,8 @@ class Descent:
         self.curvatures = np.zeros(len(self.penalty.cuts))
         used, self.residual = np.flatnonzero(self.x.any(1)), self.signal.copy()
         kernels.subtract(self.store[self.atoms[used]], self.x[used], self.residual)
-        self._correlate(self.residual)
+        # The residual of an exact fit would say nothing about the level.
+        self._correlate(self.signal if self.is_equality else self.residual)
 
     def move_to(self, model: Model) -> None:
         """Go on with the same model under another λ."""
@@ -110,19 +107,7 @@ class Descent:
         blocks, violators = self._choose(used, urgency, level)
         members, work = self._working_set(blocks, self.signal + shift)
         work.c = None if self.is_equality else c[members]
-        # Solving further than the violators outside the set allow is wasted, unless it comes cheap.
-        cheap = 0.1 ** ratio(costs.one_round(self.model), _SWEEPS_PER_DIGIT * work.sweep_cost)
-        wanted = max(
-            min(_ROUGH * violators, cheap), min(ratio(_MARGIN * target, self.error), _ROUGH)
-        )
-        if self.search is None:
-            work.descend(level, wanted if level == 1 else _ROUGH, not self.is_slow)
-        elif self.is_equality:
-            self._meet_equality(
-                work, level, wanted if level == before else max(min(cheap, _ROUGH), wanted)
-            )
-        else:
-            level = self._meet_bound(work, level, lowest, wanted)
+        level = self._solve(work, level, lowest, violators, target)
         self.x[members], self.curvatures[blocks], self.level = work.x, work.curvatures, level
         self.residual = work.residual - (work.target - self.signal)
         self._correlate(work.residual)
@@ -132,12 +117,27 @@ class Descent:
         self.is_growing = violators > _ROUGH
         self.has_settled = level == 1 or level > (1 - _ROUGH) * before
         x, scores = self._scored(*self._without_dust(target))
-        is_better, self.least_error = (
-            self.error < self.least_error,
-            min(self.error, self.least_error),
-        )
+        is_better = self.error < self.least_error
+        self.least_error = min(self.error, self.least_error)
         has_moved = abs(level - before) > 1e-9 * level
         return x, scores, is_better or has_moved or self.is_slow or self.is_growing
+
+    def _solve(
+        self, work: DescentSet, level: float, lowest: float, violators: float, target: float
+    ) -> float:
+        """Solve on the set, no more closely than is useful. Returns the level that it ends at."""
+        cheap = 0.1 ** ratio(costs.one_round(self.model), _SWEEPS_PER_DIGIT * work.sweep_cost)
+        useful = min(_ROUGH * violators, cheap)  # The violators outside will undo any more.
+        needed = ratio(_MARGIN * target, self.error)
+        wanted = max(useful, min(needed, max(cheap, _SPARE * needed), _ROUGH))
+        if self.search is None:
+            work.descend(level, wanted if level == 1 else _ROUGH, not self.is_slow)
+        elif self.is_equality:
+            rough = max(min(cheap, _ROUGH), wanted)
+            self._meet_equality(work, level, wanted if level == self.level else rough)
+        else:
+            return self._meet_bound(work, level, lowest, wanted)
+        return level
 
     def _lowest_level(self, worst: float) -> float:
         """The further below the `worst` of the unused blocks, the more of them would enter."""
@@ -145,7 +145,8 @@ class Descent:
             return max(min(worst / _FALL, self.level), 1.0)
         if self.level == np.inf:
             self.least_level = _LOWEST * (worst or 1.0)
-            return (worst or 1.0) / _FALL
+            is_near = self.x.any() and not self.is_equality  # A warm start shows its own level.
+            return (worst or 1.0) / (1 if is_near else _FALL)
         return max(min(worst / _FALL, self.level), self.least_level)
 
     def _aim(self, lowest: float) -> tuple[float, Array | float]:
@@ -166,9 +167,9 @@ class Descent:
         (near,), count = (urgency > _NEAR * level).nonzero(), int(np.count_nonzero(used))
         violators = int(np.count_nonzero(urgency[near] > level))
         most = max(-(-_LEAST_GROWTH * len(used) // self.x.size), count)
-        used[near if len(near) <= most else near[np.argpartition(-urgency[near], most)[:most]]] = (
-            True
-        )
+        if len(near) > most:
+            near = near[np.argpartition(-urgency[near], most)[:most]]
+        used[near] = True
         return used.nonzero()[0], violators / max(count, violators, 1)
 
     def _working_set(self, blocks: Array, target: Array) -> tuple[Array, DescentSet]:
@@ -190,10 +191,8 @@ class Descent:
         if not self.is_equality:
             return self.x, self.residual
         lengths = np.sqrt(self.curvatures).repeat(np.diff(self.penalty.starts))
-        sizes, share = (
-            np.abs(self.x[:, 0]) * lengths,
-            min(target, exact_gap(self.model.signal.dtype)),
-        )
+        sizes = np.abs(self.x[:, 0]) * lengths
+        share = min(target, exact_gap(self.model.signal.dtype))
         dust = np.flatnonzero((sizes > 0) & (sizes < share * norm(self.signal)))
         x, residual = self.x.copy(), self.residual.copy()
         kernels.subtract(self.store[self.atoms[dust]], -x[dust], residual)
@@ -215,14 +214,12 @@ class Descent:
                 break
         return reached
 
-    def _scored(self, codes: Array, weighted_residual: Array) -> tuple[Array, Scores]:
+    def _scored(self, codes: Array, misfit: Array) -> tuple[Array, Scores]:
         x = np.empty(self.model.code_shape, self.model.signal.dtype)
         x[:, self.order] = codes.T
         theta, c, residual = self._weighted(self.dual), self.c, None
         if x.dtype == self.x.dtype:
-            residual = (
-                weighted_residual if self.root is None else ratios(weighted_residual, self.root)
-            )
+            residual = misfit if self.root is None else ratios(misfit, self.root)
         if self.model.constrained:
             theta, c = theta / self.level, c / self.level
         scores = score(self.model, x, theta, residual, c)
@@ -235,76 +232,3 @@ class Descent:
 
     def likely_support(self) -> int:
         return self.support * 3 // 2 if self.is_growing else self.support
-
-
-def _still_to_do(error: float, target: float) -> float:
-    """The digits that are missing, as a share of those gained; but at most 1."""
-    if error <= target:
-        return 0.0
-    return math.log(target / error) / math.log(error) if error**2 < target else 1.0
-
-
-class DescentRounds(SignalRounds[Descent]):
-    patience = 5  # The gap does not fall in every round.
-
-    def __init__(
-        self,
-        model: Model,
-        start: Start | None,
-        allowance: Callable[[int], float] = lambda support: np.inf,
-        runs: dict[int, Descent] | None = None,
-    ) -> None:
-        """It is losing once its sweeps cost more than the `allowance` for their support."""
-        assert model.regulariser.blocks is not None
-        self.blocks, self.allowance = model.regulariser.blocks, allowance
-        self.support = 0  # The largest that any signal is likely to need.
-        super().__init__(model, start, runs)
-
-    def _part(self, which: slice) -> tuple[slice, Model]:
-        whole = self.blocks.joint or len(self.x) == 1
-        return (slice(None), self.model) if whole else (which, self.model.take(which))
-
-    def resumes(self, run: Descent, which: slice) -> bool:
-        which, model = self._part(which)
-        run.move_to(model)
-        if len(run.curvatures) != len(run.penalty.cuts):  # At λ = 0 there are no groups.
-            return False
-        is_in_order = np.array_equal(run.atoms, np.arange(len(run.atoms))[run.order])
-        return is_in_order and np.array_equal(
-            run.x.T.astype(self.x.dtype), self.x[which][:, run.order]
-        )
-
-    def step(self) -> Report:
-        report = super().step()
-        return report._replace(record=NO_ADMM | report.record)
-
-    def advance(self) -> None:
-        self.open = self.open[:1] if self.blocks.joint else self.open
-        super().advance()
-
-    def round(self, signal: int) -> None:
-        which, model = self._part(slice(signal, signal + 1))
-        if signal not in self.runs:
-            self.runs[signal] = Descent(model, self.x[which])
-        self.record(which, *self.runs[signal].advance(self.target))
-
-    def has_lost(self, run: Descent) -> bool:
-        """Once its level has settled, a run stands for the signals that are yet to begin."""
-        model, support, cost = self.model, run.likely_support(), run.cost
-        self.support = max(support, self.support)
-        if run.error > self.target and model.regulariser.shrinkage and not self.blocks.l2:
-            rank = model.operator.n_samples * run.x.itemsize // 8
-            # An equality needs two solves, and has no λ to keep a growing support from filling up.
-            solves, size = (2, support) if run.is_equality else (1, run.support)
-            cost += solves * run.sweep_cost * costs.sweeps_ahead(size, rank)
-        signals = len(self.open)
-        begun = signals if signals <= AT_ONCE else 1
-        waiting = (signals - begun) * run.has_settled * (cost + costs.rounds(model) / len(self.x))
-        return waiting + begun * cost * _still_to_do(run.error, self.target) > self.allowance(
-            support
-        )
-
-    def is_slow(self) -> bool:
-        """Whether the sweeps of every open run were cut short."""
-        open_runs = [run for run in self.runs.values() if run.error > self.target]
-        return bool(open_runs) and all(run.is_slow for run in open_runs)

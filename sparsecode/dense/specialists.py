@@ -13,7 +13,8 @@ from sparsecode.core.stepper import Start
 from sparsecode.core.stopping import StoppingRule, exact_gap
 from sparsecode.dense import costs, descent, interior_point
 from sparsecode.dense.active_set import BatchRounds, unsupported
-from sparsecode.dense.descent import Descent, DescentRounds
+from sparsecode.dense.descent import Descent
+from sparsecode.dense.descent_rounds import DescentRounds
 from sparsecode.dense.interior_point import InteriorStepper
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.dense.rounds import Rounds

@@ -1,7 +1,7 @@
 """The one place where a user's matrix or operator is inspected. All else reads a `Matrix`."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -14,7 +14,7 @@ from sparsecode.operators.protocol import LinearMap, Operator, Synthesis, is_ope
 from sparsecode.operators.structured import Structured
 from sparsecode.runtime.numerics import Array, Transform, norm
 
-MatrixLike = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix | Operator
+MatrixLike: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix | Operator
 _ADJOINT_ERROR = 1e-4  # Rounding in float32 stays below this, and a wrong adjoint lies far above.
 
 

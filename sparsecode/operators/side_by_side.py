@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.operators.matrices import Matrix, MatrixFree
+from sparsecode.operators.matrices import Matrix, MatrixFree, MatrixLike
 from sparsecode.operators.structured import Structured, in_precision_of
 from sparsecode.runtime.numerics import Array
 
@@ -39,7 +39,7 @@ class SideBySide(Structured):
     [0, 21]
     """
 
-    def __init__(self, A: Any, B: Any, *more: Any) -> None:
+    def __init__(self, A: MatrixLike, B: MatrixLike, *more: MatrixLike) -> None:
         names = ["A", "B", *(f"part {number + 3}" for number in range(len(more)))]
         self._parts = [Matrix(*each) for each in zip((A, B, *more), names, strict=True)]
         shapes = [part.shape for part in self._parts]

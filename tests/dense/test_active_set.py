@@ -64,7 +64,7 @@ def test_lam_zero_is_least_squares(method, shape, rng):
 
 def test_a_large_problem_grows_and_prunes_its_working_set(rng):
     D, s = planted(rng, 300, 3000, noise=0.1)
-    result = sc.BPDN(D, 0.05).solve(s)
+    result = sc.BPDN(D, 0.05, method="active_set").solve(s)
 
     assert result.n_iter > 3
     assert np.abs(D.T @ (s - D @ result.x)).max() <= 0.05 * (1 + 1e-9)

@@ -36,6 +36,15 @@ def test_a_large_support_of_a_sparse_matrix_is_exact(rng):
     assert np.abs(correlations).max() < 2 + 1e-6
 
 
+def test_many_signals_share_a_dense_copy_of_a_small_sparse_matrix(rng):
+    D = scipy.sparse.random_array((20, 40), density=0.3, rng=rng, data_sampler=rng.normal)
+    S = gaussian(rng, 20, 100)
+    result = sc.MMVBPDN(D, 0.3).solve(S)
+
+    assert result.method == ActiveSet(working_set=False)
+    assert np.abs(D.T @ (S - D @ result.x)).max() == pytest.approx(0.3)
+
+
 def test_the_active_set_takes_over_where_the_atoms_are_alike(rng):
     D = scipy.ndimage.gaussian_filter1d(gaussian(rng, 300, 1500), 8, axis=1)
     s = D @ spikes(rng, 1500, 20) + 0.02 * gaussian(rng, 300)

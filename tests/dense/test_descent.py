@@ -127,6 +127,26 @@ def test_an_equality_recovers_a_wide_range_of_sizes(rng):
     assert result.n_iter < 50
 
 
+@pytest.mark.parametrize("terms", [{"sigma": 0.0}, {"sigma": 0.5}, {"radius": 8.0}], ids=str)
+def test_a_bound_can_start_from_its_own_solution(terms, rng):
+    D, s = planted(rng, 200, 400, noise=0)
+    problem = sc.BPDN(D, **terms, **DESCENT)
+    cold = problem.solve(s)
+    warm = problem.solve(s, warm_start=cold)
+
+    assert warm.gap <= 1e-9
+    assert_allclose(warm.x, cold.x, atol=1e-7)
+
+
+def test_a_path_of_groups_may_end_at_zero(rng):
+    D, s = planted(rng, 60, 40)
+    groups = sc.functions.GroupL2(rng.permutation(40) // 4)
+    path = sc.BPDN(D, regulariser=groups, **DESCENT).path(s, [100, 0])
+
+    assert not path[0].x.any()
+    assert_allclose(path[1].x, np.linalg.lstsq(D, s)[0], atol=1e-4)
+
+
 def test_an_impossible_bound_is_infeasible(rng):
     with pytest.warns(sc.ConvergenceWarning, match="no point meets"):
         result = sc.BasisPursuit(gaussian(rng, 30, 5), 0.1, **DESCENT).solve(gaussian(rng, 30))
