@@ -17,7 +17,7 @@ _GAP_PER_FALL, _GAP_PER_RESIDUAL = 20, 0.1
 _PATIENCE = 200  # Iterations without a lower objective or a shorter step.
 # The momentum piles up the errors of an inexact prox, until the objective goes round in circles.
 # So each rise of the objective lowers the error that is allowed.
-_TIGHTENING = 0.7
+_TIGHTENING = 0.9
 _TRIMS = 0.4  # Of the certificate, for each iteration. One costs about as much as an iteration.
 
 
