@@ -93,14 +93,14 @@ class Certificate:
     @property
     def open_gap(self) -> float:
         """The gap as a stopping rule sees it: zero if the objective itself is negligible."""
-        if self.gap is None:
+        if (gap := self.gap) is None:
             raise ValueError(
                 "gap_tol needs a duality gap, and this problem has none; use tol, or give each "
                 "function a conjugate(y) or a dual_norm(y)"
             )
         assert self.bound is not None
         is_zero = max(abs(self.objective), -self.bound) <= self.negligible
-        return self.violation if is_zero else self.gap
+        return self.violation if is_zero else gap
 
 
 class Start(NamedTuple):

@@ -9,12 +9,13 @@ from sparsecode.core.stepper import Start
 from sparsecode.dense import costs
 from sparsecode.dense._basis import Atoms, Basis, padded
 from sparsecode.dense._pivoting import Bound, Goal, Signals, code_signals
+from sparsecode.dense._quick_pivoting import Batch, Terms, code_quickly
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.dense.rounds import Rounds
 from sparsecode.functions.sparsity import Ridge
-from sparsecode.model.certificate import score
+from sparsecode.model.certificate import is_plain_lasso, score
 from sparsecode.model.model import Model
-from sparsecode.runtime.numerics import Array, double, plain, ratio, ratios, row_dots
+from sparsecode.runtime.numerics import Array, double, greatest, plain, ratio, ratios, row_dots
 from sparsecode.runtime.threads import parallel_map, split
 
 CHUNK_ENTRIES = 1 << 18  # Coefficients for one task: enough to hide the interpreter, yet cached.
@@ -23,6 +24,7 @@ WORK_PER_CALL = 1e9  # Multiply-adds after which the kernel returns, to let Ctrl
 # where θ = r / λ still has half its digits, for a bound that later rounds may be unable to give.
 _LEAST_LAMS = 1e-8, 1e-12
 _WORTH_SKIPPING = 0.1  # A smaller share of zero codes does not repay copying the other signals.
+_SHARP = 2e-10  # A bound on the pull that exceeds λ by this share adds as much to the gap.
 _RIDGE = 1e-10  # Of the atoms' energy: an l2 term that makes them independent, and little else.
 
 
@@ -88,8 +90,28 @@ def _atoms(model: Model) -> Atoms:
 
 def lasso_codes(model: Model, budget: int) -> tuple[Array, Array]:
     """The codes and θ of the penalised form, in one round and with no certificate."""
-    x, lam = np.zeros(model.code_shape), np.full(len(model.signal), model.shrinkage.l1.lam)
-    return x, pivot(model, x, lam, False, budget, _atoms(model))
+    x = np.zeros(model.code_shape)
+    return x, _from_zero(model, x, budget, _atoms(model))[0]
+
+
+def _from_zero(model: Model, x: Array, budget: int, atoms: Atoms) -> tuple[Array, Array | None]:
+    """Fill x for the penalised form. Returns θ, and bounds on its peak pulls if they are sharp."""
+    matrix, (l1, l2, _) = model.operator, model.shrinkage
+    if not len(atoms.gram):
+        return pivot(model, x, np.full(len(x), l1.lam), False, budget, atoms), None
+    assert isinstance(matrix, DenseMatrix)
+    values, capacity = plain(model.signal, np.float64), costs.capacity(model)
+    theta, peaks = np.empty(values.shape), np.empty(len(x))
+    batch = Batch(values, matrix.adjoint(values), l1.rows, x, theta, peaks)
+    terms = Terms(float(l1.lam), float(l2), l1.nonneg, budget)
+    code_quickly(matrix.with_cosines, batch, terms, capacity)
+    if greatest(peaks) <= (1 + _SHARP) * l1.lam * l1.least:
+        return theta, peaks
+    if len(rest := np.flatnonzero(np.isnan(peaks))):
+        codes, lam = x[rest], np.full(len(rest), l1.lam)
+        theta[rest] = pivot(model.take(rest), codes, lam, False, budget, atoms)
+        x[rest] = codes
+    return theta, None
 
 
 class BatchRounds(Rounds):
@@ -101,9 +123,10 @@ class BatchRounds(Rounds):
         self.may_lose = may_lose
         self.atoms, self.searching = _atoms(model), form_and_bounds(model)[0] != Bound.NOTHING
         self.lam = np.full(len(self.x), np.inf if self.searching else model.shrinkage.l1.lam)
-        self.quiet, l1 = 0.0, model.shrinkage.l1
+        self.quiet = 0.0
         if not self.searching and model.squares.weights is None and len(self.x) > 1:
             assert isinstance(model.operator, DenseMatrix)
+            l1 = model.shrinkage.l1
             self.quiet = ratio(l1.lam * l1.least, model.operator.padded_norms.max() ** 0.5)
 
     def advance(self) -> None:
@@ -154,29 +177,43 @@ class BatchRounds(Rounds):
             return self._solve(which, budget)
         indices = np.arange(which.start, which.stop)
         done, scores = indices[quiet], self.scores
-        scores.dual[done], scores.violation[done], self.errors[done] = signals[quiet], 0, 0
+        scores.dual[done], scores.violation[done] = signals[quiet], 0
         scores.objective[done] = scores.bound[done] = squares[quiet] / 2
         if not quiet.all():
             self._solve(indices[~quiet], budget)
 
     def _solve(self, which: slice | Array, budget: int) -> None:
         whole = isinstance(which, slice) and which.stop - which.start == len(self.x)
-        model, lam = self.model if whole else self.model.take(which), self.lam[which].copy()
+        model = self.model if whole else self.model.take(which)
         # Until a round is recorded, a warm start must survive it.
-        x = self.x[which].astype(float, copy=self.warm)
-        theta = pivot(model, x, lam, self.warm, budget, self.atoms)
-        moved = np.abs(lam - self.lam[which]) > 1e-9 * lam if self.searching else False
-        x, self.lam[which] = x.astype(self.x.dtype, copy=False), lam
+        x, peaks = self.x[which].astype(float, copy=self.warm), None
+        moved: Array | bool = False
+        if self.warm or self.searching:
+            theta = pivot(model, x, lam := self.lam[which].copy(), self.warm, budget, self.atoms)
+            moved = np.abs(lam - self.lam[which]) > 1e-9 * lam if self.warm else True
+            self.lam[which] = lam
+        else:
+            theta, peaks = _from_zero(model, x, budget, self.atoms)
+        x = x.astype(self.x.dtype, copy=False)
+        if peaks is not None and is_plain_lasso(model, x):
+            return self.record(which, x, score(model, x, theta, theta, peaks[:, None]), moved)
         scores = score(model, x, theta)
-        if not self.searching:  # Rounding can wreck a round on a nearly singular dictionary.
-            before, at_zero = self.scores.objective[which], model.loss.values(double(model.signal))
-            wrecked = ~(scores.objective <= 1.001 * np.minimum(before, at_zero))
-            if wrecked.any():
-                undone = wrecked & (before < np.inf)
-                x[undone] = self.x[which][undone]
-                if len(redone := np.flatnonzero(wrecked & ~undone)):
-                    l1, l2, _ = (part := model.take(redone)).shrinkage
-                    ridge = Ridge(l1, l2 + _RIDGE * model.operator.energy)
-                    x[redone] = lasso_codes(replace(part, regulariser=ridge), budget)[0]
-                scores = score(model, x)
+        if not self.searching and self._mend(which, model, x, scores.objective, budget):
+            scores = score(model, x)
         self.record(which, x, scores, moved)
+
+    def _mend(
+        self, which: slice | Array, model: Model, x: Array, objective: Array, budget: int
+    ) -> bool:
+        """Rounding can wreck a round on a nearly singular dictionary. Returns whether it has."""
+        before, at_zero = self.scores.objective[which], model.loss.values(double(model.signal))
+        wrecked = ~(objective <= 1.001 * np.minimum(before, at_zero))
+        if not wrecked.any():
+            return False
+        undone = wrecked & (before < np.inf)
+        x[undone] = self.x[which][undone]
+        if len(redone := np.flatnonzero(wrecked & ~undone)):
+            l1, l2, _ = (part := model.take(redone)).shrinkage
+            ridge = Ridge(l1, l2 + _RIDGE * model.operator.energy)
+            x[redone] = lasso_codes(replace(part, regulariser=ridge), budget)[0]
+        return True

@@ -19,6 +19,7 @@ _COORDINATE = 50  # The threshold and the extrapolation of one coefficient.
 _ROUND = 4e5  # The interpreter's share of a round on a working set.
 _ROUNDS = 5  # That a working set usually needs.
 _EXCHANGES = 2  # Pivots for each atom of the final support.
+_QUICKER = 8  # The factor by which `_quick_pivoting` cuts the cost of pricing.
 _ITERATIONS = 500  # That a first-order method usually needs.
 _FULLEST = 0.99  # A support that looks full is often done after a thousand sweeps.
 
@@ -40,8 +41,9 @@ def sweep(atoms: int, entries: int, sparse: bool) -> float:
 
 def one_round(model: Model) -> float:
     """What a round on working sets costs, whichever method solves on them."""
-    blocks, n_signals = model.regulariser.blocks, len(model.signal)
-    return _ROUND * (1 if blocks and blocks.joint else n_signals) + n_signals * product(model)
+    n_signals = len(model.signal)
+    is_joint = n_signals > 1 and (blocks := model.regulariser.blocks) and blocks.joint
+    return _ROUND * (1 if is_joint else n_signals) + n_signals * product(model)
 
 
 def rounds(model: Model) -> float:
@@ -70,11 +72,12 @@ def _pivoting_on_all(model: Model, support: int, count: int) -> float:
     if not isinstance(matrix := model.operator, DenseMatrix):
         return math.inf
     n_signals, n_atoms = model.code_shape
-    gram = count * _crowding(model, support) * _EXCHANGES * support * product(model)
+    entries, each, priced = count * _crowding(model, support) * support, product(model), n_atoms
+    gram = entries * _EXCHANGES * each
     if matrix.shares_gram(n_signals, model.squares.weights is not None):
         gram = n_atoms**2 * (_BLOCKED * matrix.n_samples + 10 * _STREAMED)
-    pivots = count * _crowding(model, support) * _STREAMED * support**2 * (n_atoms + support) / 2
-    return 30 * product(model) + gram + pivots
+        priced = n_atoms if model.lam is None else n_atoms // _QUICKER
+    return 30 * each + gram + entries * _STREAMED * support * (priced + support) / 2
 
 
 def pivoting(model: Model, support: int) -> tuple[float, float]:

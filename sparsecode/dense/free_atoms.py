@@ -37,8 +37,9 @@ def without_offset(model: Model, most: int) -> Change | None:
     Not under an equality, which the rounding of the offset would make impossible to meet.
     """
     free = _free_atoms(model)
-    is_equality = model.loss.sigma is not None and not model.loss.sigma.all()
-    if is_equality or not 0 < len(free) <= min(most, model.operator.n_samples // 2):
+    if not 0 < len(free) <= min(most, model.operator.n_samples // 2):
+        return None
+    if model.loss.sigma is not None and not model.loss.sigma.all():
         return None
     signal, chosen = double(model.signal), np.zeros(model.code_shape, bool)
     chosen[:, free] = True

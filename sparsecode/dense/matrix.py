@@ -9,6 +9,7 @@ import scipy.linalg
 from sparsecode.conv.stencil import Stencil, Stencilled, whole_vectors
 from sparsecode.core.linalg import conjugated, gram, product
 from sparsecode.dense._basis import Atoms, padded
+from sparsecode.dense._quick_pivoting import Dictionary, normalise
 from sparsecode.functions.shrinkage import solve_secular
 from sparsecode.runtime.jit import kernel
 from sparsecode.runtime.numerics import (
@@ -18,7 +19,6 @@ from sparsecode.runtime.numerics import (
     aligned_zeros,
     double,
     epsilon,
-    extremes,
     inner,
     is_uneven,
     ratios,
@@ -33,6 +33,7 @@ _UNTHREADED = 10_000  # BLAS starts no threads for a sum this short, and need no
 _LINE = 8  # Doubles in a cache line.
 _GLANCE = 16  # Columns from which to guess whether the rows differ in length.
 _LARGEST_GRAM = 8192  # Atoms, at which the Gram matrix takes half a gigabyte.
+_GRAM_BAND = 128  # Rows. With fewer, BLAS spends its time on packing.
 _GRAM_ROWS_PER_SIGNAL = 200  # About how many rows of it one signal would otherwise compute.
 
 
@@ -85,9 +86,9 @@ class DenseMatrix(Stencilled):
     @cached_property
     def uneven_rows(self) -> Array | None:
         """A few columns clear most matrices, without a pass over all."""
-        some = self.matrix[:, :: self.n_atoms // _GLANCE + 1]
-        least, greatest = extremes(row_dots(*[double(some)] * 2))
-        if greatest < UNEVEN**2 * least:
+        some = double(self.matrix[:, :: self.n_atoms // _GLANCE + 1])
+        squares = row_dots(some, some).tolist()
+        if max(squares) < UNEVEN**2 * min(squares):
             return None
         lengths = np.linalg.norm(self.cast(np.dtype(np.float64)), axis=1)
         return lengths if is_uneven(lengths) else None
@@ -121,6 +122,17 @@ class DenseMatrix(Stencilled):
         rows, products = self._padded_atoms, self.gram(n_signals, weighted)
         return Atoms(rows, rows if len(products) else self.padded_conjugate, products, l2)
 
+    @cached_property
+    def with_cosines(self) -> Dictionary:
+        """The matrix as the quick kernel wants it."""
+        count, single = self.n_atoms, np.dtype(np.float32)
+        cosines = aligned_zeros((count, whole_vectors(count, single)), single)
+        atoms = Dictionary(
+            self._padded_atoms, self._gram, cosines, np.empty(count), np.empty(count)
+        )
+        normalise(*atoms[1:])
+        return atoms
+
     def gram(self, n_signals: int, weighted: bool) -> Array:
         """The padded Gram matrix if it will pay, and otherwise one without rows."""
         return self._gram if self.shares_gram(n_signals, weighted) else np.zeros((0, 1))
@@ -147,8 +159,14 @@ class DenseMatrix(Stencilled):
             return padded(conjugated(gram(double(self.matrix))))
         rows, count = self._padded_atoms, self.n_atoms
         out = aligned_zeros((count, whole_vectors(count, rows.dtype)), rows.dtype)
-        tasks = split(count, rows.size)
-        parallel_map(lambda part: np.matmul(rows[part], rows.T, out=out[part, :count]), tasks)
+
+        def fill(part: slice) -> None:
+            """A band of rows up to the diagonal, and its mirror image."""
+            np.matmul(rows[part], rows[: part.stop].T, out=out[part, : part.stop])
+            if part.start:
+                out[: part.start, part] = out[part, : part.start].T
+
+        parallel_map(fill, split(count, rows.size / 2, most=_GRAM_BAND)[::-1])
         return out
 
     @cached_property

@@ -82,9 +82,11 @@ class DenseProblem(CodingProblem):
     def __init__(self, matrix: Any, name: str, objective: Objective, method: str | Method) -> None:
         self._objective, self._operator = objective.checked(), read_dictionary(matrix, name)
         self._method = choose(method, self._methods, type(self).__name__)
-        (n_atoms,), shape = self._operator.code_shape, np.shape(objective.weights)
-        if shape[:1] not in [(), (1,), (n_atoms,)]:
-            raise ValueError(f"weights must have a row for each of {n_atoms} atoms, got {shape}")
+        (n_atoms,), weights = self._operator.code_shape, self._objective.weights
+        if weights is not None and weights.shape[:1] not in [(), (1,), (n_atoms,)]:
+            raise ValueError(
+                f"weights must have a row for each of {n_atoms} atoms, got {weights.shape}"
+            )
 
     def _arguments(self) -> dict[str, Any]:
         matrix = self._operator.matrix  # BasisPursuit calls it A.
@@ -117,8 +119,9 @@ class DenseProblem(CodingProblem):
         values = read_columns(signal, "signal", operator.n_samples, self._signal_ndims, operator)
         values, weights = checks.samples(values, down_columns(observed, values.ndim))
         batch = values.shape[1:]
-        signals = View(values.shape, batch, as_rows, partial(as_columns, batch=batch))
-        codes = signals._replace(shape=(*operator.code_shape, *batch))
+        maps = as_rows, partial(as_columns, batch=batch)
+        signals = View(values.shape, batch, *maps)
+        codes = View((*operator.code_shape, *batch), batch, *maps)
         rows = None if weights is None else as_rows(weights)
         return Data(operator, as_rows(values), rows, codes, signals)
 

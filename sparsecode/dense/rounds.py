@@ -9,12 +9,33 @@ from sparsecode.core.stepper import Certificate, Measure, Report, Start, Stepper
 from sparsecode.core.stopping import StoppingRule, main_tolerance
 from sparsecode.model.certificate import Scores, score, summarise
 from sparsecode.model.model import Model
-from sparsecode.runtime.numerics import Array, epsilon, ratios
+from sparsecode.runtime.jit import exact_kernel
+from sparsecode.runtime.numerics import Array, epsilon
 from sparsecode.runtime.threads import parallel_map
 
 Run = TypeVar("Run")
 AT_ONCE = 16  # Signals whose working sets may coexist.
 _MOST_ROUNDS = 100  # For one signal of a larger batch, in one iteration.
+
+
+@exact_kernel
+def _still_open(
+    objective: Array,
+    bound: Array,
+    violation: Array,
+    infeasible: Array,
+    failures: Array,
+    target: float,
+    patience: int,
+) -> tuple[Array, float]:
+    """The signals that are worth a further round, and the largest gap or violation among them."""
+    found, count, worst = np.empty(len(failures), np.intp), 0, 0.0
+    for b in range(len(failures)):
+        excess = objective[b] - bound[b]
+        error = np.maximum(excess / objective[b] if excess else 0.0, violation[b])
+        if error > target and failures[b] < patience and not infeasible[b]:
+            found[count], count, worst = b, count + 1, max(error, worst)
+    return found[:count], worst
 
 
 class Rounds(Stepper):
@@ -31,11 +52,11 @@ class Rounds(Stepper):
         self.warm, self.lent = start is not None, False
         if start is not None:
             self.x[...] = np.maximum(start.x, 0) if model.regulariser.nonneg else start.x
-        numbers = np.full((5, count), np.inf)
+        numbers = np.full((4, count), np.inf)
         numbers[1] = -np.inf
         dual, infeasible = np.zeros(model.signal.shape, dtype), np.zeros(count, bool)
         self.scores = Scores(dual, numbers[0], numbers[1], numbers[2], infeasible)
-        self.least, self.errors = numbers[3], numbers[4]  # Of each signal's objective; and its gap.
+        self.least = numbers[3]  # Of each signal's objective.
         self.open, self.failures = np.arange(count), np.zeros(count, int)
 
     def prepare(self, rule: StoppingRule) -> None:
@@ -51,8 +72,7 @@ class Rounds(Stepper):
             scores = self._compared(which, scores, moved)
         else:  # The signals of a round have all been seen before, or none has.
             self.least[which] = scores.objective
-        gaps = ratios(scores.objective - scores.bound, scores.objective)
-        self.x[which], self.errors[which] = x, np.maximum(gaps, scores.violation)
+        self.x[which] = x
         for whole, part in zip(self.scores, scores, strict=True):
             whole[which] = part
 
@@ -78,17 +98,16 @@ class Rounds(Stepper):
             self.scores = self.scores._replace(dual=self.scores.dual.copy())
         self.advance()
         self.warm = True
-        self.open = self.still_open(slice(None)).nonzero()[0]
+        self.open, worst = self.still_open(slice(None))
         self.known = known = summarise(self.model, self.x, self.scores)
         # Each signal must close its own gap, or a loud one would decide how well the rest is coded.
-        worst = self.errors[self.open].max() if len(self.open) else 0.0
         error = Measure(max(known.open_gap, known.violation, min(worst, 1.0)))
         record = {"objective": known.objective, "gap": known.gap or 0.0}
         return Report(record, (error,), final=not len(self.open) or known.infeasible)
 
-    def still_open(self, which: slice) -> Array:
-        hopeful = (self.failures[which] < self.patience) & ~self.scores.infeasible[which]
-        return (self.errors[which] > self.target) & hopeful
+    def still_open(self, which: slice) -> tuple[Array, float]:
+        figures = [each[which] for each in (*self.scores[1:], self.failures)]
+        return _still_open(*figures, float(self.target), self.patience)
 
     def certify(self) -> Certificate:
         self.lent = True
@@ -130,7 +149,7 @@ class SignalRounds(Rounds, Generic[Run]):
         for _ in range(min(self.budget, _MOST_ROUNDS)):
             self.round(signal)
             lost = self.has_lost(self.runs[signal])
-            if lost or not self.still_open(slice(signal, signal + 1)):
+            if lost or not len(self.still_open(slice(signal, signal + 1))[0]):
                 break
         del self.runs[signal]
         return lost

@@ -43,7 +43,8 @@ class Term(Convex):
     @property
     def blocks(self) -> "Blocks | None":
         """A further capability: the term treats disjoint blocks of atoms apart."""
-        return self.shrinkage and Blocks(*self.shrinkage)
+        shrinkage = self.shrinkage
+        return shrinkage and Blocks(*shrinkage)
 
     @abstractmethod
     def values(self, x: Array) -> Array:

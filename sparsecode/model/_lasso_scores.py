@@ -8,15 +8,24 @@ from sparsecode.runtime.numerics import Array
 
 @kernel
 def lasso_scores(
-    signal: Array, x: Array, residual: Array, theta: Array, peaks: Array, lam: float, sigma: Array
+    signal: Array,
+    x: Array,
+    residual: Array,
+    theta: Array,
+    c: Array,
+    lam: float,
+    nonneg: bool,
+    sigma: Array,
 ) -> tuple[Array, Array]:
     """The best multiple of each θ; and a row of objectives and one of bounds.
 
-    `peaks` is the largest pull of θ on any atom. Without a `sigma`, the loss is ½‖residual‖².
+    `c` is Dᵀθ, or its largest pull. Without a `sigma`, the loss is ½‖residual‖².
     """
     dual, values = np.empty_like(theta), np.empty((2, len(x)))
     for b in range(len(x)):
-        size = misfit = alignment = squares = 0.0
+        size = misfit = alignment = squares = peak = 0.0
+        for m in range(c.shape[1]):
+            peak = max(peak, c[b, m] if nonneg else abs(c[b, m]))
         for m in range(x.shape[1]):
             size += abs(x[b, m])
         for n in range(signal.shape[1]):
@@ -25,7 +34,7 @@ def lasso_scores(
             squares += theta[b, n] ** 2
         if len(sigma):
             misfit, alignment, squares = 0.0, alignment - sigma[b] * np.sqrt(squares), 0.0
-        t = min(alignment / squares, lam / peaks[b]) if alignment > 0 else 0.0
+        t = min(alignment / squares, lam / peak) if alignment > 0 else 0.0
         t = 0.0 if t == np.inf else t
         for n in range(signal.shape[1]):
             dual[b, n] = t * theta[b, n]

@@ -18,7 +18,16 @@ from sparsecode.functions.term import Ray, WeightedL1
 from sparsecode.model._lasso_scores import lasso_scores
 from sparsecode.model.model import Model
 from sparsecode.model.projection import project
-from sparsecode.runtime.numerics import Array, double, epsilon, plain, ratios, row_dots
+from sparsecode.runtime.numerics import (
+    Array,
+    double,
+    epsilon,
+    greatest,
+    plain,
+    ratios,
+    row_dots,
+    total,
+)
 
 _FAINT = 1e-5  # A cosine this small between the residual and every atom suggests infeasibility.
 _ROUNDED_MISS = 1e-10  # A smaller miss of the constraint is no evidence of it.
@@ -91,14 +100,14 @@ def _is_free(model: Model, x: Any) -> bool:
 
 
 def summarise(model: Model, x: Array, scores: Scores) -> Certificate:
-    objective, bound = float(scores.objective.sum()), float(scores.bound.sum())
+    objective, bound = total(scores.objective), total(scores.bound)
     dtype, negligible = model.signal.dtype, []
     if bound < 0.5 * objective:  # The optimum may be zero, which no relative gap can show.
         negligible = losses_of_rounding(model)
         if objective <= max(negligible) and not _is_free(model, x):
             negligible = []
-    dual, violation = scores.dual.astype(dtype, copy=False), float(scores.violation.max())
-    infeasible = bool(scores.infeasible.any())
+    dual, violation = scores.dual.astype(dtype, copy=False), greatest(scores.violation)
+    infeasible = bool(greatest(scores.infeasible))
     proven = None if np.isnan(bound) and np.isfinite(objective) else bound
     return Certificate(x, dual, objective, proven, violation, infeasible, *negligible)
 
@@ -114,7 +123,7 @@ def score(
     if residual is None:
         residual = model.signal - model.operator.forward_double(x)
     theta = model.loss.admit(model.loss.subgradient(residual) if theta is None else double(theta))
-    if _is_plain_lasso(model, x):
+    if is_plain_lasso(model, x):
         dual, objective, bound, violation = _score_lasso(model, x, theta, residual, c)
     else:
         misfit, misfit_violation = model.loss.evaluate(residual)
@@ -122,13 +131,13 @@ def score(
         objective, violation = misfit + penalty, np.maximum(misfit_violation, penalty_violation)
         dual, bound = _dual_bound(model, theta, x, c, residual)
     infeasible = np.zeros(len(x), bool)
-    is_missed = model.constrained and violation.max() > _ROUNDED_MISS
+    is_missed = model.constrained and greatest(violation) > _ROUNDED_MISS
     if is_missed and (c is None or _is_faint(model, c, theta)):
         infeasible = (violation > 0) & proves_infeasible(model, residual)
     return Scores(dual, objective, bound, violation, infeasible)
 
 
-def _is_plain_lasso(model: Model, x: Array) -> bool:
+def is_plain_lasso(model: Model, x: Array) -> bool:
     l1, squares = model.regulariser, model.loss.squares
     is_plain = isinstance(l1, WeightedL1) and l1.uniform and squares and squares.weights is None
     return bool(is_plain) and x.ndim == 2 and x.dtype == model.signal.dtype == np.float64
@@ -139,11 +148,11 @@ def _score_lasso(
 ) -> tuple[Array, ...]:
     """As for any model, in far fewer calls, on which a small problem spends its time."""
     l1, sigma = model.shrinkage.l1, model.loss.sigma
-    peaks = model.operator.peaks(theta, l1.nonneg) if c is None else l1.pull(c).max(1)
-    arrays = map(plain, (model.signal, x, residual, theta, peaks))
-    dual, values = lasso_scores(
-        *arrays, l1.lam * l1.least, np.zeros(0) if sigma is None else plain(sigma, float)
-    )
+    if c is None:
+        c = model.operator.adjoint(theta) if len(x) == 1 else correlations(model, theta)
+    arrays = map(plain, (model.signal, x, residual, theta, c))
+    bounds = np.zeros(0) if sigma is None else plain(sigma, float)
+    dual, values = lasso_scores(*arrays, l1.lam * l1.least, l1.nonneg, bounds)
     return dual, values[0], values[1], model.loss.violations(residual)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 from sparsecode.functions.term import Shrinkage, Squares, Term, WeightedL1
@@ -47,11 +48,12 @@ class Model:
         assert self.loss.squares is not None
         return self.loss.squares
 
-    @property
+    @cached_property
     def shrinkage(self) -> Shrinkage:
         """The regulariser's capability, for a kernel that was chosen by it."""
-        assert self.regulariser.shrinkage is not None
-        return self.regulariser.shrinkage
+        shrinkage = self.regulariser.shrinkage
+        assert shrinkage is not None
+        return shrinkage
 
     @property
     def has_plain_squares(self) -> bool:

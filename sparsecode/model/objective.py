@@ -47,7 +47,9 @@ class Objective:
         """The same with each argument checked, and λ filled in where it has a default."""
         values = dict(vars(self))
         given = {name for name, value in values.items() if value is not None}
-        given -= {name for name in ("nonneg", "joint") if not np.count_nonzero(values[name])}
+        values["nonneg"] = checks.flag(self.nonneg, "nonneg")
+        values["l2"], values["joint"] = (checks.at_least(values[n], n) for n in ("l2", "joint"))
+        given -= {name for name in ("nonneg", "joint") if not values[name]}
         if checks.choice(self.fidelity, "fidelity", _FIDELITIES) == "l2":
             given.remove("fidelity")
         for name, reason, others in [
@@ -62,11 +64,10 @@ class Objective:
             _require_own(self.regulariser, "regulariser", or_gradient=False)
         if "loss" in given:
             _require_own(self.loss, "loss", or_gradient=True)
-        values["nonneg"] = checks.flag(self.nonneg, "nonneg")
         if given & {"sigma", "radius", "regulariser"} and "lam" not in given:
             values["lam"] = 1.0
-        for name in {"l2", "joint"} | (given & {"lam"}):
-            values[name] = checks.at_least(values[name], name)
+        if "lam" in given:
+            values["lam"] = checks.at_least(self.lam, "lam")
         for name in given & {"weights", "sigma", "radius", "smooth", "tv"}:
             values[name] = checks.weights(values[name], name).astype(float)
         objective = type(self)(**values)

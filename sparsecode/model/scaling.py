@@ -19,7 +19,7 @@ from sparsecode.functions.losses import ResidualBound
 from sparsecode.model.certificate import certify
 from sparsecode.model.model import Model
 from sparsecode.operators.matrices import MatrixFree
-from sparsecode.runtime.numerics import Array, double, is_uneven, ratios
+from sparsecode.runtime.numerics import Array, double, greatest, is_uneven, ratios
 
 
 class Change(NamedTuple):
@@ -56,7 +56,7 @@ def even_atoms(model: Model, likely: Array | None = None) -> Change | None:
 
 def even_rows(model: Model) -> Change | None:
     sigma = model.loss.sigma
-    if sigma is None or sigma.any() or (lengths := model.operator.uneven_rows) is None:
+    if sigma is None or greatest(sigma) or (lengths := model.operator.uneven_rows) is None:
         return None
     rows = to_one_length(lengths)
     signal = rows * double(model.signal)

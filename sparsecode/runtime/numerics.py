@@ -76,9 +76,19 @@ def norm(array: Array) -> float:
 
 def extremes(array: Array) -> tuple[float, float]:
     """The least and the greatest entry. A number that was broadcast is read only once."""
-    if any(array.strides):
+    if array.size > 1 and any(array.strides):
         return float(array.min()), float(array.max())
-    return (float(array.flat[0]),) * 2
+    return (float(array.item(0)),) * 2
+
+
+def total(array: Array) -> float:
+    """The sum. For one signal's figure, a reduction would cost more than its arithmetic did."""
+    return float(array.item() if array.size == 1 else array.sum())
+
+
+def greatest(array: Array) -> float:
+    """The largest entry, as `total` gives the sum."""
+    return float(array.item() if array.size == 1 else array.max())
 
 
 def ratio(top: float, bottom: float) -> float:
