@@ -32,6 +32,8 @@ _SWEEPS_PER_DIGIT = 3  # On atoms that are not alike.
 _MARGIN = 0.3  # A round that may be the last aims for this share of the wanted gap.
 _SPARE = 1e-4  # And for this share of that, if the sweeps cost less than the rest of the round.
 _LOWEST = 1e-12  # Of the first level. A bound that is still missed there cannot be met.
+# If a round leaves the first share of an equality's miss, the next is to move θ by the second.
+_STAGNANT, _STRIDE = 0.5, 0.1
 _SEARCH_STEPS = 8  # For a bound, on one working set.
 
 
@@ -85,6 +87,7 @@ class Descent:
         assert blocks is not None
         self.model, self.level, self.cost = model, np.inf, 0.0
         self.error = self.least_error = 1.0
+        self.widest, self.miss = 0, np.inf
         self.penalty, self.order = _penalty(blocks, model.code_shape)
         bound = blocks.radius if sigma is None else sigma
         self.is_equality = sigma is not None and not sigma[0]
@@ -115,6 +118,9 @@ class Descent:
         self.cost, self.sweep_cost = self.cost + work.cost, work.sweep_cost
         self.is_slow, self.support = work.is_slow, int(np.count_nonzero(work.x.any(1)))
         self.is_growing = violators > _ROUGH
+        # The largest support that a rival would meet. On the way to an exact fit, it shrinks again.
+        likely = self.support * 3 // 2 if self.is_growing else self.support
+        self.widest = max(likely, self.widest if self.is_equality else 0)
         self.has_settled = level == 1 or level > (1 - _ROUGH) * before
         x, scores = self._scored(*self._without_dust(target))
         is_better = self.error < self.least_error
@@ -153,13 +159,18 @@ class Descent:
         """The next level, and what to add to the signal.
 
         An equality needs λ → 0, where θ = r / λ is lost in rounding. The method of multipliers
-        gets there from any λ at which the support is right, by adding λθ to the signal.
+        gets there from any λ at which the support is right, by adding λθ to the signal. While a
+        small code is missing, θ moves towards it in equal steps, which a lower λ lengthens.
         """
         if self.search is None or self.level == np.inf:
             return lowest, 0.0
         if not self.is_equality:
             return max(self.wanted_level, lowest), 0.0
-        level = lowest if norm(self.residual) > _ROUGH * norm(self.dual) else self.level
+        before, self.miss = self.miss, norm(self.residual)
+        share = ratio(self.miss, norm(self.dual))  # By which θ has moved.
+        level = lowest if share > _ROUGH else self.level
+        if share <= _ROUGH and self.miss > _STAGNANT * before:
+            level = max(level * max(share / _STRIDE, _FALL**-2), self.least_level)
         return level, level / self.level * self.dual
 
     def _choose(self, used: Array, urgency: Array, level: float) -> tuple[Array, float]:
@@ -229,6 +240,3 @@ class Descent:
         gap = ratio(abs(scores.objective[0] - scores.bound[0]), scores.objective[0])
         self.error = min(max(gap, scores.violation[0]), 1.0)
         return x, scores
-
-    def likely_support(self) -> int:
-        return self.support * 3 // 2 if self.is_growing else self.support

@@ -64,13 +64,12 @@ class DescentRounds(SignalRounds[Descent]):
 
     def has_lost(self, run: Descent) -> bool:
         """Once its level has settled, a run stands for the signals that are yet to begin."""
-        model, support, cost = self.model, run.likely_support(), run.cost
+        model, support, cost = self.model, run.widest, run.cost
         self.support = max(support, self.support)
         if run.error > self.target and model.regulariser.shrinkage and not self.blocks.l2:
             rank = model.operator.n_samples * run.x.itemsize // 8
-            # An equality needs two solves, and has no λ to keep a growing support from filling up.
-            solves, size = (2, support) if run.is_equality else (1, run.support)
-            cost += solves * run.sweep_cost * costs.sweeps_ahead(size, rank)
+            solves = 2 if run.is_equality else 1
+            cost += solves * run.sweep_cost * costs.sweeps_ahead(run.support, rank)
         signals = len(self.open)
         begun = signals if signals <= AT_ONCE else 1
         waiting = (signals - begun) * run.has_settled * (cost + costs.rounds(model) / len(self.x))

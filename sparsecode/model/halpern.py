@@ -131,7 +131,7 @@ class HalpernStepper(Stepper):
         before, (old_z, old_y) = self.rho, self.anchored
         primal, dual = norm(z - old_z), norm(before * c - old_y)
         if primal and dual:
-            room = ratio(self.signal.size, int(np.count_nonzero(z))) if self.is_equality else 1
+            room = ratio(self.signal.size, int(np.count_nonzero(z)))
             wanted = min(max(room, 1), _MOST_STIFFENING) * dual / primal
             rho = before * (wanted / before) ** _TRUST
             # With a higher ρ, Dᴴr would lose too many digits beside z.
