@@ -30,6 +30,9 @@ class Columns(NamedTuple):
     first: Array
     sizes: Array
 
+    def part(self, columns: slice) -> "Columns":
+        return Columns(self.values, self.rows, self.first[columns], self.sizes[columns])
+
 
 class Penalty(NamedTuple):
     starts: Array  # The first atom of each block, and then the number of atoms.

@@ -22,7 +22,7 @@ from sparsecode.model.certificate import Scores, score
 from sparsecode.model.model import Model
 from sparsecode.runtime.numerics import Array, double, norm, plain, ratio, ratios
 
-_LEAST_GROWTH = 150  # Atoms in a round. Fewer would not repay its pass over the whole matrix.
+_LEAST_GROWTH = 250  # Atoms in a round. Fewer would not repay its pass over the whole matrix.
 _NEAR = 0.95  # The share of its threshold from which a block is worth bringing in.
 _FALL = 6  # The factor by which a round's level may lie below the most urgent unused block's.
 # By how much a round shrinks the moves while the level falls. With 0.1 the errors outlast a level,

@@ -1,6 +1,7 @@
 """The lasso on some blocks of atoms: the inner problem of coordinate descent."""
 
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 
 import numpy as np
 
@@ -8,9 +9,11 @@ from sparsecode.dense import _descent_kernels as kernels
 from sparsecode.dense import costs
 from sparsecode.dense._descent_kernels import Columns, Penalty
 from sparsecode.runtime.numerics import Array, extremes, fits_single, norm, ratio
+from sparsecode.runtime.threads import parallel_map, split
 
 _MEMORY = 20  # Sweeps that an extrapolation mixes. With 5, a large support needs twice as many.
 _LEAST_MEMORY = 4
+_READING = 4  # Multiply-adds in the time that it takes to read one entry from memory.
 _MOST_SWEEPS, _LONGEST_CALL = 300, 2e8  # In one call; and its nanoseconds, for Ctrl-C.
 # Dense atoms with more entries leave the cache, and are worth a copy in single precision. That can
 # shrink the moves by this much, before the correlations must be renewed.
@@ -33,9 +36,24 @@ class DescentSet:
 
     @cached_property
     def residual(self) -> Array:
-        residual = self.target.copy()
-        kernels.subtract(self.columns, self.x, residual)
-        return residual
+        def share(part: slice) -> Array:
+            residual = np.zeros_like(self.target) if part.start else self.target.copy()
+            kernels.subtract(self.columns.part(part), self.x[part], residual)
+            return residual
+
+        return reduce(iadd, parallel_map(share, self._tasks))
+
+    @cached_property
+    def _tasks(self) -> list[slice]:
+        """For a pass over the atoms, which is bound by reading them."""
+        return split(len(self.x), _READING * len(self.target) * ratio(self.entries, len(self.x)))
+
+    def _correlations(self) -> Array:
+        c, residual = np.empty_like(self.x), self.residual
+        parallel_map(
+            lambda part: kernels.correlate(self.columns.part(part), residual, c[part]), self._tasks
+        )
+        return c
 
     @cached_property
     def _single(self) -> Columns | None:
@@ -44,8 +62,11 @@ class DescentSet:
             return None
         if not fits_single(*np.sqrt(extremes(self.curvatures)), norm(self.target)):
             return None
-        kernels.pack(columns, values := np.empty(self.entries, np.float32))
-        return columns._replace(values=values, first=columns.sizes.cumsum() - columns.sizes)
+        values, first = np.empty(self.entries, np.float32), columns.sizes.cumsum() - columns.sizes
+        parallel_map(
+            lambda part: kernels.pack(columns.part(part), values[first[part.start] :]), self._tasks
+        )
+        return columns._replace(values=values, first=first)
 
     def descend(self, level: float, reduction: float, may_round: bool) -> None:
         """Sweep under `level` times the penalty, until the moves have shrunk by `reduction`."""
@@ -62,8 +83,7 @@ class DescentSet:
                 break
 
     def _sweep(self, columns: Columns, penalty: Penalty, reduction: float) -> None:
-        if (c := self.c) is None:
-            kernels.correlate(self.columns, self.residual, c := np.empty_like(self.x))
+        c = self._correlations() if self.c is None else self.c
         zeros = np.zeros(self.target.shape, self.x.dtype if columns is self.columns else np.float32)
         most = int(min(max(ratio(_LONGEST_CALL, self.sweep_cost), _MEMORY), _MOST_SWEEPS))
         # Mixing whole residuals must not cost more than a sweep does.
