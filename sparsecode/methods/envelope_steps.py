@@ -19,8 +19,9 @@ class Step(NamedTuple):
 def _backward(g: Convex, gamma: float, point: Array, x: Array, fx: float, gradient: Array) -> Step:
     """Both envelopes are f(x) + ⟨∇f(x), z − x⟩ + ‖z − x‖² / (2γ) + g(z), each at its own x."""
     z = np.asarray(g.prox(x - gamma * gradient, gamma))
-    value = fx + inner(gradient + (z - x) / (2 * gamma), z - x) + g.value(z)
-    return Step(point, value, z, x - z, gradient)
+    residual = x - z
+    value = fx - inner(gradient, residual) + inner(residual, residual) / (2 * gamma) + g.value(z)
+    return Step(point, value, z, residual, gradient)
 
 
 def forward_backward(f: Convex, g: Convex, gamma: float, point: Array) -> Step:

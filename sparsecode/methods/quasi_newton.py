@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsecode.core import checks
-from sparsecode.core.stepper import Report, Stepper
+from sparsecode.core.stepper import Certificate, Report, Stepper
 from sparsecode.functions.convex import require
 from sparsecode.methods.envelope_steps import Step, douglas_rachford, forward_backward
 from sparsecode.methods.form import FLOOR, Form, FormStepper, General
 from sparsecode.runtime.jit import kernel
-from sparsecode.runtime.numerics import Array, inner, norm
+from sparsecode.runtime.numerics import Array, norm, plain
 
 _ENVELOPES = {"forward_backward": forward_backward, "douglas_rachford": douglas_rachford}
 
@@ -68,34 +68,46 @@ class QuasiNewton(General):
 
 @kernel
 def _two_loops(moves: Array, changes: Array, curvatures: Array, count: int, vector: Array) -> None:
-    """Multiply by the inverse Jacobian's estimate, in place. Pair i is in row i mod the memory.
+    """Multiply by the inverse Jacobian's estimate, in place.
 
-    Each pass adds one row to the vector, and takes its product with the row that is needed next.
+    The pairs go round the rows, of which one is spare. Each pass adds one row to the vector, and
+    takes its product with the row that is needed next.
     """
-    memory, newest = len(moves), (count - 1) % len(moves)
-    shares, ages = np.zeros(memory), range(min(count, memory))
+    rows, newest = len(moves), (count - 1) % len(moves)
+    shares, ages = np.zeros(rows), range(min(count, rows - 1))
     product = squares = 0.0
     for n in range(len(vector)):
         product += moves[newest, n] * vector[n]
         squares += changes[newest, n] ** 2
     for age in ages:
-        i, is_oldest = (count - 1 - age) % memory, age == len(ages) - 1
+        i, is_oldest = (count - 1 - age) % rows, age == len(ages) - 1
         shares[i] = share = product / curvatures[i]
-        following, product = changes[i] if is_oldest else moves[(i - 1) % memory], 0.0
+        following, product = changes[i] if is_oldest else moves[(i - 1) % rows], 0.0
         scale = curvatures[newest] / squares if is_oldest else 1.0
         for n in range(len(vector)):
             vector[n] = value = scale * (vector[n] - share * changes[i, n])
             product += following[n] * value
     for age in range(len(ages) - 1, -1, -1):
-        i = (count - 1 - age) % memory
-        share, following, product = (
-            shares[i] - product / curvatures[i],
-            changes[(i + 1) % memory],
-            0.0,
-        )
+        i = (count - 1 - age) % rows
+        share = shares[i] - product / curvatures[i]
+        following, product = changes[(i + 1) % rows], 0.0
         for n in range(len(vector)):
             vector[n] = value = vector[n] + share * moves[i, n]
             product += following[n] * value
+
+
+@kernel
+def _find_pair(
+    point: Array, residual: Array, new_point: Array, new_residual: Array, move: Array, change: Array
+) -> tuple[float, float, float, float, float]:
+    """Fill in the differences. Returns their product, and the lengths of the last four arrays."""
+    curvature = points = residuals = moves = changes = 0.0
+    for n in range(len(point)):
+        a, b = new_point[n] - point[n], new_residual[n] - residual[n]
+        points, residuals = points + new_point[n] ** 2, residuals + new_residual[n] ** 2
+        curvature, moves, changes = curvature + a * b, moves + a * a, changes + b * b
+        move[n], change[n] = a, b
+    return curvature, np.sqrt(points), np.sqrt(residuals), np.sqrt(moves), np.sqrt(changes)
 
 
 class _Stepper(FormStepper):
@@ -105,15 +117,16 @@ class _Stepper(FormStepper):
         self.decrease = 0.1 * (1 - gamma * (form.f.lipschitz or 0.0)) / gamma
         self.now = self._evaluate(form.x0)
         self.dtype = np.result_type(self.now.residual, float)
-        self.moves, self.changes = np.zeros((2, method.memory, len(self._reals(form.x0))))
-        self.curvatures, self.count = np.zeros(method.memory), 0
-        self.floor = FLOOR * norm(self.now.residual) / gamma
+        self.moves, self.changes = np.zeros((2, method.memory + 1, len(self._reals(form.x0))))
+        self.curvatures, self.count = np.zeros(method.memory + 1), 0
+        self.residual = norm(self.now.residual)
+        self.floor = FLOOR * self.residual / gamma
 
     def _evaluate(self, point: Array) -> Step:
         return self.split(self.form.f, self.form.second, self.gamma, point)
 
     def _reals(self, array: Array) -> Array:
-        return np.ascontiguousarray(array, self.dtype).reshape(-1).view(float)
+        return plain(array, self.dtype).reshape(-1).view(float)
 
     def _direction(self, residual: Array) -> Array:
         direction = np.array(residual, self.dtype, order="C")
@@ -123,24 +136,33 @@ class _Stepper(FormStepper):
             )
         return direction
 
-    def step(self) -> Report:
-        now = self.now
-        plain, bold = now.point - now.residual, now.point - self._direction(now.residual)
+    def _search(self, now: Step) -> Step:
+        """From the quasi-Newton step back towards the plain one."""
+        direction = self._direction(now.residual)
         # Near the solution the envelope's fall drowns in rounding, which must not veto a step.
-        wanted = now.value - self.decrease * norm(now.residual) ** 2 + 1e-14 * abs(now.value)
+        wanted = now.value - self.decrease * self.residual**2 + 1e-14 * abs(now.value)
         for share in (1.0, 0.4, 0.1, 0.02, 0.0):
-            self.now = new = self._evaluate(bold if share == 1 else plain + share * (bold - plain))
-            if new.value <= wanted:
+            way = direction if share == 1 else now.residual + share * (direction - now.residual)
+            if (new := self._evaluate(now.point - way)).value <= wanted:
                 break
-        move, change = new.point - now.point, new.residual - now.residual
-        if (curvature := inner(move, change)) > 1e-12 * norm(move) * norm(change):
-            row, self.count = self.count % len(self.moves), self.count + 1
-            self.moves[row], self.changes[row] = self._reals(move), self._reals(change)
-            self.curvatures[row] = curvature
-        self.answer = new.z, new.z, [new.residual / self.gamma - new.gradient]
+        return new
+
+    def step(self) -> Report:
+        now, row = self.now, self.count % len(self.moves)
+        self.now = new = self._search(now)
+        ends = map(self._reals, (now.point, now.residual, new.point, new.residual))
+        curvature, size, self.residual, move, change = _find_pair(
+            *ends, self.moves[row], self.changes[row]
+        )
+        if curvature > 1e-12 * move * change:
+            self.curvatures[row], self.count = curvature, self.count + 1
         scale = max(norm(new.gradient), self.floor)
         # On an unbounded problem x grows until the step is lost in rounding; that is no solution.
-        residual = max(norm(new.residual), self.rounding * norm(new.point))
+        residual = max(self.residual, self.rounding * size)
         report = Report.single(residual / self.gamma, scale, new.point)
         record = report.record | {"envelope": new.value}
-        return report._replace(record=record, final=not move.any())
+        return report._replace(record=record, final=not move)
+
+    def certify(self) -> Certificate:
+        z, residual, gradient = self.now[2:]
+        return self.form.certify(z, z, [residual / self.gamma - gradient])

@@ -25,18 +25,21 @@ from sparsecode.runtime.numerics import Array, double
 class _Dictionary(LinearMap):
     """scale · D, from the user's codes to signals in rows."""
 
-    def __init__(self, model: Model, codes: View, scale: Any = 1.0) -> None:
+    def __init__(self, model: Model, codes: View, scale: Array | None = None) -> None:
         self.operator, self.codes, self.scale = model.operator, codes, scale
 
     @cached_property
     def norm(self) -> float:  # type: ignore[override]
-        return self.operator.norm * float(np.max(self.scale))
+        return self.operator.norm * (1.0 if self.scale is None else float(np.max(self.scale)))
 
     def forward(self, x: Array) -> Array:
-        return self.scale * self.operator.forward(self.codes.inward(x))
+        return self.scaled(self.operator.forward(self.codes.inward(x)))
 
     def adjoint(self, y: Array) -> Array:
-        return self.codes.outward(self.operator.adjoint(self.scale * y))
+        return self.codes.outward(self.operator.adjoint(self.scaled(y)))
+
+    def scaled(self, y: Array) -> Array:
+        return y if self.scale is None else self.scale * y
 
 
 class _Regulariser(Convex):
@@ -116,7 +119,7 @@ class _Certifier:
         self.feasibility = FeasibilityTest(form)
 
     def __call__(self, x: Array, _: Array | None, duals: Sequence[Array]) -> Certificate:
-        theta = -self.D.scale * duals[0] if self.split else None
+        theta = -self.D.scaled(duals[0]) if self.split else None
         proven = certify(self.model, self.D.codes.inward(x).copy(), theta)
         infeasible = proven.infeasible or (self.split and self.feasibility.fails(proven.violation))
         return replace(proven, infeasible=infeasible)
@@ -125,7 +128,7 @@ class _Certifier:
 def as_form(model: Model, codes: View, start: Start | None, split: bool) -> Form:
     """loss + regulariser; or, if `split`, the regulariser of x plus the loss of the fit z = Dx."""
     loss, s, regulariser = model.loss, double(model.signal), _Regulariser(model.regulariser, codes)
-    scale: Any = 1.0
+    scale = None
     if loss.sigma is not None and model.squares.weights is not None:
         scale = np.sqrt(double(model.squares.weights))  # This leaves a bound with a cheap prox.
         loss, s = ResidualBound(Squares(), loss.sigma, scale * s), scale * s
@@ -135,7 +138,7 @@ def as_form(model: Model, codes: View, start: Start | None, split: bool) -> Form
     if split:
         exact = loss.sigma is not None and not loss.sigma.any()
         g, c = (None, s) if exact else (_LossOfFit(loss, s), None)
-        y0 = None if theta is None else -theta / np.where(scale > 0, scale, 1)
+        y0 = None if theta is None else -theta / (1 if scale is None else scale + (scale == 0))
         form = Form(f=regulariser, g=g, A=D, c=c, x0=x0, y0=y0, stiffness=2 * stiffness)
     else:
         f = (_SquaredLoss if loss.squares else _LossOfCodes)(loss, D, s)
