@@ -24,6 +24,7 @@ WORK_PER_CALL = 1e9  # Multiply-adds after which the kernel returns, to let Ctrl
 # where θ = r / λ still has half its digits, for a bound that later rounds may be unable to give.
 _LEAST_LAMS = 1e-8, 1e-12
 _WORTH_SKIPPING = 0.1  # A smaller share of zero codes does not repay copying the other signals.
+_LIKELY_GROWTH = 2  # Of a support that was still growing when its trial ended.
 _SHARP = 2e-10  # A bound on the pull that exceeds λ by this share adds as much to the gap.
 _RIDGE = 1e-10  # Of the atoms' energy: an l2 term that makes them independent, and little else.
 
@@ -117,10 +118,10 @@ def _from_zero(model: Model, x: Array, budget: int, atoms: Atoms) -> tuple[Array
 class BatchRounds(Rounds):
     """Each signal against the whole dictionary, in chunks on the thread pool."""
 
-    def __init__(self, model: Model, start: Start | None, may_lose: bool = False) -> None:
-        """If it `may_lose`, it does so to coordinate descent, should the supports be large."""
+    def __init__(self, model: Model, start: Start | None, trial: float = 0) -> None:
+        """On `trial`, with so many pivots for a first few signals, it may lose to descent."""
         super().__init__(model, start)
-        self.may_lose = may_lose
+        self.trial = trial
         self.atoms, self.searching = _atoms(model), form_and_bounds(model)[0] != Bound.NOTHING
         self.lam = np.full(len(self.x), np.inf if self.searching else model.shrinkage.l1.lam)
         self.quiet = 0.0
@@ -131,42 +132,46 @@ class BatchRounds(Rounds):
 
     def advance(self) -> None:
         """If one task cannot hold them all, a few signals show how large the supports are."""
-        capacity = costs.capacity(self.model)
-        waiting = slice(0, len(self.x)) if len(self.open) == len(self.x) else self.open
+        capacity, count = costs.capacity(self.model), len(self.open)
+        waiting = slice(0, count) if count == len(self.x) else self.open
+        budget = min(self.budget, max(self._pivots(capacity), 20))
+        trial, self.trial = self.trial, 0
+        limit, first = int(min(budget, trial or budget)), 1
         if len(self.x) == 1:
-            return self._solve(waiting, self._budget(capacity))
-        first = min(len(self.open), max(self._task_size(capacity), costs.SAMPLE))
-        self._solve_all(waiting, 0, first, capacity)
-        if first == len(self.open):
+            self._solve(waiting, limit)
+        else:
+            first = min(count, max(self._task_size(capacity), costs.SAMPLE))
+            self._solve_all(waiting, slice(0, first), capacity, limit)
+        is_cut_short = limit < budget and len(self.still_open(slice(first))[0]) > 0
+        if first == count and not is_cut_short:
             return
         support = int(np.count_nonzero(self.x[self.open[:first]], axis=1).max())
-        self.is_losing = self.may_lose and costs.favours_descent(self.model, support)
+        support = min(_LIKELY_GROWTH * support, capacity) if is_cut_short else support
+        self.is_losing = bool(trial) and costs.favours_descent(self.model, support)
         if self.is_losing:
-            return self.score_the_rest()
-        self.may_lose = False
-        self._solve_all(waiting, first, len(self.open), min(5 * support // 4 + 16, capacity))
+            self.score_the_rest()
+        elif first < count:
+            self._solve_all(
+                waiting, slice(first, count), min(5 * support // 4 + 16, capacity), budget
+            )
 
     def _pivots(self, support: int) -> int:
         """That a call may take."""
         return int(5 * WORK_PER_CALL / (support * (self.x.shape[-1] + support)))
 
-    def _budget(self, capacity: int) -> int:
-        return min(self.budget, max(self._pivots(capacity), 20))
-
     def _task_size(self, support: int) -> int:
         each = support * max(2, support // 16)  # Large supports also see many more exchanges.
         return max(min(CHUNK_ENTRIES // self.x.shape[-1], self._pivots(support) // each), 1)
 
-    def _solve_all(self, waiting: slice | Array, first: int, stop: int, support: int) -> None:
-        budget = self._budget(costs.capacity(self.model))
+    def _solve_all(self, waiting: slice | Array, part: slice, support: int, budget: int) -> None:
         solve = self._solve_the_loud if self.quiet and not self.warm else self._solve
 
         def task(at: slice) -> None:
-            own = slice(first + at.start, first + at.stop)
+            own = slice(part.start + at.start, part.start + at.stop)
             solve(own if isinstance(waiting, slice) else waiting[own], budget)
 
         work = 100 * (self.x.shape[-1] + support)
-        parallel_map(task, split(stop - first, work, most=self._task_size(support)))
+        parallel_map(task, split(part.stop - part.start, work, most=self._task_size(support)))
 
     def _solve_the_loud(self, which: Any, budget: int) -> None:
         """A signal that is too short to reach any threshold has a zero code, and is its own θ."""

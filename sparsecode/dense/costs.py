@@ -20,6 +20,8 @@ _ROUND = 4e5  # The interpreter's share of a round on a working set.
 _ROUNDS = 5  # That a working set usually needs.
 _EXCHANGES = 2  # Pivots for each atom of the final support.
 _QUICKER = 8  # The factor by which `_quick_pivoting` cuts the cost of pricing.
+_COPYING = 12  # Products, in whose time the pivoting kernels get their copies of the matrix.
+_LEAST_TRIAL = 8  # Few supports are smaller.
 _ITERATIONS = 500  # That a first-order method usually needs.
 _FULLEST = 0.99  # A support that looks full is often done after a thousand sweeps.
 
@@ -67,36 +69,41 @@ def _crowding(model: Model, support: int) -> float:
     return 1 + 2 * min(support / model.operator.n_samples, 1) ** 4
 
 
-def _pivoting_on_all(model: Model, support: int, count: int) -> float:
-    """For so many signals. They share padded copies of the matrix, and perhaps its Gram matrix."""
+def _pivoting_on_all(model: Model, support: int, count: int) -> tuple[float, float]:
+    """What all signals share: padded copies, and perhaps the Gram matrix. And so many's pivots."""
     if not isinstance(matrix := model.operator, DenseMatrix):
-        return math.inf
-    n_signals, n_atoms = model.code_shape
-    entries, each, priced = count * _crowding(model, support) * support, product(model), n_atoms
-    gram = entries * _EXCHANGES * each
+        return math.inf, math.inf
+    (n_signals, n_atoms), each = model.code_shape, product(model)
+    shared, row, priced = _COPYING * each, _EXCHANGES * each / 2, n_atoms  # A row comes from cache.
     if matrix.shares_gram(n_signals, model.squares.weights is not None):
-        gram = n_atoms**2 * (_BLOCKED * matrix.n_samples + 10 * _STREAMED)
+        shared, row = shared + n_atoms**2 * (_BLOCKED * matrix.n_samples / 2 + 10 * _STREAMED), 0.0
         priced = n_atoms if model.lam is None else n_atoms // _QUICKER
-    return 30 * each + gram + entries * _STREAMED * support * (priced + support) / 2
+    entries = count * _crowding(model, support) * support
+    return shared, entries * (row + _STREAMED * support * (priced + support) / 2)
 
 
 def pivoting(model: Model, support: int) -> tuple[float, float]:
     """For all the signals: with working sets, and without."""
     support = min(support, capacity(model))
     on_sets = rounds(model) + len(model.signal) * _pivoting_on_a_set(model, support)
-    return on_sets, _pivoting_on_all(model, support, len(model.signal))
+    return on_sets, sum(_pivoting_on_all(model, support, len(model.signal)))
 
 
-def affords_a_sample(model: Model) -> bool:
-    """Whether pivoting on a few signals is sure to cost less than working sets for all would."""
-    return _pivoting_on_all(model, capacity(model), min(len(model.signal), SAMPLE)) <= rounds(model)
+def trial(model: Model) -> float:
+    """The pivots for each of a few signals that cost no more than working sets for all would."""
+    support, allowance, count = capacity(model), rounds(model), min(len(model.signal), SAMPLE)
+    while sum(_pivoting_on_all(model, support, count)) > allowance:
+        support = 3 * support // 4
+        if support < _LEAST_TRIAL:
+            return 0
+    return math.inf if support == capacity(model) else _EXCHANGES * support
 
 
 def favours_descent(model: Model, support: int) -> bool:
-    """Over pivoting on all the signals, if the atoms are not too alike."""
-    n_signals, n_samples = model.signal.shape
+    """Over going on with the pivots for all the signals, if the atoms are not too alike."""
+    (n_signals, n_samples), support = model.signal.shape, min(support, capacity(model))
     each = sweeps_ahead(support, n_samples) * 2 * sweep(support, support * n_samples, False)
-    return rounds(model) + n_signals * each < _pivoting_on_all(model, support, n_signals)
+    return rounds(model) + n_signals * each < _pivoting_on_all(model, support, n_signals)[1]
 
 
 def first_order(model: Model) -> float:

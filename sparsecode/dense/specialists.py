@@ -71,8 +71,8 @@ class Specialists:
             return None
         if self.runs and self.runs.pivoting:  # Descent has lost earlier on this path.
             return self._active_set(True)
-        if not unsupported(model) and costs.affords_a_sample(model):
-            begin = partial(BatchRounds, model, self.start, may_lose=True)
+        if not unsupported(model) and (pivots := costs.trial(model)):
+            begin = partial(BatchRounds, model, self.start, pivots)
             return self._in_rounds(ActiveSet(working_set=False), begin)
         if _EXACT_WORTH * costs.first_order(model) <= costs.rounds(model):
             return self._pivoting(costs.capacity(model))
