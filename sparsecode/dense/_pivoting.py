@@ -248,7 +248,7 @@ def _code(atoms: Atoms, goal: Goal, signals: Signals, b: int, basis: Basis, r: A
         if budget <= 0 or (room >= 0 and not slope) or (room < 0 and lam <= floor):
             return
         low, high = (lam, high) if room > 0 else (low, lam)
-        lowest = max(0.25 * lam, floor)
+        lowest = min(max(0.25 * lam, floor), lam)  # A working set may start below its floor.
         predicted = max(low, lowest) <= wanted <= high
         lam = wanted if predicted else max(np.sqrt(low * high), lowest)
 

@@ -44,7 +44,7 @@ class Batch(NamedTuple):
     weights: Array  # (B, M)
     x: Array  # (B, M): zeros, which receive the codes.
     residuals: Array  # (B, N)
-    peaks: Array  # (B,): receives a bound on the residual's pull on any atom; NaN for giving up.
+    peaks: Array  # (B,): receives a bound on the residual's pull on any atom, or NaN for giving up.
 
 
 class Terms(NamedTuple):
@@ -227,7 +227,7 @@ def _check(
 def _code(
     atoms: Dictionary, signal: _Signal, terms: Terms, active: _Active, prices: _Prices
 ) -> int:
-    """Returns the size of the support, or −1 for giving up."""
+    """Returns the size of the support, or −1 for giving up. The pulls are then `exact` at most."""
     unit, k, budget, checks = 1 / signal.length, 0, terms.budget, 0
     for m in range(len(signal.c)):
         prices.start[m] = unit * atoms.shortness[m] * signal.c[m]
@@ -249,8 +249,9 @@ def _code(
                 break
             k = _enter(p, np.sign(pull), violation, atoms.gram[p, p] + terms.l2, active, k)
             prices.violations[p], budget = 0, budget - 1
-            if k < 0 or budget < 0:
-                return -1
+            if k < 0 or not budget:
+                prices.exact[0] = np.inf
+                return k
         if budget < before:
             is_exact = False
         elif is_exact:

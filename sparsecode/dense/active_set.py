@@ -1,5 +1,6 @@
 """Runs of the active-set method: rounds over the signals whose gap is still open."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -22,9 +23,10 @@ CHUNK_ENTRIES = 1 << 18  # Coefficients for one task: enough to hide the interpr
 WORK_PER_CALL = 1e9  # Multiply-adds after which the kernel returns, to let Ctrl-C through.
 # Of the signal's length: the lowest λ of a search, in the first round and later. The first stops
 # where θ = r / λ still has half its digits, for a bound that later rounds may be unable to give.
-_LEAST_LAMS = 1e-8, 1e-12
+_LEAST_LAMS = 1e-8, 1e-13
 _WORTH_SKIPPING = 0.1  # A smaller share of zero codes does not repay copying the other signals.
-_LIKELY_GROWTH = 2  # Of a support that was still growing when its trial ended.
+# If a trial ends while the supports still grow: their likely size, and the next trial's length.
+_LIKELY_GROWTH, _LONGER_TRIAL = 2, 3
 _SHARP = 2e-10  # A bound on the pull that exceeds λ by this share adds as much to the gap.
 _RIDGE = 1e-10  # Of the atoms' energy: an l2 term that makes them independent, and little else.
 
@@ -118,12 +120,13 @@ def _from_zero(model: Model, x: Array, budget: int, atoms: Atoms) -> tuple[Array
 class BatchRounds(Rounds):
     """Each signal against the whole dictionary, in chunks on the thread pool."""
 
-    def __init__(self, model: Model, start: Start | None, trial: float = 0) -> None:
+    def __init__(self, model: Model, start: Start | None, trial: float | None = None) -> None:
         """On `trial`, with so many pivots for a first few signals, it may lose to descent."""
         super().__init__(model, start)
-        self.trial = trial
+        self.may_lose, self.trial = trial is not None, trial or math.inf
         self.atoms, self.searching = _atoms(model), form_and_bounds(model)[0] != Bound.NOTHING
-        self.lam = np.full(len(self.x), np.inf if self.searching else model.shrinkage.l1.lam)
+        self.first_lam = np.inf if self.searching else model.shrinkage.l1.lam
+        self.lam = np.full(len(self.x), self.first_lam)
         self.quiet = 0.0
         if not self.searching and model.squares.weights is None and len(self.x) > 1:
             assert isinstance(model.operator, DenseMatrix)
@@ -135,25 +138,31 @@ class BatchRounds(Rounds):
         capacity, count = costs.capacity(self.model), len(self.open)
         waiting = slice(0, count) if count == len(self.x) else self.open
         budget = min(self.budget, max(self._pivots(capacity), 20))
-        trial, self.trial = self.trial, 0
-        limit, first = int(min(budget, trial or budget)), 1
-        if len(self.x) == 1:
-            self._solve(waiting, limit)
+        first = 1 if count == 1 else min(count, max(self._task_size(capacity), costs.SAMPLE))
+        while self.trial < budget:
+            self._solve_all(waiting, slice(0, first), capacity, int(self.trial))
+            if not len(self.still_open(slice(first))[0]):
+                break
+            if self._has_lost(_LIKELY_GROWTH * self._support(first)):
+                return
+            self.trial *= _LONGER_TRIAL
+            if not self.warm:
+                self.x[:first], self.lam[:first] = 0, self.first_lam
         else:
-            first = min(count, max(self._task_size(capacity), costs.SAMPLE))
-            self._solve_all(waiting, slice(0, first), capacity, limit)
-        is_cut_short = limit < budget and len(self.still_open(slice(first))[0]) > 0
-        if first == count and not is_cut_short:
-            return
-        support = int(np.count_nonzero(self.x[self.open[:first]], axis=1).max())
-        support = min(_LIKELY_GROWTH * support, capacity) if is_cut_short else support
-        self.is_losing = bool(trial) and costs.favours_descent(self.model, support)
+            self._solve_all(waiting, slice(0, first), capacity, budget)
+        if first < count and not self._has_lost(support := self._support(first)):
+            support = min(5 * support // 4 + 16, capacity)
+            self._solve_all(waiting, slice(first, count), support, budget)
+        self.trial, self.may_lose = math.inf, False
+
+    def _support(self, first: int) -> int:
+        return int(np.count_nonzero(self.x[self.open[:first]], axis=1).max())
+
+    def _has_lost(self, support: int) -> bool:
+        self.is_losing = self.may_lose and costs.favours_descent(self.model, support)
         if self.is_losing:
             self.score_the_rest()
-        elif first < count:
-            self._solve_all(
-                waiting, slice(first, count), min(5 * support // 4 + 16, capacity), budget
-            )
+        return self.is_losing
 
     def _pivots(self, support: int) -> int:
         """That a call may take."""
@@ -164,6 +173,8 @@ class BatchRounds(Rounds):
         return max(min(CHUNK_ENTRIES // self.x.shape[-1], self._pivots(support) // each), 1)
 
     def _solve_all(self, waiting: slice | Array, part: slice, support: int, budget: int) -> None:
+        if len(self.x) == 1:
+            return self._solve(part, budget)
         solve = self._solve_the_loud if self.quiet and not self.warm else self._solve
 
         def task(at: slice) -> None:

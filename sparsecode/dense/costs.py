@@ -10,6 +10,7 @@ import math
 
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.model.model import Model
+from sparsecode.runtime.numerics import greatest
 
 SAMPLE = 2  # Signals of a batch that show how large its supports are.
 _STREAMED = 0.3  # A multiply-add whose factor comes from memory, as in a product with a vector.
@@ -19,9 +20,9 @@ _COORDINATE = 50  # The threshold and the extrapolation of one coefficient.
 _ROUND = 4e5  # The interpreter's share of a round on a working set.
 _ROUNDS = 5  # That a working set usually needs.
 _EXCHANGES = 2  # Pivots for each atom of the final support.
-_QUICKER = 8  # The factor by which `_quick_pivoting` cuts the cost of pricing.
+_QUICKER = 4  # The factor by which `_quick_pivoting` cuts the cost of pricing.
 _COPYING = 12  # Products, in whose time the pivoting kernels get their copies of the matrix.
-_LEAST_TRIAL = 8  # Few supports are smaller.
+_SMALL_SUPPORT = 20  # Most are larger.
 _ITERATIONS = 500  # That a first-order method usually needs.
 _FULLEST = 0.99  # A support that looks full is often done after a thousand sweeps.
 
@@ -61,7 +62,9 @@ def capacity(model: Model) -> int:
 def _pivoting_on_a_set(model: Model, support: int) -> float:
     """For one signal: the Gram matrix of twice the support, and the pivots; less the `rounds`."""
     copy_and_gram = model.operator.n_samples * support * (10 * _STREAMED + 4 * _BLOCKED * support)
-    return copy_and_gram + _crowding(model, support) * _EXCHANGES * _STREAMED * 3 * support**3
+    pivots = _crowding(model, support) * _EXCHANGES * _STREAMED * 1.2 * support**3
+    is_equality = model.loss.sigma is not None and not greatest(model.loss.sigma)
+    return copy_and_gram + (2 if is_equality else 1) * pivots  # Its λ has further to fall.
 
 
 def _crowding(model: Model, support: int) -> float:
@@ -74,17 +77,18 @@ def _pivoting_on_all(model: Model, support: int, count: int) -> tuple[float, flo
     if not isinstance(matrix := model.operator, DenseMatrix):
         return math.inf, math.inf
     (n_signals, n_atoms), each = model.code_shape, product(model)
-    shared, row, priced = _COPYING * each, _EXCHANGES * each / 2, n_atoms  # A row comes from cache.
+    # The matrix and the basis are read from the cache, at twice the speed.
+    shared, row, priced = _COPYING * each, _EXCHANGES * each / 2, n_atoms / 2
     if matrix.shares_gram(n_signals, model.squares.weights is not None):
         shared, row = shared + n_atoms**2 * (_BLOCKED * matrix.n_samples / 2 + 10 * _STREAMED), 0.0
-        priced = n_atoms if model.lam is None else n_atoms // _QUICKER
+        priced /= 1 if model.lam is None else _QUICKER
     entries = count * _crowding(model, support) * support
     return shared, entries * (row + _STREAMED * support * (priced + support) / 2)
 
 
 def pivoting(model: Model, support: int) -> tuple[float, float]:
     """For all the signals: with working sets, and without."""
-    support = min(support, capacity(model))
+    support = min(max(support, _SMALL_SUPPORT), capacity(model))
     on_sets = rounds(model) + len(model.signal) * _pivoting_on_a_set(model, support)
     return on_sets, sum(_pivoting_on_all(model, support, len(model.signal)))
 
@@ -94,7 +98,7 @@ def trial(model: Model) -> float:
     support, allowance, count = capacity(model), rounds(model), min(len(model.signal), SAMPLE)
     while sum(_pivoting_on_all(model, support, count)) > allowance:
         support = 3 * support // 4
-        if support < _LEAST_TRIAL:
+        if support < _SMALL_SUPPORT:
             return 0
     return math.inf if support == capacity(model) else _EXCHANGES * support
 
@@ -106,6 +110,11 @@ def favours_descent(model: Model, support: int) -> bool:
     return rounds(model) + n_signals * each < _pivoting_on_all(model, support, n_signals)[1]
 
 
+def _iterations(model: Model) -> int:
+    """A sparse matrix has no projection, without which ADMM needs more."""
+    return _ITERATIONS if model.operator.sparse is None else 3 * _ITERATIONS
+
+
 def first_order(model: Model) -> float:
     """For all the signals. With a dense matrix that is ADMM, which begins by factorising."""
     (n_signals, n_atoms), n_samples = model.code_shape, model.operator.n_samples
@@ -114,12 +123,17 @@ def first_order(model: Model) -> float:
     if model.operator.sparse is not None:
         # On the penalised form, a product gains no more than a sweep, which costs less.
         iteration = 2 * n_signals * product(model) + others
-        return _ITERATIONS * iteration if model.constrained else math.inf
+        return _iterations(model) * iteration if model.constrained else math.inf
     blocked = _weight(model) ** 2 * _BLOCKED
     products = 2 * (product(model) + (n_signals - 1) * blocked * entries)
     if model.constrained:  # Cholesky's factors replace the eigenvectors, all in single precision.
         return (blocked * short * (entries / 2 + short**2) + _ITERATIONS * (products + others)) / 2
     return blocked * short * (entries / 2 + 10 * short**2) + _ITERATIONS * (products + others)
+
+
+def iterations_for(model: Model, cost: float) -> float:
+    """Those of a first-order method that have this cost."""
+    return _iterations(model) * cost / first_order(model)
 
 
 def suits_interior_point(model: Model) -> bool:

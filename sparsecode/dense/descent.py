@@ -100,8 +100,11 @@ class Descent:
         """The dual point is the residual, but for what an equality adds to the signal."""
         self.dual, self.c = dual, self.model.operator.adjoint(self._weighted(dual))
 
-    def advance(self, target: float) -> tuple[Array, Scores, bool]:
-        """One round. Returns the codes, their scores, and whether it has got anywhere."""
+    def advance(self, target: float, allowance: float) -> tuple[Array, Scores, bool]:
+        """One round, which is cut short at about the cost of the `allowance`.
+
+        Returns the codes, their scores, and whether it has got anywhere.
+        """
         before, c = self.level, plain(self.c.T[self.order])
         is_known = self.search is not None and before < np.inf
         used, urgency = kernels.survey(self.penalty, before if is_known else 1.0, self.x, c)
@@ -109,19 +112,20 @@ class Descent:
         level, shift = self._aim(lowest)
         blocks, violators = self._choose(used, urgency, level)
         members, work = self._working_set(blocks, self.signal + shift)
-        work.c = None if self.is_equality else c[members]
+        work.c, work.allowance = None if self.is_equality else c[members], allowance
         level = self._solve(work, level, lowest, violators, target)
         self.x[members], self.curvatures[blocks], self.level = work.x, work.curvatures, level
         self.residual = work.residual - (work.target - self.signal)
         self._correlate(work.residual)
 
         self.cost, self.sweep_cost = self.cost + work.cost, work.sweep_cost
+        self.round_cost = work.cost
         self.is_slow, self.support = work.is_slow, int(np.count_nonzero(work.x.any(1)))
         self.is_growing = violators > _ROUGH
-        # The largest support that a rival would meet. On the way to an exact fit, it shrinks again.
-        likely = self.support * 3 // 2 if self.is_growing else self.support
-        self.widest = max(likely, self.widest if self.is_equality else 0)
         self.has_settled = level == 1 or level > (1 - _ROUGH) * before
+        # The largest support that a rival would meet. On the way to an exact fit, it shrinks again.
+        likely = self.support if self.has_settled else self.support * 3 // 2
+        self.widest = max(likely, self.widest if self.is_equality else 0)
         x, scores = self._scored(*self._without_dust(target))
         is_better = self.error < self.least_error
         self.least_error = min(self.error, self.least_error)
@@ -166,6 +170,8 @@ class Descent:
             return lowest, 0.0
         if not self.is_equality:
             return max(self.wanted_level, lowest), 0.0
+        if self.is_slow:  # Steps from unfinished solves would diverge.
+            return self.level, self.dual - self.residual
         before, self.miss = self.miss, norm(self.residual)
         share = ratio(self.miss, norm(self.dual))  # By which θ has moved.
         level = lowest if share > _ROUGH else self.level
@@ -193,7 +199,7 @@ class Descent:
     def _meet_equality(self, work: DescentSet, level: float, reduction: float) -> None:
         """A step of the method of multipliers; and a second, if that costs less than a round."""
         work.descend(level, reduction, not self.is_slow)
-        if work.cost < costs.one_round(self.model):
+        if work.cost < costs.one_round(self.model) and not work.is_slow:
             work.aim_at(self.signal + work.residual)
             work.descend(level, reduction, not self.is_slow)
 

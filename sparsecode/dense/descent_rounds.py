@@ -11,6 +11,8 @@ from sparsecode.dense.descent import Descent
 from sparsecode.dense.rounds import AT_ONCE, SignalRounds
 from sparsecode.model.model import Model
 
+_SLOW_ROUNDS = 3  # A run whose sweeps were cut short needs at least this many such rounds.
+
 
 def _still_to_do(error: float, target: float) -> float:
     """The digits that are missing, as a share of those gained; but at most 1."""
@@ -60,7 +62,9 @@ class DescentRounds(SignalRounds[Descent]):
         which, model = self._part(slice(signal, signal + 1))
         if signal not in self.runs:
             self.runs[signal] = Descent(model, self.x[which])
-        self.record(which, *self.runs[signal].advance(self.target))
+        run = self.runs[signal]
+        share = self.allowance(run.widest) / (_SLOW_ROUNDS * len(self.open))
+        self.record(which, *run.advance(self.target, share))
 
     def has_lost(self, run: Descent) -> bool:
         """Once its level has settled, a run stands for the signals that are yet to begin."""
@@ -70,6 +74,8 @@ class DescentRounds(SignalRounds[Descent]):
             rank = model.operator.n_samples * run.x.itemsize // 8
             solves = 2 if run.is_equality else 1
             cost += solves * run.sweep_cost * costs.sweeps_ahead(run.support, rank)
+        if run.is_slow:
+            cost = max(cost, _SLOW_ROUNDS * run.round_cost)
         signals = len(self.open)
         begun = signals if signals <= AT_ONCE else 1
         waiting = (signals - begun) * run.has_settled * (cost + costs.rounds(model) / len(self.x))

@@ -1,5 +1,6 @@
 """The lasso on some blocks of atoms: the inner problem of coordinate descent."""
 
+import math
 from functools import cached_property, reduce
 from operator import iadd
 
@@ -14,7 +15,8 @@ from sparsecode.runtime.threads import parallel_map, split
 _MEMORY = 20  # Sweeps that an extrapolation mixes. With 5, a large support needs twice as many.
 _LEAST_MEMORY = 4
 _READING = 4  # Multiply-adds in the time that it takes to read one entry from memory.
-_MOST_SWEEPS, _LONGEST_CALL = 300, 2e8  # In one call; and its nanoseconds, for Ctrl-C.
+# In one call; and its nanoseconds, for Ctrl-C. Atoms that are not alike need fewer than the least.
+_LEAST_SWEEPS, _MOST_SWEEPS, _LONGEST_CALL = 40, 300, 2e8
 # Dense atoms with more entries leave the cache, and are worth a copy in single precision. That can
 # shrink the moves by this much, before the correlations must be renewed.
 _CACHED_ENTRIES, _SINGLE_REDUCTION = 200_000, 1e-4
@@ -32,6 +34,7 @@ class DescentSet:
         each = costs.sweep(len(x), self.entries, len(columns.rows) > 0)
         self.sweep_cost = len(target) * target.itemsize / 8 * each
         self.cost, self.is_slow = 0.0, False  # Whether the last sweeps were cut short.
+        self.allowance = math.inf  # For the cost.
         self.c: Array | None = None  # The residual's correlations, where they are known.
 
     @cached_property
@@ -85,7 +88,8 @@ class DescentSet:
     def _sweep(self, columns: Columns, penalty: Penalty, reduction: float) -> None:
         c = self._correlations() if self.c is None else self.c
         zeros = np.zeros(self.target.shape, self.x.dtype if columns is self.columns else np.float32)
-        most = int(min(max(ratio(_LONGEST_CALL, self.sweep_cost), _MEMORY), _MOST_SWEEPS))
+        left = min(self.allowance - self.cost, _LONGEST_CALL)
+        most = int(min(max(ratio(left, self.sweep_cost), _LEAST_SWEEPS), _MOST_SWEEPS))
         # Mixing whole residuals must not cost more than a sweep does.
         memory = min(max(self.entries // self.target.shape[1], _LEAST_MEMORY), _MEMORY)
         arrays = self.curvatures, self.x, c, zeros

@@ -91,7 +91,13 @@ class DenseSolvers(Solvers):
     def after(self, specialist: Stage[Any]) -> Plan:
         while following := self._specialists().after(specialist):
             yield (specialist := following)
-        yield from Solvers.after(self, specialist)
+        plan = Solvers.after(self, specialist)
+        if resort := self._specialists().last_resort(specialist):
+            first, (turn, exact) = next(plan), resort
+            yield replace(first, begin=lambda: first.stepper, turn=turn)
+            yield exact
+            yield first
+        yield from plan
 
     def known_solution(self) -> Certificate | None:
         return known_solution(self.model)

@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from sparsecode.core.stepper import Certificate, Measure, Report, Start, Stepper
-from sparsecode.core.stopping import StoppingRule, main_tolerance
+from sparsecode.core.stopping import CREEPING_GAP, ROUNDING_GAP, StoppingRule, main_tolerance
 from sparsecode.model.certificate import Scores, score, summarise
 from sparsecode.model.model import Model
 from sparsecode.runtime.jit import exact_kernel
@@ -108,6 +108,12 @@ class Rounds(Stepper):
     def still_open(self, which: slice) -> tuple[Array, float]:
         figures = [each[which] for each in (*self.scores[1:], self.failures)]
         return _still_open(*figures, float(self.target), self.patience)
+
+    def is_good_enough(self) -> bool:
+        """Where rounding stops an exact method under a bound, its successor would only creep."""
+        known = self.known
+        is_close = known.violation <= ROUNDING_GAP and known.error <= CREEPING_GAP
+        return (self.constrained and is_close) or super().is_good_enough()
 
     def certify(self) -> Certificate:
         self.lent = True

@@ -43,8 +43,6 @@ class Runs:
 
 @dataclass(frozen=True)
 class Specialists:
-    """Each begins from the user's start: atoms that another has yet to drop would only slow it."""
-
     model: Model
     start: Start | None
     runs: Runs | None = None
@@ -79,10 +77,13 @@ class Specialists:
         return self._descent(self._rival_cost)
 
     def after(self, stage: Stage[Any]) -> Stage[Any] | None:
-        if isinstance(stage.stepper, DescentRounds):
-            return self._pivoting(stage.stepper.support)
-        has_lost = isinstance(stage.stepper, BatchRounds) and stage.stepper.is_losing
-        return self._descent(self._rival_cost) if has_lost else None
+        """Coordinate descent after the active set's trial, and the active set after that."""
+        rounds = stage.stepper
+        if isinstance(rounds, DescentRounds):
+            return replace(self, start=Start(rounds.x))._pivoting(rounds.support)
+        if isinstance(rounds, BatchRounds) and rounds.is_losing:
+            return replace(self, start=Start(rounds.x))._descent(self._rival_cost)
+        return None
 
     def _pivoting_cost(self, support: int) -> float:
         return math.inf if unsupported(self.model) else min(costs.pivoting(self.model, support))
@@ -90,10 +91,23 @@ class Specialists:
     def _rival_cost(self, support: int) -> float:
         return min(self._pivoting_cost(support), _EXACT_WORTH * costs.first_order(self.model))
 
+    def last_resort(self, stage: Stage[Any]) -> tuple[float, Stage[Rounds]] | None:
+        """The active set, if descent gave way to a first-order method only because that is usually
+        cheaper. With it come the iterations after which it no longer is."""
+        rounds = stage.stepper
+        if not isinstance(rounds, DescentRounds) or unsupported(self.model):
+            return None
+        turn = costs.iterations_for(self.model, self._pivoting_cost(rounds.support) / _EXACT_WORTH)
+        exact = replace(self, start=Start(rounds.x))._sized_active_set(rounds.support)
+        return (turn, exact) if turn < MAX_ITER else None
+
     def _pivoting(self, support: int) -> Stage[Rounds] | None:
         """The active set, if at this support it is the cheapest rival of coordinate descent."""
         if unsupported(self.model) or self._pivoting_cost(support) > self._rival_cost(support):
             return None
+        return self._sized_active_set(support)
+
+    def _sized_active_set(self, support: int) -> Stage[Rounds]:
         stage = self._active_set(None, support)
         # Twice the support in atoms, their Gram matrix, and the basis.
         factors = 16 * support * (self.model.operator.n_samples + 4 * support)

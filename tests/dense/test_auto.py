@@ -73,12 +73,9 @@ def test_the_first_signals_of_a_batch_choose_its_method(n_atoms, count, kind, rn
 
 
 def test_a_batch_that_is_stopped_at_a_hand_over_has_a_certificate(rng):
-    D, S = (
-        scipy.ndimage.gaussian_filter1d(gaussian(rng, 700, 900), 6, axis=1),
-        gaussian(rng, 700, 17),
-    )
-    result = sc.MMVBPDN(D, 0.05).solve(S, callback=lambda _: True)
-    objective = norm(D @ result.x - S) ** 2 / 2 + 0.05 * np.abs(result.x).sum()
+    D, S = gaussian(rng, 700, 900), gaussian(rng, 700, 17)
+    result = sc.MMVBPDN(D, 10).solve(S, callback=lambda _: True)
+    objective = norm(D @ result.x - S) ** 2 / 2 + 10 * np.abs(result.x).sum()
 
     assert not result.x[:, -1].any()
     assert result.objective == pytest.approx(objective)
@@ -168,3 +165,59 @@ def test_a_trace_of_noise_does_not_cost_the_active_set_its_gap(rng):
 
         assert isinstance(result.method, ActiveSet)
         assert result.gap < 1e-6
+
+
+def test_the_active_set_ends_an_equality_on_which_admm_lingers(rng):
+    A = scipy.sparse.random_array((400, 1100), density=0.03, rng=rng, data_sampler=rng.normal)
+    B = np.stack([A @ spikes(rng, 1100, count, 2) for count in range(130, 200, 6)], 1)
+    result = sc.BasisPursuit(A).solve(B)
+
+    assert np.isfinite(result.history["rho"]).any()
+    assert isinstance(result.method, ActiveSet)
+    assert_allclose(A @ result.x, B, atol=1e-9)
+    assert np.abs(A.T @ result.dual).max() <= 1 + 1e-9
+    assert np.vdot(B, result.dual) == pytest.approx(np.abs(result.x).sum(), rel=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_descent_keeps_an_equality_whose_support_shrinks_again(seed):
+    rng = np.random.default_rng(seed)
+    A, x = gaussian(rng, 600, 1500), spikes(rng, 1500, 170, decades=4)
+    result = sc.BasisPursuit(A).solve(A @ x)
+
+    assert result.method == CoordinateDescent()
+    assert result.n_iter < 25
+    assert norm(result.x - x) < 1e-8 * norm(x)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_equality_on_blurred_atoms_ends_where_rounding_stops_it(seed):
+    rng = np.random.default_rng(seed)
+    A = scipy.ndimage.gaussian_filter1d(gaussian(rng, 120, 160), 3.2, axis=1)
+    b = A @ (x := spikes(rng, 160, 14, decades=1))
+    result = sc.BasisPursuit(A).solve(b)
+
+    assert result.n_iter < 30
+    assert result.gap < 1e-3
+    assert norm(A @ result.x - b) < 1e-7 * norm(b)
+    assert result.objective * (1 - result.gap) <= np.abs(x).sum() * (1 + 1e-9)
+
+
+def test_descent_does_not_diverge_on_an_equality_that_it_cannot_solve(rng):
+    A = scipy.ndimage.gaussian_filter1d(gaussian(rng, 120, 140), 3, axis=1)
+    b = A @ spikes(rng, 140, 12)
+    with pytest.warns(sc.ConvergenceWarning):
+        result = sc.BasisPursuit(A, method="coordinate_descent").solve(b, max_iter=150)
+
+    assert norm(A @ result.x - b) < 0.01 * norm(b)
+
+
+@pytest.mark.parametrize("seed", [159, 749, 1081])
+def test_a_working_set_finds_a_bound_that_lies_just_below_its_floor(seed):
+    rng = np.random.default_rng(seed)
+    A = np.abs(gaussian(rng, 360, 500))
+    b = A[:, :12] @ gaussian(rng, 12) + 0.15 * gaussian(rng, 360)
+    result = sc.BasisPursuit(A, 4.0, method=ActiveSet(working_set=True)).solve(b)
+
+    assert result.gap < 1e-9
+    assert norm(A @ result.x - b) == pytest.approx(4.0)
