@@ -29,6 +29,7 @@ _FALL = 6  # The factor by which a round's level may lie below the most urgent u
 # and bring in atoms that must leave again.
 _ROUGH = 0.03
 _SWEEPS_PER_DIGIT = 3  # On atoms that are not alike.
+_MOST_DIGITS = 30  # Far more than any gap needs.
 _MARGIN = 0.3  # A round that may be the last aims for this share of the wanted gap.
 _SPARE = 1e-4  # And for this share of that, if the sweeps cost less than the rest of the round.
 _LOWEST = 1e-12  # Of the first level. A bound that is still missed there cannot be met.
@@ -136,7 +137,9 @@ class Descent:
         self, work: DescentSet, level: float, lowest: float, violators: float, target: float
     ) -> float:
         """Solve on the set, no more closely than is useful. Returns the level that it ends at."""
-        cheap = 0.1 ** ratio(costs.one_round(self.model), _SWEEPS_PER_DIGIT * work.sweep_cost)
+        # Digits that cost as much as a round; and fewer, the less likely it is to be the last.
+        digits = ratio(costs.one_round(self.model), _SWEEPS_PER_DIGIT * work.sweep_cost)
+        cheap = 0.1 ** (min(digits, _MOST_DIGITS) * (1 - violators) ** 2)
         useful = min(_ROUGH * violators, cheap)  # The violators outside will undo any more.
         needed = ratio(_MARGIN * target, self.error)
         wanted = max(useful, min(needed, max(cheap, _SPARE * needed), _ROUGH))

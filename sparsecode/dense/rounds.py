@@ -54,7 +54,7 @@ class Rounds(Stepper):
             self.x[...] = np.maximum(start.x, 0) if model.regulariser.nonneg else start.x
         numbers = np.full((4, count), np.inf)
         numbers[1] = -np.inf
-        dual, infeasible = np.zeros(model.signal.shape, dtype), np.zeros(count, bool)
+        dual, infeasible = np.empty(model.signal.shape, dtype), np.zeros(count, bool)
         self.scores = Scores(dual, numbers[0], numbers[1], numbers[2], infeasible)
         self.least = numbers[3]  # Of each signal's objective.
         self.open, self.failures = np.arange(count), np.zeros(count, int)
