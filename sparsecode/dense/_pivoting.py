@@ -202,8 +202,8 @@ def _fits_exactly(
 
 
 @piece
-def _code(atoms: Atoms, goal: Goal, signals: Signals, b: int, basis: Basis, r: Array) -> None:
-    """Solve for signal b, and leave its residual in r."""
+def _code(atoms: Atoms, goal: Goal, signals: Signals, b: int, basis: Basis, r: Array) -> int:
+    """Solve for signal b, and leave its residual in r. Returns what is left of the budget."""
     signal, known = signals.values[b], signals.known[b % len(signals.known)]
     weights = signals.weights[b % len(signals.weights)]
     norms = signals.norms[b % len(signals.norms)]
@@ -233,7 +233,7 @@ def _code(atoms: Atoms, goal: Goal, signals: Signals, b: int, basis: Basis, r: A
             _polish(atoms, known, weights, lam, basis, r)
         signals.lam[b] = lam
         if goal.form == Bound.NOTHING or (predicted and not changed):
-            return
+            return budget
         # While the support stays, ‖r‖² is linear in λ² and Σ w|x| is linear in λ.
         slope, l1 = _slope(weights, basis)
         if goal.form == Bound.RESIDUAL:
@@ -244,29 +244,31 @@ def _code(atoms: Atoms, goal: Goal, signals: Signals, b: int, basis: Basis, r: A
             wanted = lam + room / slope if slope else 0.0
         reaches_zero = bound == 0 if goal.form == Bound.RESIDUAL else wanted <= 0
         if reaches_zero and _fits_exactly(atoms, signal, known, lam, basis, r):
-            return
+            return budget
         if budget <= 0 or (room >= 0 and not slope) or (room < 0 and lam <= floor):
-            return
+            return budget
         low, high = (lam, high) if room > 0 else (low, lam)
         lowest = min(max(0.25 * lam, floor), lam)  # A working set may start below its floor.
         predicted = max(low, lowest) <= wanted <= high
         lam = wanted if predicted else max(np.sqrt(low * high), lowest)
+    return budget
 
 
 @kernel
-def code_signals(atoms: Atoms, goal: Goal, signals: Signals, basis: Basis) -> None:
-    """Solve for each signal in turn."""
-    r = np.zeros(len(basis.samples))
+def code_signals(atoms: Atoms, goal: Goal, signals: Signals, basis: Basis) -> bool:
+    """Solve for each signal in turn. Returns whether any has spent its budget."""
+    r, is_cut_short = np.zeros(len(basis.samples)), False
     for b in range(len(signals.values)):
         x, known = signals.x[b], signals.known[b % len(signals.known)]
         for m in range(len(x)):
             basis.c[m] = signals.c[b, m]
         if not goal.resume:
             _restart(atoms, known, x, basis)
-        _code(atoms, goal, signals, b, basis, r)
+        is_cut_short |= _code(atoms, goal, signals, b, basis, r) <= 0
         for m in range(len(x)):
             x[m] = 0.0
         for i in range(basis.size[0]):
             x[basis.atom[i]] = basis.x[i] if basis.x[i] * basis.sign[i] > 0 else 0.0
         for n in range(len(known)):
             signals.theta[b, n] = known[n] * r[n]
+    return is_cut_short

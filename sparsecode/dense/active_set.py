@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,8 +63,14 @@ def largest_useful_lam(model: Model, c: Array) -> Array:
     return ratios(l1.pull(c), l1.rows).max(1, where=l1.rows > 0, initial=0)
 
 
-def pivot(model: Model, x: Array, lam: Array, warm: bool, budget: int, atoms: Atoms) -> Array:
-    """Run the kernel on all the model's signals, in place on x and lam, and return θ.
+class _Pivoted(NamedTuple):
+    theta: Array
+    is_cut_short: bool  # Whether some signal has spent its budget.
+    peaks: Array | None = None  # Sharp bounds on θ's pull on any atom, if they are known.
+
+
+def _pivot(model: Model, x: Array, lam: Array, warm: bool, budget: int, atoms: Atoms) -> _Pivoted:
+    """Run the kernel on all the model's signals, in place on x and lam.
 
     Under a bound, a λ of infinity stands for a search that has not begun.
     """
@@ -81,8 +87,8 @@ def pivot(model: Model, x: Array, lam: Array, warm: bool, budget: int, atoms: At
     least = _LEAST_LAMS[warm] * matrix.energy**0.5 / (l1.greatest or 1.0)
     signals = Signals(values, observed, l1.rows, norms, c, x, theta, lam, np.zeros(len(x)), bounds)
     goal = Goal(int(form), l1.nonneg, budget, warm or form != Bound.NOTHING, least, False)
-    code_signals(atoms, goal, signals, Basis.empty(n_samples, n_atoms, costs.capacity(model)))
-    return theta
+    basis = Basis.empty(n_samples, n_atoms, costs.capacity(model))
+    return _Pivoted(theta, code_signals(atoms, goal, signals, basis))
 
 
 def _atoms(model: Model) -> Atoms:
@@ -94,14 +100,14 @@ def _atoms(model: Model) -> Atoms:
 def lasso_codes(model: Model, budget: int) -> tuple[Array, Array]:
     """The codes and θ of the penalised form, in one round and with no certificate."""
     x = np.zeros(model.code_shape)
-    return x, _from_zero(model, x, budget, _atoms(model))[0]
+    return x, _from_zero(model, x, budget, _atoms(model)).theta
 
 
-def _from_zero(model: Model, x: Array, budget: int, atoms: Atoms) -> tuple[Array, Array | None]:
-    """Fill x for the penalised form. Returns θ, and bounds on its peak pulls if they are sharp."""
+def _from_zero(model: Model, x: Array, budget: int, atoms: Atoms) -> _Pivoted:
+    """Fill x for the penalised form: by the quick kernel, as far as that can."""
     matrix, (l1, l2, _) = model.operator, model.shrinkage
     if not len(atoms.gram):
-        return pivot(model, x, np.full(len(x), l1.lam), False, budget, atoms), None
+        return _pivot(model, x, np.full(len(x), l1.lam), False, budget, atoms)
     assert isinstance(matrix, DenseMatrix)
     values, capacity = plain(model.signal, np.float64), costs.capacity(model)
     theta, peaks = np.empty(values.shape), np.empty(len(x))
@@ -109,12 +115,14 @@ def _from_zero(model: Model, x: Array, budget: int, atoms: Atoms) -> tuple[Array
     terms = Terms(float(l1.lam), float(l2), l1.nonneg, budget)
     code_quickly(matrix.with_cosines, batch, terms, capacity)
     if greatest(peaks) <= (1 + _SHARP) * l1.lam * l1.least:
-        return theta, peaks
+        return _Pivoted(theta, False, peaks)
+    is_cut_short = bool(np.isinf(peaks).any())
     if len(rest := np.flatnonzero(np.isnan(peaks))):
         codes, lam = x[rest], np.full(len(rest), l1.lam)
-        theta[rest] = pivot(model.take(rest), codes, lam, False, budget, atoms)
-        x[rest] = codes
-    return theta, None
+        found = _pivot(model.take(rest), codes, lam, False, budget, atoms)
+        x[rest], theta[rest] = codes, found.theta
+        is_cut_short |= found.is_cut_short
+    return _Pivoted(theta, is_cut_short)
 
 
 class BatchRounds(Rounds):
@@ -140,8 +148,9 @@ class BatchRounds(Rounds):
         budget = min(self.budget, max(self._pivots(capacity), 20))
         first = 1 if count == 1 else min(count, max(self._task_size(capacity), costs.SAMPLE))
         while self.trial < budget:
+            self.is_cut_short = False
             self._solve_all(waiting, slice(0, first), capacity, int(self.trial))
-            if not len(self.still_open(slice(first))[0]):
+            if not self.is_cut_short:
                 break
             if self._has_lost(_LIKELY_GROWTH * self._support(first)):
                 return
@@ -202,15 +211,17 @@ class BatchRounds(Rounds):
         whole = isinstance(which, slice) and which.stop - which.start == len(self.x)
         model = self.model if whole else self.model.take(which)
         # Until a round is recorded, a warm start must survive it.
-        x, peaks = self.x[which].astype(float, copy=self.warm), None
-        moved: Array | bool = False
+        x = self.x[which].astype(float, copy=self.warm)
+        moved: Array | bool = True
         if self.warm or self.searching:
-            theta = pivot(model, x, lam := self.lam[which].copy(), self.warm, budget, self.atoms)
+            found = _pivot(model, x, lam := self.lam[which].copy(), self.warm, budget, self.atoms)
             moved = np.abs(lam - self.lam[which]) > 1e-9 * lam if self.warm else True
             self.lam[which] = lam
         else:
-            theta, peaks = _from_zero(model, x, budget, self.atoms)
-        x = x.astype(self.x.dtype, copy=False)
+            found = _from_zero(model, x, budget, self.atoms)
+        x, (theta, is_cut_short, peaks) = x.astype(self.x.dtype, copy=False), found
+        if is_cut_short:
+            self.is_cut_short = True
         if peaks is not None and is_plain_lasso(model, x):
             return self.record(which, x, score(model, x, theta, theta, peaks[:, None]), moved)
         scores = score(model, x, theta)
