@@ -35,6 +35,7 @@ _SPARE = 1e-4  # And for this share of that, if the sweeps cost less than the re
 _LOWEST = 1e-12  # Of the first level. A bound that is still missed there cannot be met.
 # If a round leaves the first share of an equality's miss, the next is to move θ by the second.
 _STAGNANT, _STRIDE = 0.5, 0.1
+_EXACT = 1e-13  # Of the signal: a miss that is only rounding.
 _SEARCH_STEPS = 8  # For a bound, on one working set.
 
 
@@ -157,9 +158,10 @@ class Descent:
         if self.search is None:
             return max(min(worst / _FALL, self.level), 1.0)
         if self.level == np.inf:
-            self.least_level = _LOWEST * (worst or 1.0)
+            self.first_level = worst or 1.0
+            self.least_level = _LOWEST * self.first_level
             is_near = self.x.any() and not self.is_equality  # A warm start shows its own level.
-            return (worst or 1.0) / (1 if is_near else _FALL)
+            return self.first_level / (1 if is_near else _FALL)
         return max(min(worst / _FALL, self.level), self.least_level)
 
     def _aim(self, lowest: float) -> tuple[float, Array | float]:
@@ -178,7 +180,9 @@ class Descent:
         before, self.miss = self.miss, norm(self.residual)
         share = ratio(self.miss, norm(self.dual))  # By which θ has moved.
         level = lowest if share > _ROUGH else self.level
-        if share <= _ROUGH and self.miss > _STAGNANT * before:
+        if self.miss < _EXACT * norm(self.signal):  # What is left of the gap is θ's rounding.
+            level = self.least_level = min(_FALL**2 * self.level, self.first_level)
+        elif share <= _ROUGH and self.miss > _STAGNANT * before:
             level = max(level * max(share / _STRIDE, _FALL**-2), self.least_level)
         return level, level / self.level * self.dual
 
