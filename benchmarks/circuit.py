@@ -149,16 +149,18 @@ def large_patches(rng):
     return batch(sc.dct_dictionary((12, 12), 400), S - S.mean(0), 0.05)
 
 
-def digit_by_digits(rng):
-    """batch, 297 digits on 1500 others"""
-    X = preprocessing.normalize(datasets.load_digits().data).T
-    return batch(X[:, :1500], X[:, 1500:], 0.01)
+def patches_by_patches(rng):
+    """batch, 3000 patches of 10×10 on 500 others"""
+    X = sc.extract_patches(workloads.photo("grass"), 10, stride=5)
+    X = rng.permutation(X - X.mean(0), axis=1)
+    return batch(preprocessing.normalize(X[:, :500], axis=0), X[:, 500:3500], 0.1)
 
 
-def measurements(rng):
-    """batch, 500 signals on a Gaussian 300×1000"""
-    D = rng.standard_normal((300, 1000)) / 300**0.5
-    return batch(D, np.stack([planted(rng, D, 40, 0.1) for _ in range(500)], 1), 0.05)
+def echoes(rng):
+    """batch, 600 traces on 200×600 shifted pulses"""
+    t = (np.arange(200)[:, None] - np.arange(600) / 3) / 2.5
+    D = preprocessing.normalize((1 - t**2) * np.exp(-(t**2) / 2), axis=0)
+    return batch(D, np.stack([planted(rng, D, 15, 0.1) for _ in range(600)], 1), 0.05)
 
 
 def small_lassos(rng):
@@ -206,10 +208,10 @@ def sampled_spectrum(rng):
     return pursuit(A, planted(rng, A, 700, 0), 0)
 
 
-def signs(rng):
-    """pursuit, 110 spikes from 600×3000 signs"""
-    A = rng.choice([-1.0, 1.0], (600, 3000))
-    return pursuit(A, planted(rng, A, 110, 0), 0)
+def heavy_tails(rng):
+    """pursuit, 150 spikes from a 900×2500 matrix with heavy tails"""
+    A = rng.standard_t(4, (900, 2500))
+    return pursuit(A, planted(rng, A, 150, 0), 0)
 
 
 def pooled_tests(rng):
@@ -225,8 +227,8 @@ def tones_and_clicks(rng):
 
 
 ROWS = [word_counts, genotypes, elastic_net, non_negative, digit_path, shared_sources, outliers]
-ROWS += [large_patches, digit_by_digits, measurements, small_lassos]
-ROWS += [sampled_cosines, sampled_spectrum, signs, pooled_tests, tones_and_clicks]
+ROWS += [large_patches, patches_by_patches, echoes, small_lassos]
+ROWS += [sampled_cosines, sampled_spectrum, heavy_tails, pooled_tests, tones_and_clicks]
 
 
 def contest(label, ours, peers, score):

@@ -227,7 +227,10 @@ def _check(
 def _code(
     atoms: Dictionary, signal: _Signal, terms: Terms, active: _Active, prices: _Prices
 ) -> int:
-    """Returns the size of the support, or −1 for giving up. The pulls are then `exact` at most."""
+    """Returns the size of the support, or −1 for giving up.
+
+    It leaves bounds on the pulls as the `exact` prices, with an infinite one if the budget ran out.
+    """
     unit, k, budget, checks = 1 / signal.length, 0, terms.budget, 0
     for m in range(len(signal.c)):
         prices.start[m] = unit * atoms.shortness[m] * signal.c[m]
@@ -270,10 +273,8 @@ def code_quickly(atoms: Dictionary, batch: Batch, terms: Terms, capacity: int) -
     """Solve for each signal in turn, with at most `capacity` atoms."""
     n_samples, slots = batch.values.shape[1], capacity + lanes(atoms.gram)
     slots -= slots % lanes(atoms.gram)
-    narrow, wide = (
-        np.zeros((capacity + 4, slots)),
-        np.zeros((4, atoms.cosines.shape[1]), np.float32),
-    )
+    narrow = np.zeros((capacity + 4, slots))
+    wide = np.zeros((4, atoms.cosines.shape[1]), np.float32)
     active = _Active(np.zeros(slots, np.intp), narrow[0], narrow[1], narrow[2], narrow[3:])
     prices = _Prices(wide[0], wide[1], wide[2], wide[3], np.zeros(atoms.gram.shape[1]))
     r = np.zeros(atoms.rows.shape[1])

@@ -11,7 +11,7 @@ from sparsecode.dense.descent import Descent
 from sparsecode.dense.rounds import AT_ONCE, SignalRounds
 from sparsecode.model.model import Model
 
-_SLOW_ROUNDS = 3  # A run whose sweeps were cut short needs at least this many such rounds.
+_SLOW_ROUNDS = 5  # A run whose sweeps were cut short needs about this many more such rounds.
 
 
 def _still_to_do(error: float, target: float) -> float:

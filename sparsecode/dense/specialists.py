@@ -12,7 +12,8 @@ from sparsecode.core.stage import Stage
 from sparsecode.core.stepper import Start
 from sparsecode.core.stopping import StoppingRule, exact_gap
 from sparsecode.dense import costs, descent, interior_point
-from sparsecode.dense.active_set import BatchRounds, unsupported
+from sparsecode.dense.active_set import unsupported
+from sparsecode.dense.batch_rounds import BatchRounds
 from sparsecode.dense.descent import Descent
 from sparsecode.dense.descent_rounds import DescentRounds
 from sparsecode.dense.interior_point import InteriorStepper
