@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class DescentRounds(SignalRounds[Descent]):
     ) -> None:
         """It is losing once its sweeps cost more than the `allowance` for their support."""
         assert model.regulariser.blocks is not None
-        self.blocks, self.allowance = model.regulariser.blocks, allowance
+        self.blocks, self.allowance = model.regulariser.blocks, cache(allowance)
         self.support = 0  # The largest that any signal is likely to need.
         super().__init__(model, start, runs)
 
