@@ -99,7 +99,7 @@ class Specialists:
         if not isinstance(rounds, DescentRounds) or unsupported(self.model):
             return None
         turn = costs.iterations_for(self.model, self._pivoting_cost(rounds.support) / _EXACT_WORTH)
-        exact = replace(self, start=Start(rounds.x))._sized_active_set(rounds.support)
+        exact = self._sized_active_set(rounds.support)  # The codes so far use too many atoms.
         return (turn, exact) if turn < MAX_ITER else None
 
     def _pivoting(self, support: int) -> Stage[Rounds] | None:
