@@ -42,7 +42,7 @@ class BatchRounds(Rounds):
         self.atoms, self.searching = kernel_atoms(model), form_and_bounds(model)[0] != Bound.NOTHING
         self.first_lam = np.inf if self.searching else model.shrinkage.l1.lam
         self.lam = np.full(len(self.x), self.first_lam)
-        self.quiet = 0.0
+        self.quiet, self.is_cut_short = 0.0, False
         if not self.searching and model.squares.weights is None and len(self.x) > 1:
             assert isinstance(model.operator, DenseMatrix)
             l1 = model.shrinkage.l1
@@ -119,7 +119,7 @@ class BatchRounds(Rounds):
         model = self.model if whole else self.model.take(which)
         # Until a round is recorded, a warm start must survive it.
         x = self.x[which].astype(float, copy=self.warm)
-        moved: Array | bool = True
+        moved: Array | bool = True  # A longer trial is progress too.
         if self.warm or self.searching:
             found = pivot(model, x, lam := self.lam[which].copy(), self.warm, budget, self.atoms)
             moved = np.abs(lam - self.lam[which]) > 1e-9 * lam if self.warm else True

@@ -19,6 +19,7 @@ from sparsecode.runtime.numerics import (
     aligned_zeros,
     double,
     epsilon,
+    extremes,
     inner,
     is_uneven,
     ratios,
@@ -87,8 +88,8 @@ class DenseMatrix(Stencilled):
     def uneven_rows(self) -> Array | None:
         """A few columns clear most matrices, without a pass over all."""
         some = double(self.matrix[:, :: self.n_atoms // _GLANCE + 1])
-        squares = row_dots(some, some).tolist()
-        if max(squares) < UNEVEN**2 * min(squares):
+        least, greatest = extremes(row_dots(some, some))
+        if greatest < UNEVEN**2 * least:
             return None
         lengths = np.linalg.norm(self.cast(np.dtype(np.float64)), axis=1)
         return lengths if is_uneven(lengths) else None

@@ -7,7 +7,7 @@ import numpy as np
 from sparsecode.functions.shrinkage import solve_secular
 from sparsecode.functions.term import Ray, Squares, Term
 from sparsecode.runtime.jit import kernel
-from sparsecode.runtime.numerics import Array, double, epsilon, plain, ratios, row_dots
+from sparsecode.runtime.numerics import Array, double, epsilon, plain, ratios
 
 _LEAST_SIGMA = 1e-4  # Of the signal's spread. A miss is measured against no smaller a bound.
 # So many epsilons of the signal come from rounding x, and are no miss; but never this share of σ.
@@ -36,10 +36,11 @@ def _yardsticks(signals: Array, weights: Array, sigma: Array, eps: float) -> Arr
 
 
 @kernel
-def _misses(squares: Array, yardsticks: Array) -> Array:
-    out = np.empty(len(squares))
-    for b in range(len(squares)):
-        excess = np.sqrt(squares[b]) - yardsticks[1, b]
+def _misses(lengths: Array, yardsticks: Array) -> Array:
+    """By what share of its scale each length exceeds what is allowed."""
+    out = np.empty(len(lengths))
+    for b in range(len(lengths)):
+        excess = lengths[b] - yardsticks[1, b]
         out[b] = 0.0 if excess <= 0 else excess / yardsticks[0, b]
     return out
 
@@ -66,7 +67,7 @@ class ResidualBound(Term):
         return np.zeros(len(x))
 
     def violations(self, x: Array) -> Array:
-        return _misses(plain(row_dots(x, self.subgradient(x)), float), self._yardsticks)
+        return _misses(plain(self.squares.lengths(x), float), self._yardsticks)
 
     @cached_property
     def _yardsticks(self) -> Array:

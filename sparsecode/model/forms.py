@@ -138,7 +138,11 @@ def as_form(model: Model, codes: View, start: Start | None, split: bool) -> Form
     if split:
         exact = loss.sigma is not None and not loss.sigma.any()
         g, c = (None, s) if exact else (_LossOfFit(loss, s), None)
-        y0 = None if theta is None else -theta / (1 if scale is None else scale + (scale == 0))
+        y0 = (
+            None
+            if theta is None
+            else -theta / (1 if scale is None else np.where(scale > 0, scale, 1))
+        )
         form = Form(f=regulariser, g=g, A=D, c=c, x0=x0, y0=y0, stiffness=2 * stiffness)
     else:
         f = (_SquaredLoss if loss.squares else _LossOfCodes)(loss, D, s)
