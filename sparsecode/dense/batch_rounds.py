@@ -144,7 +144,7 @@ class BatchRounds(Rounds):
         wrecked = ~(objective <= 1.001 * np.minimum(before, at_zero))
         if not wrecked.any():
             return False
-        undone = wrecked & (before < np.inf)
+        undone = wrecked & (before < np.inf) & self.warm  # A trial leaves no codes to go back to.
         x[undone] = self.x[which][undone]
         if len(redone := np.flatnonzero(wrecked & ~undone)):
             l1, l2, _ = (part := model.take(redone)).shrinkage

@@ -24,6 +24,7 @@ def _still_to_do(error: float, target: float) -> float:
 
 class DescentRounds(SignalRounds[Descent]):
     patience = 5  # The gap does not fall in every round.
+    is_last_exact = False
 
     def __init__(
         self,

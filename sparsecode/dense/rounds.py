@@ -43,6 +43,7 @@ class Rounds(Stepper):
     measures_gap = True
     patience = 2  # So many rounds in a row without progress end a signal's turn.
     is_losing = False  # Whether another method would now be faster.
+    is_last_exact = True  # Whether no other exact method could follow it, once it has stalled.
 
     def __init__(self, model: Model, start: Start | None) -> None:
         self.model, self.constrained = model, model.constrained
@@ -110,10 +111,10 @@ class Rounds(Stepper):
         return _still_open(*figures, float(self.target), self.patience)
 
     def is_good_enough(self) -> bool:
-        """Where rounding stops an exact method under a bound, its successor would only creep."""
+        """Where rounding stops the active set under a bound, its successor would only creep."""
         known = self.known
         is_close = known.violation <= ROUNDING_GAP and known.error <= CREEPING_GAP
-        return (self.constrained and is_close) or super().is_good_enough()
+        return (self.is_last_exact and self.constrained and is_close) or super().is_good_enough()
 
     def certify(self) -> Certificate:
         self.lent = True

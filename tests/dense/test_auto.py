@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import sparsecode as sc
+from sparsecode.dense.descent import Descent
 from sparsecode.methods import ADMM, ActiveSet, CoordinateDescent
 from sparsecode.operators import DCT, Fourier, Hadamard, SideBySide, Wavelet
 from tests.reference import gaussian
@@ -221,3 +222,21 @@ def test_a_working_set_finds_a_bound_that_lies_just_below_its_floor(seed):
 
     assert result.gap < 1e-9
     assert norm(A @ result.x - b) == pytest.approx(4.0)
+
+
+def test_another_method_follows_a_descent_that_stalls_close_to_its_bound(rng, monkeypatch):
+    advance = Descent.advance
+
+    def stall_near_the_end(run, target, allowance):
+        if run.error > 1e-5:
+            x, scores, moved = advance(run, 1e-6, allowance)
+            run.last = x, scores._replace(bound=scores.bound * (1 - 1e-4))
+            return *run.last, moved
+        return *run.last, False
+
+    monkeypatch.setattr(Descent, "advance", stall_near_the_end)
+    A = gaussian(rng, 600, 3000)
+    result = sc.BasisPursuit(A).solve(A @ spikes(rng, 3000, 60))
+
+    assert result.method != CoordinateDescent()
+    assert result.gap < 1e-6
