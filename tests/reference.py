@@ -54,6 +54,24 @@ def minimum(objective, constraints=()):
     return problem.value
 
 
+class Bank:
+    """Filters (*extent, C, M) on a grid, for signals (B, *grid, C) and codes (B, *grid, M)."""
+
+    def __init__(self, filters, grid):
+        self.grid, self.axes = grid, range(1, 1 + len(grid))
+        self.responses = np.fft.fftn(filters.astype(float), grid, range(len(grid)))
+
+    def _apply(self, pattern, responses, array):
+        spectra = np.einsum(pattern, responses, np.fft.fftn(array.astype(float), axes=self.axes))
+        return np.fft.ifftn(spectra, axes=self.axes).real
+
+    def forward(self, x):
+        return self._apply("...cm,b...m->b...c", self.responses, x)
+
+    def adjoint(self, r):
+        return self._apply("...cm,b...c->b...m", self.responses.conj(), r)
+
+
 class Oracle:
     """The documented sparse coding model for D (N, M) and S (N, K), in CVXPY."""
 

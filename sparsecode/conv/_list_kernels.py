@@ -1,4 +1,4 @@
-"""Kernels on a list of coefficients, sorted by position and then by atom.
+"""Kernels on a list of coefficients, sorted by their flat index.
 
 Coordinate descent, screened ADMM and the trimming of dual points all keep such a list. The kernels
 work on a flat image q, such as W(s − Dx). A `mask` holds W in q's layout, or is None.
@@ -14,7 +14,7 @@ from sparsecode.runtime.jit import kernel, piece
 from sparsecode.runtime.numerics import Array, aligned_zeros
 from sparsecode.runtime.simd import SHORT, item, load_short, splat, store
 
-_UNROLLED = 8  # Runs in a block without loop overhead, so that several updates are in flight.
+UNROLLED = 8  # Runs in a block without loop overhead, so that several updates are in flight.
 
 
 class Layout(NamedTuple):
@@ -22,6 +22,8 @@ class Layout(NamedTuple):
 
     starts: Array
     stride: int
+    height: int  # The rows of each signal.
+    members: int  # How many signals `joint` couples, or 1. They are the last axis of an index.
     row_kinds: Array  # The sum of these two picks a position's row of `mirrors`.
     column_kinds: Array
     mirrors: Array
@@ -38,6 +40,8 @@ class Layout(NamedTuple):
         return cls(
             geometry.starts,
             geometry.stride,
+            height=len(geometry.starts),
+            members=1,
             row_kinds=np.zeros(len(geometry.starts), np.intp),
             column_kinds=np.zeros(geometry.width, np.intp),
             mirrors=np.zeros((1, 1), np.intp),
@@ -46,27 +50,16 @@ class Layout(NamedTuple):
         )
 
 
-class Penalty(NamedTuple):
-    """λw|x| + (l2 / 2)x², with a `floor` of 0, or of −∞ for x ≥ 0. All are in q's precision."""
-
-    lam: Any
-    l2: Any
-    floor: Any
-
-    @classmethod
-    def of(cls, lam: float, l2: float, nonneg: bool, dtype: Any) -> "Penalty":
-        return cls(*np.array([lam, l2, -np.inf if nonneg else 0.0], dtype))
-
-
 def entry_type(dtype: np.dtype[Any], *more: str) -> np.dtype[Any]:
     """A coefficient's place, its weight w, its `step` 1 / ‖d‖², and its value x.
 
     `before` is what the method remembers of earlier values. With neither, the entry is idle.
     """
-    where = [("position", np.intp), ("at", np.intp), ("atom", np.int32), ("kind", np.int32)]
+    where = [("index", np.intp), ("at", np.intp)]
+    which = [("signal", np.int32), ("atom", np.int32), ("kind", np.int32)]
     # With `more` at the end, Numba would take one type for a subtype of the other, and warn.
     numbers = *more, "w", "step", "x", "before"
-    return np.dtype([*where, *((name, dtype) for name in numbers)], align=True)
+    return np.dtype([*where, *which, *((name, dtype) for name in numbers)], align=True)
 
 
 @piece
@@ -78,11 +71,11 @@ def _product(q: Array, at: int, first: int, k: int, layout: Layout) -> Any:
 def dot(q: Array, at: int, atom: int, layout: Layout) -> Any:
     count, first = len(layout.runs), atom * layout.atoms.shape[1]
     even = odd = splat(load_short(layout.atoms, 0), 0)
-    for block in range(count // _UNROLLED):
-        for k in range(0, _UNROLLED, 2):
-            even += _product(q, at, first, block * _UNROLLED + k, layout)
-            odd += _product(q, at, first, block * _UNROLLED + k + 1, layout)
-    for k in range(count - count % _UNROLLED, count):
+    for block in range(count // UNROLLED):
+        for k in range(0, UNROLLED, 2):
+            even += _product(q, at, first, block * UNROLLED + k, layout)
+            odd += _product(q, at, first, block * UNROLLED + k + 1, layout)
+    for k in range(count - count % UNROLLED, count):
         even += _product(q, at, first, k, layout)
     return simd.total(even + odd)
 
@@ -109,21 +102,32 @@ def _subtract_run(
 
 
 @piece
+def _subtract_at(
+    q: Array, mask: Array | None, at: int, atom: int, factor: Any, layout: Layout
+) -> None:
+    count, first = len(layout.runs), atom * layout.atoms.shape[1]
+    for block in range(count // UNROLLED):
+        for k in range(UNROLLED):
+            _subtract_run(q, mask, at, first, block * UNROLLED + k, factor, layout)
+    for k in range(count - count % UNROLLED, count):
+        _subtract_run(q, mask, at, first, k, factor, layout)
+
+
+@piece
 def subtract_atom(q: Array, mask: Array | None, entry: Any, amount: Any, layout: Layout) -> None:
     """q −= amount · W d, at the entry's position and at its mirror images."""
-    count, first = len(layout.runs), entry.atom * layout.atoms.shape[1]
-    at, next_mirror = entry.at, entry.kind * layout.mirrors.shape[1]
-    factor = splat(load_short(layout.atoms, 0), amount)
-    while True:
-        for block in range(count // _UNROLLED):
-            for k in range(_UNROLLED):
-                _subtract_run(q, mask, at, first, block * _UNROLLED + k, factor, layout)
-        for k in range(count - count % _UNROLLED, count):
-            _subtract_run(q, mask, at, first, k, factor, layout)
-        offset = item(layout.mirrors, next_mirror)
-        if offset == 0:
-            return
-        at, next_mirror = entry.at + offset, next_mirror + 1
+    at, atom, kind, factor = (
+        entry.at,
+        entry.atom,
+        entry.kind,
+        splat(load_short(layout.atoms, 0), amount),
+    )
+    _subtract_at(q, mask, at, atom, factor, layout)
+    if kind:
+        next_mirror = kind * layout.mirrors.shape[1]
+        while item(layout.mirrors, next_mirror):
+            _subtract_at(q, mask, at + item(layout.mirrors, next_mirror), atom, factor, layout)
+            next_mirror += 1
 
 
 @kernel
@@ -141,24 +145,45 @@ def clip(v: Any, limit: Any, floor: Any) -> Any:
 
 
 @kernel
-def trim(
-    bands: Array,
-    entries: Array,
-    layout: Layout,
-    mask: Array | None,
-    q: Array,
-    penalty: Penalty,
-    passes: int,
-) -> None:
-    """Where dᵀq exceeds λw, move q along the atom until it does not. The codes stay as they are."""
-    for band in range(len(bands)):
-        for _ in range(passes):
-            for i in range(bands[band, 0], bands[band, 1]):
-                entry = entries[np.uintp(i)]
-                c = dot(q, entry.at, entry.atom, layout)
-                excess = c - clip(c, penalty.lam * entry.w, penalty.floor)
-                if excess != 0:
-                    subtract_atom(q, mask, entry, excess * entry.step, layout)
+def first_from(entries: Array, indices: Array) -> Array:
+    """For a table of rising indices, where the entries with at least each of them begin."""
+    out, low, previous = np.empty(indices.shape, np.intp), 0, -1
+    for row in range(len(indices)):
+        for column in range(indices.shape[1]):
+            high = low if indices[row, column] == previous else len(entries)
+            previous = indices[row, column]
+            while low < high:
+                middle = (low + high) // 2
+                is_before = entries[middle].index < indices[row, column]
+                low, high = (middle + 1, high) if is_before else (low, middle)
+            out[row, column] = low
+    return out
+
+
+@kernel
+def non_zeros(entries: Array) -> tuple[Array, Array]:
+    """Their indices and values."""
+    indices, values, count = np.empty(len(entries), np.intp), np.empty(len(entries)), 0
+    for i in range(len(entries)):
+        indices[count], values[count] = entries[i].index, entries[i].x
+        count += entries[i].x != 0
+    return indices[:count], values[:count]
+
+
+@piece
+def _place(entry: Any, index: int, weights: Array, layout: Layout) -> None:
+    """Fill in what follows from the index. Divisions are slow, so those by 1 are left out."""
+    n_atoms, width, member, coefficient = weights.shape[1], len(layout.column_kinds), 0, index
+    if layout.members > 1:
+        coefficient, member = divmod(index, layout.members)
+    position = np.intp(np.uintp(coefficient) // np.uintp(n_atoms))
+    row = np.intp(np.uintp(position) // np.uintp(width))
+    column, atom = position - row * width, coefficient - position * n_atoms
+    entry.index, entry.atom = index, atom
+    entry.signal = row // layout.height if row >= layout.height else 0
+    entry.at = item(layout.starts, row + member * layout.height) + column * layout.stride
+    entry.kind = item(layout.row_kinds, row) + item(layout.column_kinds, column)
+    entry.w = item(weights, coefficient % weights.size if len(weights) > 1 else atom)
 
 
 @kernel
@@ -174,62 +199,21 @@ def merge(
     """The old entries that are in use or named again, merged with idle ones for the other names.
 
     The names are sorted flat indices. The fields that a method has added start at zero.
-    A `before` of at most faded · w counts as zero.
+    A `before` of at most faded · w counts as zero, so a negative `faded` keeps every entry.
     """
-    n_atoms, width = weights.shape[1], len(layout.column_kinds)
     out, size, j = np.zeros(len(old) + len(named), old.dtype), 0, 0
     for i in range(len(old) + 1):
-        index = old[i].position * n_atoms + old[i].atom if i < len(old) else np.iinfo(np.int64).max
-        while j < len(named) and named[j] < index:
-            new, (position, atom) = out[size], divmod(named[j], n_atoms)
-            row, column = divmod(position, width)
-            new.position, new.atom = position, atom
-            new.at = layout.starts[row] + column * layout.stride
-            new.kind = layout.row_kinds[row] + layout.column_kinds[column]
-            new.w, new.step = weights[position % len(weights), atom], steps[atom]
+        index = old[i].index if i < len(old) else np.iinfo(np.int64).max
+        while j < len(named) and item(named, j) < index:
+            new = out[np.uintp(size)]
+            _place(new, item(named, j), weights, layout)
+            new.step = item(steps, new.atom)
             if mask is not None:
-                new.step = 1 / _energy(mask, new.at, atom, layout)
+                new.step = 1 / _energy(mask, new.at, new.atom, layout)
             size, j = size + np.isfinite(new.step), j + 1
-        is_named = j < len(named) and named[j] == index
-        if i < len(old) and (is_named or old[i].x != 0 or abs(old[i].before) > faded * old[i].w):
-            out[size] = old[i]
-            size, j = size + 1, j + is_named
+        if i < len(old):
+            entry, is_named = old[np.uintp(i)], j < len(named) and item(named, j) == index
+            if is_named | (entry.x != 0) | (abs(entry.before) > faded * entry.w) | (faded < 0):
+                out[np.uintp(size)] = entry
+                size, j = size + 1, j + is_named
     return out[:size]
-
-
-@kernel
-def measure(entries: Array, layout: Layout, q: Array, penalty: Penalty) -> tuple[float, int]:
-    """Σ miss² / ‖d‖², and the number of non-zeros.
-
-    A miss is the distance of dᵀq from the penalty's subdifferential. The sum is twice what updates
-    of single coefficients would take off the objective.
-    """
-    missed, count = 0.0, 0
-    for i in range(len(entries)):
-        entry = entries[i]
-        c = dot(q, entry.at, entry.atom, layout) - penalty.l2 * entry.x
-        limit = penalty.lam * entry.w
-        held = clip(c, limit, penalty.floor) if entry.x == 0 else np.copysign(limit, entry.x)
-        missed, count = missed + (c - held) ** 2 * entry.step, count + (entry.x != 0)
-    return missed, count
-
-
-@kernel
-def tally(
-    entries: Array,
-    weights: Array,
-    layout: Layout,
-    theta: Array,
-    penalty: Penalty,
-    size: int,
-    out: Array,
-) -> None:
-    """For each signal of `size` positions: the penalty, the best score, and Σ (|dᵀθ| − λw)₊²."""
-    for i in range(len(entries)):
-        entry = entries[i]
-        signal, c = entry.position // size, dot(theta, entry.at, entry.atom, layout)
-        limit = penalty.lam * weights[entry.position % len(weights), entry.atom]
-        pull, x = c if penalty.floor else abs(c), np.float64(abs(entry.x))
-        out[signal, 0] += x * (limit + 0.5 * penalty.l2 * x)
-        out[signal, 1] = max(out[signal, 1], pull / limit)
-        out[signal, 2] += max(pull - limit, 0) ** 2

@@ -1,86 +1,237 @@
 """Kernels that correlate a residual with all filters, and keep only the large results."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsecode.conv._stencil_kernels import Band, correlate, locate_tile
+from sparsecode.conv._stencil_kernels import TILE, Band, Geometry, correlate
 from sparsecode.runtime import simd
-from sparsecode.runtime.jit import kernel
+from sparsecode.runtime.jit import kernel, piece
 from sparsecode.runtime.numerics import Array
-from sparsecode.runtime.simd import item, lanes, load, load_first, splat, store
+from sparsecode.runtime.simd import item, lanes, load, load_sums, splat, store
+
+ZERO_BYTE = 128  # The unsigned byte that stands for a sample of zero.
 
 
 class Test(NamedTuple):
-    """A coefficient scores gain · unit · |dᵀθ|, or without the bars if `one_sided`.
+    """A coefficient scores gain · |dᵀθ|, or without the bars if `one_sided`.
 
-    It is named if that exceeds the `level`, and this `share` of the best score at its position.
+    It is named if that exceeds its signal's level, and a share of the best score at its position.
     """
 
-    gains: Array  # (rows, M), through which the positions cycle.
-    units: Array  # (M,)
+    gains: Array  # Flat (rows, M), through which the positions cycle; and one vector to spare.
+    n_atoms: int
     one_sided: bool
-    level: float
-    share: float
+    # For each signal. One with a negative level is passed over.
+    levels: Array
+    shares: Array
+    # For a group of `joint`: its share of the threshold 1 / gain, and how far a score may be off.
+    cut: float = 0.0
+    slack: float = 0.0
+
+
+class Sums(NamedTuple):
+    """dᵀθ is (sum − offset) · unit · scale. Beyond the last filter, the units are zero."""
+
+    offsets: Array  # For each filter,
+    units: Array  # again for each filter,
+    scales: Array  # and for each signal.
+    steepest: float  # The largest product of a unit and a gain.
+
+
+class Walk(NamedTuple):
+    """The positions of a scan."""
+
+    height: int  # The rows of each signal.
+    # For each signal: −1 for all positions; otherwise 0 or 1, for one colour of a chessboard.
+    colours: Array
+
+
+class Desk(NamedTuple):
+    """One task's scratch space and results."""
+
+    tiles: Array  # (members, TILE, M padded): the band's tiles, as the sums that they hold.
+    scores: Array  # The same for the groups' scores and then each member's, with a tile to spare.
+    tops: Array  # The best score of each signal.
+    names: Array
+    reached: Array  # The next position, and the number of names so far.
 
 
 @kernel
-def to_pairs(theta: Array, factor: float, out: Array) -> None:
-    """Round factor · θ to int16, and put samples i and i + 1 side by side in out[i]."""
-    for i in range(len(out) - 1):
-        low, high = np.int32(np.rint(theta[i] * factor)), np.int32(np.rint(theta[i + 1] * factor))
-        out[i] = (low & 0xFFFF) | (high << 16)
+def largest_samples(theta: Array, precision: Array, wanted: Array) -> Array:
+    """For each signal that is wanted, the largest |θ| where the precision is not zero."""
+    out, size, step = np.zeros(len(wanted)), len(theta) // len(wanted), lanes(theta)
+    for signal in range(len(wanted)):
+        peak = zero = splat(theta, 0)
+        for i in range(signal * size, (signal + wanted[signal]) * size, step):
+            left = (signal + 1) * size - i
+            sizes = simd.magnitude(simd.load_first(theta, i, left))
+            counted = simd.where_greater(simd.load_first(precision, i, left), zero, sizes)
+            peak = simd.maximum(peak, counted)
+        out[signal] = simd.largest(peak)
+    return out
 
 
 @kernel
-def nominate(band: Band, source: Array, test: Test, best: Array, out: Array) -> int:
-    """Put each position's best score in `best`, and the named flat indices in `out`.
+def to_bytes(theta: Array, units: Array) -> Array:
+    """Round θ to each signal's unit, and put the bytes of samples i, i + 1, i, i + 1 in out[i]."""
+    out, size = np.empty(len(theta), np.int32), len(theta) // len(units)
+    zero, least, most = np.float32(ZERO_BYTE + 0.5), np.float32(0), np.float32(255)
+    for signal in range(len(units)):
+        own, to = theta[signal * size : (signal + 1) * size], out[signal * size :]
+        factor = theta.dtype.type(1 / units[signal])
+        for i in range(size - 1 if units[signal] else 0):
+            low = np.int32(max(min(own[i] * factor + zero, most), least))
+            high = np.int32(max(min(own[i + 1] * factor + zero, most), least))
+            to[i] = (low | high << 8) * 0x10001
+    return out
 
-    Returns their number, or −1 if `out` is too short.
+
+@piece
+def _notable(count: int, limit: float, sums: Sums, test: Test, tiles: Array) -> int:
+    """A bit for each position at which some sum is further than the limit from its offset."""
+    bits = 0
+    for p in range(count):
+        found = False
+        for m in range(0, test.n_atoms, lanes(sums.units)):
+            own = load_sums(tiles, p * tiles.shape[2] + m)
+            found |= simd.any_apart(own, load_sums(sums.offsets, m), limit)
+        bits |= found << p
+    return bits
+
+
+@piece
+def _score(
+    tile: Array, at: int, row: int, scale: Any, sums: Sums, test: Test, scores: Array, to: int
+) -> Any:
+    """The scores of one position, from its sums and its row of the gains. Returns the best."""
+    peak = splat(scores, 0)
+    for m in range(0, test.n_atoms, lanes(scores)):
+        c = simd.real_difference(load_sums(tile, at + m), load_sums(sums.offsets, m))
+        c *= load(sums.units, m) * splat(scores, scale)
+        score = load(test.gains, row + m) * (c if test.one_sided else simd.magnitude(c))
+        store(scores, to + m, score)
+        peak = simd.maximum(peak, score)
+    return simd.largest(peak)
+
+
+@piece
+def _score_groups(scores: Array, at: int, row: int, level: Any, test: Test) -> Any:
+    """From the members' scores in scores[1:], that of their group in scores[0]. Returns the best.
+
+    It exceeds the level just if the group wants to move at that level, and then it is an upper
+    bound on the level from which it does not.
     """
-    (gains, units, one_sided, level, share), lo, tile = test, band.lo, band.tile
-    n_atoms, pitch, found, scores = len(units), tile.shape[1], 0, np.empty(tile.size, best.dtype)
-    while lo < band.hi:
-        at, count = locate_tile(band, lo)
-        if found + count * n_atoms > len(out):
-            return -1
-        correlate(source, at, count, band, tile, 0)
-        row, hopeful = lo % len(gains), 0
-        for p in range(count):
-            peak = splat(scores, 0)
-            for m in range(0, n_atoms, lanes(tile)):
-                c = simd.as_floats(load(tile, p * pitch + m)) * load_first(units, m, n_atoms - m)
-                gain = load_first(gains, row * n_atoms + m, n_atoms - m)
-                score = gain * (c if one_sided else simd.magnitude(c))
-                store(scores, p * pitch + m, score)
-                peak = simd.maximum(peak, score)
-            best[np.uintp(lo + p)] = top = simd.largest(peak)
-            row, hopeful = row + 1 if row + 1 < len(gains) else 0, hopeful | (top > level) << p
-        while hopeful:
-            p, hopeful = simd.lowest_bit(hopeful), hopeful & (hopeful - 1)
-            limit = splat(scores, max(level, share * item(best, lo + p)))
-            for word in range(0, n_atoms, 64):
-                bits = 0
-                for m in range(word, min(word + 64, n_atoms), lanes(tile)):
-                    bits |= simd.greater(load(scores, p * pitch + m), limit) << (m - word)
-                while bits:
-                    out[np.uintp(found)] = (lo + p) * n_atoms + word + simd.lowest_bit(bits)
-                    bits, found = bits & (bits - 1), found + 1
-        lo += count
+    peak = zero = splat(scores, 0)
+    for m in range(0, test.n_atoms, lanes(scores)):
+        cut = splat(scores, test.cut) * load(test.gains, row + m)
+        limit = splat(scores, level) * simd.maximum(splat(scores, 1) - cut, zero)
+        squares = largest = zero
+        for member in range(1, len(scores)):
+            own = load(scores, member * scores.shape[1] + at + m)
+            over = simd.maximum(own - limit, zero)
+            squares, largest = squares + over * over, simd.maximum(largest, own)
+        score = simd.minimum(largest, limit) + simd.square_root(squares)
+        store(scores, at + m, score)
+        peak = simd.maximum(peak, score)
+    return simd.largest(peak)
+
+
+@piece
+def _name(
+    scores: Array, at: int, limit: Any, n_atoms: int, first: int, out: Array, found: int
+) -> int:
+    """Append `first` plus each filter whose score exceeds the limit."""
+    for word in range(0, n_atoms, 64):
+        bits = 0
+        for m in range(word, min(word + 64, n_atoms), lanes(scores)):
+            bits |= simd.greater(load(scores, at + m), splat(scores, limit)) << (m - word)
+        while bits:
+            out[np.uintp(found)] = first + word + simd.lowest_bit(bits)
+            bits, found = bits & (bits - 1), found + 1
     return found
 
 
+@piece
+def _name_members(
+    scores: Array, at: int, row: int, first: int, test: Test, groups: Array, out: Array, found: int
+) -> int:
+    """Append the members of these groups that come near their own threshold λw."""
+    for atom in groups:
+        limit = test.levels[0] * (1 - test.cut * test.gains[row + atom]) - test.slack
+        for member in range(len(scores) - 1):
+            out[found] = (first + atom) * (len(scores) - 1) + member
+            found += scores[member + 1, at + atom] > limit
+    return found
+
+
+@piece
+def _sift(
+    positions: range, signal: int, members: int | None, sums: Sums, test: Test, desk: Desk
+) -> None:
+    """Name coefficients by the sums in the tiles."""
+    (tiles, scores, tops, names, reached), n_atoms = desk, test.n_atoms
+    pitch, level, scale = len(sums.units), test.levels[signal], sums.scales[signal]
+    n_rows = (len(test.gains) - pitch) // n_atoms if len(test.gains) > n_atoms + pitch else 1
+    best, hopeful, top, found = scores[0, TILE * pitch :], 0, tops[signal], reached[1]
+    notable = (1 << len(positions)) - 1
+    if members is None:  # Most positions neither reach the level nor raise the top.
+        notable = _notable(
+            len(positions), min(level, top) / (scale * sums.steepest), sums, test, tiles
+        )
+    while notable:
+        p, notable = simd.lowest_bit(notable), notable & (notable - 1)
+        position = positions.start + p * positions.step
+        row = position % n_rows * n_atoms if n_rows > 1 else 0
+        if members is None:
+            peak = _score(tiles, p * tiles.shape[2], row, scale, sums, test, scores, p * pitch)
+        else:
+            for member in range(members):
+                at, to = (member * TILE + p) * tiles.shape[2], (member + 1) * scores.shape[1]
+                _score(tiles, at, row, scale, sums, test, scores, to + p * pitch)
+            peak = _score_groups(scores, p * pitch, row, level, test)
+        best[np.uintp(p)], top, hopeful = peak, max(top, peak), hopeful | (peak > level) << p
+    while hopeful:
+        p, hopeful = simd.lowest_bit(hopeful), hopeful & (hopeful - 1)
+        position = positions.start + p * positions.step
+        limit, first = max(level, test.shares[signal] * item(best, p)), position * n_atoms
+        if members is None:
+            found = _name(scores, p * pitch, limit, n_atoms, first, names, found)
+        else:
+            groups = names[len(names) - n_atoms :]
+            groups = groups[: _name(scores, p * pitch, limit, n_atoms, 0, groups, 0)]
+            row = position % n_rows * n_atoms
+            found = _name_members(scores, p * pitch, row, first, test, groups, names, found)
+    tops[signal], reached[1] = top, found
+
+
 @kernel
-def summits(named: Array, n_atoms: int, best: Array, level: float, strides: Array) -> Array:
-    """The named coefficients whose position scores above the level, and is a local maximum."""
-    count = 0
-    for i in range(len(named)):
-        position = named[i] // n_atoms
-        score = item(best, position)
-        is_summit = score > level
-        for stride in strides:
-            is_summit &= score >= item(best, max(position - stride, 0))
-            is_summit &= score >= item(best, min(position + stride, len(best) - 1))
-        named[count] = named[i]
-        count += is_summit
-    return named[:count]
+def nominate(
+    band: Band, source: Array, walk: Walk, members: int | None, sums: Sums, test: Test, desk: Desk
+) -> None:
+    """Scan from the position reached to the band's end, or until the room for names runs short."""
+    (starts, width, stride, taps, run), lo = band.geometry, desk.reached[0]
+    row, column = divmod(lo, width)
+    signal, own_row = divmod(row, walk.height)
+    while lo < band.hi and desk.reached[1] + desk.scores.size <= len(desk.names):
+        colour, end = walk.colours[signal], min(lo - column + width, band.hi)
+        if test.levels[signal] >= 0:
+            step, skipped = (1, 0) if colour < 0 else (2, (own_row + column + colour) & 1)
+            end, geometry = (
+                min(end, lo + step * TILE),
+                Geometry(starts, width, step * stride, taps, run),
+            )
+            positions = range(lo + skipped, end, step)
+            for member in range(len(desk.tiles)):
+                at = starts[row + member * walk.height] + (column + skipped) * stride
+                own = Band(
+                    lo, end, geometry, band.packed, band.atoms, band.tile[member], band.found
+                )
+                correlate(source, at, len(positions), own, None, 0)
+            _sift(positions, signal, members, sums, test, desk)
+        lo, column = end, column + end - lo
+        if column == width:
+            row, own_row, column = row + 1, own_row + 1, 0
+        if own_row == walk.height:
+            signal, own_row = signal + 1, 0
+    desk.reached[0] = lo

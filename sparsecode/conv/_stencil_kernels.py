@@ -75,7 +75,7 @@ def locate_tile(band: Band, position: int) -> tuple[int, int]:
 
 @piece
 def correlate(
-    source: Array, at: int, count: int, band: Band, wanted: Array, wanted_at: int
+    source: Array, at: int, count: int, band: Band, wanted: Array | None, wanted_at: int
 ) -> None:
     """tile[p, m] = Σ_k source[at + p · stride + taps[k]] · d_m[k], four positions at a time.
 
@@ -88,11 +88,12 @@ def correlate(
             at0 = at + p * stride
             at1, at2 = min(at0 + stride, last), min(at0 + 2 * stride, last)
             at3 = min(at0 + 3 * stride, last)
-            for line in range(0, 4 * step, step // 2):
-                simd.prefetch(wanted, wanted_at + line)
-            wanted_at += 4 * step
-            for line in range(block * step // 2, 4 * stride, len(packed) * step // 2):
-                simd.prefetch(source, at0 + count * stride + line)
+            if wanted is not None:
+                for line in range(0, 4 * step, step // 2):
+                    simd.prefetch(wanted, wanted_at + line)
+                wanted_at += 4 * step
+                for line in range(block * step // 2, 4 * stride, len(packed) * step // 2):
+                    simd.prefetch(source, at0 + count * stride + line)
             c0 = c1 = c2 = c3 = splat(packed, 0)
             for k in range(len(taps)):
                 d, tap = load(packed, (block * len(taps) + k) * step), item(taps, k)

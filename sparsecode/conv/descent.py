@@ -1,55 +1,50 @@
-"""Coordinate descent on a working set: its rounds, and their certificate.
+"""Coordinate descent for a bank of filters, as the loop sees it.
 
-A round makes passes over the working set, and then scans all coefficients for those that should
-join it. The first rounds use a larger λ, so that the strongest coefficients explain what they can
-before their many look-alikes are let in.
+A batch is cut into chunks that stay in the cache, each with its own `Rounds`. An iteration is one
+round of every chunk that has not finished, and it reports on the signal that is furthest behind.
 """
 
-import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
+import scipy.sparse
 
 from sparsecode.conv.filter_bank import FilterBank
-from sparsecode.conv.scan import Scanner
-from sparsecode.conv.working_set import WorkingSet
+from sparsecode.conv.frame import Frame
+from sparsecode.conv.rounds import Rounds
+from sparsecode.conv.smooth_maps import SmoothMaps, can_set_apart, set_apart
+from sparsecode.conv.standing import TOL
 from sparsecode.core.stepper import NO_ADMM, Certificate, Measure, Report, Start, Stepper
 from sparsecode.core.stopping import StoppingRule
-from sparsecode.functions.term import Ray
-from sparsecode.model.certificate import Scores, best_bound, certify, summarise
+from sparsecode.model.certificate import Scores, summarise
 from sparsecode.model.model import Model
-from sparsecode.runtime.numerics import Array, double, epsilon, norm, ratio, ratios, row_dots
+from sparsecode.runtime.numerics import Array, epsilon, ratios
+from sparsecode.runtime.threads import get_num_threads, parallel_map
 
-TOL = 2e-3  # The objective is then within about 5e-5 of the optimum: closer than ADMM's default.
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
 STOPPING = StoppingRule(tol=TOL, max_iter=10_000)
-# The first rounds multiply λ by these, as far as they are well below λmax / λ.
-_STAGES, _WELL_BELOW, _STAGE_PASSES = (6.0, 3.5, 2.0, 1.3), 1.5, 2
-_THINNED_SCANS = 2  # So many of their scans name only local maxima.
-# The score from which a zero is worth watching. A lower one saves few scans, and slows every pass.
-_LEVEL = 0.96
-_PRECISION = 0.04  # Of the scores: a scan that is further off could miss a violator.
-# Of the best score at its position, which a coefficient must reach: in the stages, and after them.
-_STAGE_SHARE, _SHARE = 0.99, 0.9
-# A round ends once the misses within the set have fallen to this share, as those outside it then
-# dominate, or to that share of what the tolerance allows.
-_REDUCTION, _MARGIN = 0.1, 0.3
-_PASSES_PER_ROUND, _MOST_PASSES = 3, 40  # The later a round, the more its set is worth solving.
-_LONGEST_ROUND = 2e8  # Updates times their runs: a fraction of a second, for Ctrl-C.
-_TRIMS, _NEAR = 3, 2.0  # Passes that trim the dual point, once within this factor of the tolerance.
-_REFRESH_PERIOD = 5  # Rounds after which q's rounding errors could show in a tight gap.
+_CHUNK = 1 << 17  # Samples. In smaller chunks, Python's share of the time grows.
+_TASKS_TO_EVEN_OUT = 4  # For each thread.
 
 
 def unsupported(model: Model) -> str | None:
     """What, if anything, keeps coordinate descent from this model."""
-    shrinkage = model.regulariser.shrinkage
-    if not isinstance(model.operator, FilterBank):
-        return "smooth or tv"
+    blocks, loss = model.regulariser.blocks, model.loss
     if model.signal.dtype.kind == "c":
         return "complex data"
-    if not shrinkage or shrinkage.radius is not None:
-        return "joint, or a regulariser other than the ℓ1 norm"
-    if not (model.loss.smooth and model.loss.squares):
-        return "sigma, or a loss other than a sum of squares"
+    if not blocks or blocks.block_of is not None:
+        return "a regulariser other than the ℓ1 norm, with or without joint"
+    if not isinstance(model.operator, FilterBank) and not can_set_apart(model):
+        return "smooth on other maps than just the unpenalised ones, or tv"
+    if not loss.has_prox:
+        return "a loss without a prox"
+    if blocks.joint and blocks.l1.weights.shape[0] > 1:
+        return "joint with weights that differ between the signals"
+    if not (loss.squares and loss.smooth) and (blocks.joint or blocks.radius is not None):
+        return "joint or radius together with sigma, or with a loss other than a sum of squares"
     return None
 
 
@@ -59,91 +54,91 @@ class Descent(Stepper):
     gap_period = 1
 
     def __init__(self, model: Model, start: Start | None) -> None:
-        self.model, self.rounding, self.rule = model, epsilon(model.signal.dtype), STOPPING
-        l1, work = model.shrinkage.l1, WorkingSet(model, None if start is None else start.x)
-        self.set, self.scanner = (
-            work,
-            Scanner(work.halo, work.n_signals, work.lam * l1.rows, l1.nonneg),
-        )
-        self.n_iter, self.updates, self.residual, self.theta = 0, 0, math.inf, work.q
-        cold = start is None and not l1.leaves_free
-        share = 0.0 if l1.leaves_free else _STAGE_SHARE
-        self.scan = self.scanner(work.q, _LEVEL, share, _PRECISION, rough=cold)
-        peak = float(self.scan.best.max())
-        # About λmax / λ. A warm start's scores say nothing of it, but its residual's fall does.
-        self.lam_ratio = (
-            peak if start is None else ratio(norm(double(model.signal)) / work.unit, norm(work.q))
-        )
-        self.stages = [each for each in _STAGES if cold and _WELL_BELOW * each < peak]
-        if self.stages:
-            self.scan = self.scanner.summits(self.scan, _LEVEL * self.stages[0])
-        work.renew(self.scan.named)
+        self.model, (self.listed, self.smoothing) = model, set_apart(model)
+        self.rounding, self.constrained = epsilon(model.signal.dtype), model.constrained
+        self.frame, count = Frame(self.listed), len(model.signal)
+        is_separable = self.frame.members is None and self.listed.loss.squares
+        n_chunks = min(-(-self.listed.signal.size // _CHUNK), count) if is_separable else 1
+        self.parts = [
+            slice(count * k // n_chunks, count * (k + 1) // n_chunks) for k in range(n_chunks)
+        ]
+        self.chunks = _for_each(lambda part: self._begin(part, start), self.parts)
+        self.log: list[tuple[float, float]] = []  # After each round: the work, and the shortfall.
+
+    def _begin(self, part: slice, start: Start | None) -> Rounds:
+        model = self.listed if len(self.parts) == 1 else self.listed.take(part)
+        maps = None
+        if start is not None:
+            start = Start(start.x[part], None if start.dual is None else start.dual[part])
+        if smoothing := self.smoothing:
+            x = None if start is None else start.x[..., smoothing.atoms]
+            maps = SmoothMaps(
+                smoothing, self.frame.halo.shape, len(model.signal), self.frame.dtype, x
+            )
+            start = start and start._replace(x=np.delete(start.x, smoothing.atoms, -1))
+        return Rounds(self.frame, model, start, maps)
+
+    @property
+    def lam_ratio(self) -> float:
+        """About λmax / λ, after a cold start."""
+        return max(float(chunk.tops.max()) for chunk in self.chunks)
 
     def prepare(self, rule: StoppingRule) -> None:
         self.rule = rule
-        del self.stages[: max(len(self.stages) - rule.max_iter // 2, 0)]
-
-    @property
-    def pass_updates(self) -> int:
-        return len(self.set.entries) + self.set.n_nonzero
-
-    @property
-    def most_passes(self) -> int:
-        """In the next round."""
-        wanted = _STAGE_PASSES if self.stages else _PASSES_PER_ROUND * (self.n_iter + 1)
-        affordable = _LONGEST_ROUND // (len(self.set.layout.runs) * self.pass_updates + 1)
-        return max(min(wanted, _MOST_PASSES, int(affordable)), 1)
+        for chunk in self.chunks:
+            chunk.prepare(rule)
 
     def step(self) -> Report:
-        work, tol, staged = self.set, self.rule.tol or 0.0, bool(self.stages)
-        if self.n_iter % _REFRESH_PERIOD == _REFRESH_PERIOD - 1:
-            work.refresh()
-        # If the tolerance is met already, it is the gap that asks for more.
-        allowed = _MARGIN * (tol / self.residual) ** 2 if self.residual > tol else 0.0
-        enough, most = max(_REDUCTION, allowed) * work.missed, self.most_passes
-        outcome = work.descend(self.stages.pop(0) if staged else 1.0, enough, most)
-        self.n_iter, self.updates = (
-            self.n_iter + 1,
-            self.updates + outcome.passes * self.pass_updates,
+        _for_each(Rounds.advance, [chunk for chunk in self.chunks if not chunk.is_finished.all()])
+        work, shortfalls = zip(
+            *((chunk.work.work, chunk.shortfall) for chunk in self.chunks), strict=True
         )
-        scale = math.sqrt(2 * outcome.objective)
-        self._renew(staged, near=math.sqrt(outcome.missed) <= _NEAR * max(tol, TOL) * scale)
-        unit = math.sqrt(work.objective_unit)
-        miss = Measure(unit * math.sqrt(work.missed), unit * scale, work.n_nonzero)
-        self.residual = miss.relative
-        record = NO_ADMM | {"dual_norm": miss.value, "dual_residual": miss.relative}
-        return Report(record | {"objective": work.objective_unit * outcome.objective}, (miss,))
+        self.log.append((sum(work), max(shortfalls)))
+        is_finished = np.concatenate([chunk.is_finished for chunk in self.chunks])
+        has_ended = bool(is_finished.all())
+        miss = self._worst_miss(is_finished == has_ended)
+        objective = float(sum(chunk.objective.sum() for chunk in self.chunks))
+        record = {"dual_norm": miss.value, "dual_residual": miss.relative, "objective": objective}
+        return Report(NO_ADMM | record, (miss,), final=has_ended, unfinished=not has_ended)
 
-    def _renew(self, staged: bool, near: bool) -> None:
-        """With `l2`, scores above 1 are right; an unpenalised coefficient's score is huge."""
-        work, (l1, l2, _) = self.set, self.model.shrinkage
-        capped = not (l2 or l1.leaves_free)
-        self.theta = work.trimmed(_TRIMS) if capped and near else work.q
-        level = _LEVEL * (self.stages[0] if self.stages else 1.0)
-        share = _STAGE_SHARE if staged else _SHARE * capped
-        self.scan = self.scanner(self.theta, level, share, _PRECISION, rough=staged)
-        if self.stages and self.n_iter < _THINNED_SCANS:
-            self.scan = self.scanner.summits(self.scan, level)
-        work.renew(self.scan.named)
+    def _worst_miss(self, among: Array) -> Measure:
+        standings = [chunk.standing for chunk in self.chunks]
+        columns = np.hstack([[each.missed, each.squares, each.n_nonzero] for each in standings])[
+            :, among
+        ]
+        misses, scales, roots = np.sqrt(np.abs(columns))
+        worst = np.argmax(ratios(np.maximum(misses - roots * self.rule.abs_tol, 0), scales))
+        return Measure(misses.item(worst), scales.item(worst), int(columns[-1, worst]))
 
     def certify(self) -> Certificate:
-        work, model = self.set, self.model
-        x: Any = work.codes()
-        theta = work.signals(self.theta, work.mask_unit * work.unit)
-        if model.regulariser.leaves_free:  # The dual point needs a projection.
-            return certify(model, x.toarray().reshape(model.code_shape), theta)
-        penalty, rays = self._regulariser()
-        found = best_bound(row_dots(theta, model.signal), model.loss.rays(theta), rays)
-        assert found is not None
-        objective, none = model.loss.values(work.residual()) + penalty, np.zeros(len(theta))
-        scores = Scores(found.t[:, None] * theta, objective, found.value, none, none)
-        return summarise(model, x, scores)
+        proofs = _for_each(Rounds.certify, self.chunks)
+        dual, *rest = map(np.concatenate, zip(*(proof[:5] for proof in proofs), strict=True))
+        scores = Scores(dual.reshape(len(self.model.signal), -1), *rest)
+        return summarise(self.model, self._codes([proof.gains for proof in proofs]), scores)
 
-    def _regulariser(self) -> tuple[Array, list[Ray]]:
-        """Its value for each signal, and its conjugate: exact on the set, and bounded beyond it."""
-        l2, unnamed = self.model.shrinkage.l2, self.scan.unnamed
-        value, peak, excess = self.set.tally(self.theta).T
-        rays = [Ray(limit=ratios(1.0, np.maximum(peak, unnamed)))]
-        if l2:
-            rays.append(Ray(quadratic=excess / l2, limit=1 / np.maximum(unnamed, 1)))
-        return value, rays
+    def _codes(self, gains: list[Array]) -> Any:
+        (count, positions, n_atoms), dtype = self.model.code_shape, self.model.signal.dtype
+        smooth = self.smoothing.atoms if self.smoothing else np.zeros(0, int)
+        listed, pieces = np.delete(np.arange(n_atoms), smooth), []
+        for part, chunk, own in zip(self.parts, self.chunks, gains, strict=True):
+            indices, values = chunk.work.rounded(own, dtype).codes()
+            rows, columns = np.divmod(indices, len(listed))
+            pieces.append((values.astype(dtype), part.start * positions + rows, listed[columns]))
+            if maps := chunk.prover.maps:
+                rows = np.arange(part.start * positions, part.stop * positions)
+                pieces.append(
+                    (
+                        maps.rounded(dtype)[0].ravel(),
+                        rows.repeat(len(smooth)),
+                        np.tile(smooth, len(rows)),
+                    )
+                )
+        values, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
+        return scipy.sparse.coo_array((values, (rows, columns)), (count * positions, n_atoms))
+
+
+def _for_each(function: Callable[[Task], Outcome], tasks: list[Task]) -> list[Outcome]:
+    """Side by side if they keep every thread busy; otherwise each uses the threads itself."""
+    threads = get_num_threads() if len(tasks) > 1 else 1
+    is_even = len(tasks) >= _TASKS_TO_EVEN_OUT * threads or not len(tasks) % threads
+    return parallel_map(function, tasks) if is_even else list(map(function, tasks))

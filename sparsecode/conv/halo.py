@@ -10,6 +10,7 @@ equal. Whatever such a mirrored filter sticks out by lands in the spare samples,
 
 import itertools
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,23 +31,31 @@ class Halo:
         self.shape, self.margins = shape, [size - 1 for size in extent]
         self.unit = power_of_two(float(np.abs(filters).max()))
         self.filters = filters / self.unit
+        matrix = self.filters.reshape(-1, self.n_atoms).astype(float)
+        self.l1_norms, self.lengths = np.abs(matrix).sum(0), np.linalg.norm(matrix, axis=0)
         sides = [n + 3 * margin for n, margin in zip(shape, self.margins, strict=True)]
-        # A filter's last vector may reach this far past its line.
-        self.padded = (*sides[:-1], sides[-1] + -(-SHORT // self.channels), self.channels)
+        self.run = extent[-1] * self.channels
+        overhang = -(-(-self.run % SHORT) // self.channels)  # Of a filter's last vector.
+        self.padded = (*sides[:-1], sides[-1] + overhang, self.channels)
         self._strides = [math.prod(self.padded[axis + 1 :]) for axis in range(len(shape))]
         self.taps = np.ravel_multi_index(np.indices(filters.shape[:-1]), self.padded).ravel()
-        self.run = extent[-1] * self.channels
         self._mirrors = self._mirror_table()
+        self.height, self.size = math.prod(shape[:-1]), math.prod(self.padded)
 
     def spread(self, signals: Array, unit: float, dtype: Any) -> Array:
-        """Signals (B, samples), divided by the unit, in this layout and flat."""
-        out = np.zeros((len(signals), *self.padded), dtype)
+        """Signals (B, samples), divided by a power of two, in this layout and flat."""
         shaped = signals.reshape(-1, *self.shape, self.channels)
-        np.divide(shaped, unit, out=self.inside(out), dtype=float)
+        out = np.zeros((len(shaped), *self.padded), dtype)
+        np.multiply(shaped, 1 / unit, out=self.inside(out))
         for axis, (n, margin) in enumerate(zip(self.shape, self.margins, strict=True), 1):
             lines = out.swapaxes(0, axis)[margin:]
             lines[n : n + margin] = lines[:margin]
         return out.reshape(-1)
+
+    @cached_property
+    def filled(self) -> Array:
+        """For one signal: False at the spare samples."""
+        return self.spread(np.ones((*self.shape, self.channels)), 1.0, float) > 0
 
     def inside(self, flat: Array) -> Array:
         """A view of the signals themselves, (B, *shape, C)."""
@@ -70,7 +79,17 @@ class Halo:
             rows = 4 * np.add.outer(rows, along)
         atoms = self.filters.reshape(-1, self.n_atoms).T
         plain = Layout.of(self.geometry(n_signals), atoms, dtype)
-        return plain._replace(row_kinds=rows.ravel(), column_kinds=kinds[-1], mirrors=self._mirrors)
+        return plain._replace(
+            height=self.height,
+            row_kinds=rows.ravel(),
+            column_kinds=kinds[-1],
+            mirrors=self._mirrors,
+        )
+
+    def live_span(self, n_signals: int) -> tuple[int, int]:
+        """The flat range outside of which so many signals have only spare samples."""
+        spare = self.margins[0] * self._strides[0]
+        return spare, n_signals * self.size - spare
 
     def _mirror_table(self) -> Array:
         """For each kind of position, the offsets of its mirror images, ended by a zero."""

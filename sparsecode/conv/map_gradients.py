@@ -37,7 +37,8 @@ class WithGradients(Synthesis):
     solves_exactly = True
     tight = uneven_rows = None
 
-    def __init__(self, bank: FilterBank, maps: Array, scales: Array) -> None:
+    def __init__(self, bank: FilterBank, maps: Array, scales: Array, has_tv: bool = False) -> None:
+        self.has_tv = has_tv
         self.bank, self.maps, self.scales, self.shape = bank, maps, scales, bank.shape
         self.code_shape, self.dtype, self.energy = bank.code_shape, bank.dtype, bank.energy
         self.atom_lengths, self.redundancy = bank.atom_lengths, bank.redundancy
@@ -48,14 +49,15 @@ class WithGradients(Synthesis):
 
     def rescaled(self, columns: Array | float, rows: Array | float) -> "WithGradients":
         factors = np.broadcast_to(columns, self.code_shape[-1])[self.maps]
-        return WithGradients(self.bank.rescaled(columns, rows), self.maps, self.scales * factors)
+        bank = self.bank.rescaled(columns, rows)
+        return WithGradients(bank, self.maps, self.scales * factors, self.has_tv)
 
     def only(self, atoms: Array) -> "WithGradients":
         """With only these filters, which include all the chosen ones."""
         filters = self.bank.filters[..., atoms]
         extent = [at.max(initial=0) + 1 for at in filters.nonzero()[:-2]]  # An impulse has one tap.
         bank = FilterBank(filters[*map(slice, extent)], self.shape)
-        return WithGradients(bank, np.searchsorted(atoms, self.maps), self.scales)
+        return WithGradients(bank, np.searchsorted(atoms, self.maps), self.scales, self.has_tv)
 
     def gram_norm(self, dtype: np.dtype[Any]) -> float:
         return self.bank.gram_norm(dtype) + 4 * len(self.shape) * self._stiffness.max()
@@ -186,7 +188,7 @@ def with_gradients(model: Model, smooth: Array, tv: Array) -> Model:
     # At this scale, ADMM's penalty on a difference equals that on a coefficient.
     scale = math.sqrt(SHARE_OF_GRAM * (bank.energy or 1.0) * bank.redundancy)
     scales = np.append(np.sqrt(smooth[smoothed]), np.full(len(varied), scale))
-    operator = WithGradients(bank, np.append(smoothed, varied), scales)
+    operator = WithGradients(bank, np.append(smoothed, varied), scales, has_tv=bool(len(varied)))
     each = len(bank.shape) * bank.code_shape[0]
 
     def extended(rows: Array, count: int, value: int) -> Array:

@@ -1,7 +1,7 @@
 """The methods for a bank of filters, and when each suits.
 
-Coordinate descent runs for as long as `costs.py` expects it to win. Otherwise it is ADMM, with the
-cheapest sweep that applies.
+Coordinate descent runs until `costs.py` finds it losing. Then, or if it cannot take the model, it
+is ADMM with the cheapest sweep that applies.
 """
 
 import math
@@ -13,10 +13,13 @@ import numpy as np
 
 from sparsecode.conv.costs import is_losing, suits_descent
 from sparsecode.conv.descent import STOPPING, Descent, unsupported
+from sparsecode.conv.frame import precision_for
 from sparsecode.conv.fused import fused_or_plain, stencil_for
 from sparsecode.conv.map_gradients import WithGradients, lengthen_free_maps
 from sparsecode.conv.paired_sweep import PairedSweep, can_pair
+from sparsecode.conv.proof import radius_of
 from sparsecode.conv.screening import ScreenedSweep
+from sparsecode.conv.sparse import as_dense
 from sparsecode.conv.trimming import trim
 from sparsecode.core.stage import Plan, Stage
 from sparsecode.core.stepper import Certificate, Start
@@ -31,7 +34,7 @@ from sparsecode.model.plan import Solvers
 from sparsecode.model.scaling import changed, even_atoms
 from sparsecode.model.splitting import Tuning, admm_stage
 from sparsecode.model.sweep import Sweep
-from sparsecode.model.zero import known_solution, zero_solution
+from sparsecode.model.zero import known_solution
 from sparsecode.runtime.numerics import Array
 
 # Screening pays from this many coefficients on. Fewer fit in the cache, where a full pass is cheap.
@@ -67,8 +70,10 @@ def _trimmed(model: Model, theta: Array) -> Array:
 def _admm(model: Model, method: ADMM, start: Start | None) -> Stage[Any]:
     sweep = _screened_if_large if method.screening else fused_or_plain
     tuning = Tuning(partial(PairedSweep, sweep)) if can_pair(model) else Tuning(sweep, _trimmed)
-    if isinstance(model.operator, WithGradients) and model.operator.needs_double:
-        tuning = replace(tuning, precision=np.float64)
+    is_stiff = isinstance(model.operator, WithGradients) and model.operator.needs_double
+    # A radius that does not bind leaves an exact fit, which float32 cannot tell from a near one.
+    needs_double = is_stiff or radius_of(model) is not None
+    tuning = replace(tuning, precision=np.float64 if needs_double else precision_for(model))
     shrinkage = model.regulariser.shrinkage
     fused = shrinkage and shrinkage.radius is None and model.signal.dtype.kind == "f"
     memory = model.bytes_for(_FUSED_COPIES if fused else _PLAIN_COPIES, _SIGNAL_COPIES)
@@ -99,8 +104,11 @@ class ConvSolvers(Solvers):
         if unsupported(model) or not suits_descent(model, self.start):
             return None
         stage = replace(self._descent(), is_losing=is_losing, hands_over=_dense_start)
-        may_be_zero = self.start is None and stage.stepper.lam_ratio < _NEAR_ZERO
-        zero = zero_solution(model) if may_be_zero else None
+        if model.lam is None:  # A bound.
+            may_be_zero = model.constrained or not np.any(radius_of(model))
+        else:
+            may_be_zero = self.start is None and stage.stepper.lam_ratio < _NEAR_ZERO
+        zero = self.known_solution() if may_be_zero or not model.signal.any() else None
         return direct_stage(zero) if zero else stage
 
     def known_solution(self) -> Certificate | None:
@@ -129,5 +137,7 @@ class ConvSolvers(Solvers):
 
 
 def _dense_start(descent: Descent) -> Start:
-    x = descent.set.codes().toarray().reshape(descent.model.code_shape)
-    return Start(x, descent.certify().dual)
+    proven = descent.certify()
+    return Start(
+        as_dense(descent.model.code_shape, proven.x), None if descent.smoothing else proven.dual
+    )

@@ -1,61 +1,68 @@
 """The full correlation that finds which coefficients belong in a list.
 
 A coefficient's score is |dᵀθ| / λw, so that one above 1 wants to move. The scan only nominates, and
-whatever it names is then computed in full precision. So it can run on 16-bit integers, at twice the
-speed of float32, as long as their rounding is small beside λ.
+whatever it names is then computed in full precision. So each signal gets the fastest correlator
+whose errors are small beside λ.
 """
 
-import math
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Iterator
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsecode.conv import _scan_kernels as kernels
-from sparsecode.conv._stencil_kernels import Band, Geometry
-from sparsecode.conv.halo import Halo
+from sparsecode.conv._stencil_kernels import TILE, Geometry
+from sparsecode.conv.correlators import Bytes, Correlator, Piece, Pieces, plain_sums
 from sparsecode.conv.stencil import Stencil, whole_vectors
-from sparsecode.core import checks
 from sparsecode.functions.term import WeightedL1
-from sparsecode.runtime.numerics import Array, epsilon, ratio, ratios
-from sparsecode.runtime.threads import parallel_map, split
+from sparsecode.runtime.numerics import Array, aligned_zeros, epsilon, ratios
 
-# A sample is at most this, and a filter's magnitudes add up to at most that: sums fit in 32 bits.
-_SAMPLE_RANGE, _FILTER_RANGE = 2**13 - 1, 2**18
-_WORK = 1 / 6  # Of a product, for `split`: a scan of under a millisecond is best left on one core.
-_ROUGH = 100  # The bound on the error is that of the worst case, at the largest sample.
+PASSED_OVER = -1.0  # As a level.
 _LARGEST_GAIN = 1e20  # Stands in for the infinite gain of an unpenalised coefficient.
 
 
-class Named(NamedTuple):
-    positions: slice
-    indices: Array  # Flat, into (all positions, M).
+class Request(NamedTuple):
+    """Name what scores above a level, and a share of its position's best. All go by signal."""
+
+    levels: Array
+    shares: Array
+    reach: Array  # No score is expected above this.
+    slack: Array  # By how much the scores may be off.
+    colours: Array  # As the kernels' `Walk` has them.
+    is_proof: bool = False  # Whether the errors must be bounded, and not just be usually small.
 
 
-class Scan(NamedTuple):
-    named: list[Named]
-    best: Array  # The best score at each position.
-    unnamed: Array  # For each signal, what no other coefficient's true score exceeds.
+class _Task(NamedTuple):
+    """What the kernel needs, but for the positions."""
 
-
-class _Filters(NamedTuple):
     stencil: Stencil
-    geometry: Geometry
-    units: Array  # What a sum of 1 stands for, for each filter.
-    error: float  # The most by which a correlation can be off, for samples up to 1.
+    sum_type: np.dtype[Any]
+    walk: kernels.Walk
+    members: int | None
+    sums: kernels.Sums
+    test: kernels.Test
+
+    def nominees(self, pieces: Iterator[Piece], tops: Array) -> Iterator[Array]:
+        count, real = self.members or 1, self.sums.units.dtype
+        for part, geometry, source in pieces:
+            band = self.stencil.band(part, geometry, count)
+            scores = aligned_zeros((count + 1, (TILE + 1) * len(self.sums.units) + TILE), real)
+            reached, room = np.array([part.start, 0]), 2 * count * (part.stop - part.start)
+            while reached[0] < part.stop:
+                names, reached[1] = np.empty(room + scores.size, np.intp), 0
+                desk = kernels.Desk(band.tile.view(self.sum_type), scores, tops, names, reached)
+                kernels.nominate(band, source, self.walk, self.members, self.sums, self.test, desk)
+                yield names[: reached[1]]
 
 
-def _nominees(band: Band, source: Array, test: kernels.Test, best: Array) -> Array:
-    """The flat indices of the band's coefficients that pass the test."""
-    found, room = -1, 2 * (band.hi - band.lo)
-    while found < 0:
-        indices = np.empty(room + band.tile.size, np.intp)
-        found, room = kernels.nominate(band, source, test, best, indices), 8 * room
-    return indices[:found]
-
-
-def _gains(thresholds: Array) -> Array:
+def gains_of(thresholds: Array) -> Array:
     return np.minimum(ratios(1.0, thresholds), _LARGEST_GAIN)
+
+
+def _padded(gains: Array, real: np.dtype[Any]) -> Array:
+    spare = np.zeros(whole_vectors(gains.shape[1], real))
+    return np.concatenate([gains.ravel(), spare], dtype=real)
 
 
 class PlainScanner:
@@ -63,87 +70,105 @@ class PlainScanner:
 
     def __init__(self, stencil: Stencil, n_signals: int, l1: WeightedL1) -> None:
         self.stencil, self.geometry = stencil, stencil.geometry(n_signals)
-        self.gains, self.one_sided = _gains(l1.rows).astype(stencil.dtype), l1.nonneg
-        self.best = np.empty(n_signals * stencil.positions, stencil.dtype)
+        self.gains, self.one_sided = _padded(gains_of(l1.rows), stencil.dtype), l1.nonneg
+        self.walk = kernels.Walk(len(self.geometry.starts), np.array([-1]))
+        self.sums = plain_sums(gains_of(l1.rows.min(0)), 1, stencil.dtype)
 
     def __call__(self, source: Array, level: float, positions: slice) -> Array:
         """Name the coefficients at these positions whose correlation exceeds level · w."""
-        units = np.ones(self.stencil.n_atoms, self.stencil.dtype)
-        test = kernels.Test(self.gains, units, self.one_sided, float(level), 0.0)
-        return _nominees(self.stencil.band(positions, self.geometry), source, test, self.best)
+        real, n_atoms = self.stencil.dtype, self.stencil.n_atoms
+        levels, shares, tops = np.array([[level], [0], [0]], real)
+        test = kernels.Test(self.gains, n_atoms, self.one_sided, levels, shares)
+        task = _Task(self.stencil, real, self.walk, None, self.sums, test)
+        return np.concatenate(
+            [*task.nominees(iter([Piece(positions, self.geometry, source)]), tops)]
+        )
+
+
+class Scan:
+    """One scan, which threads share out by positions."""
+
+    def __init__(self, request: Request) -> None:
+        self.request, self.errors = request, np.zeros(len(request.levels))
+        self.cost = 0.0  # Multiply-adds for each position.
+        self.tasks: list[tuple[_Task, Pieces]] = []
+        self._tops = [self.errors.copy()]
+
+    def names(self, positions: slice) -> Array:
+        """Sorted flat indices."""
+        lists = [np.zeros(0, np.intp)]
+        for task, pieces in self.tasks:
+            self._tops.append(tops := np.zeros_like(task.test.levels))
+            lists += task.nominees(pieces(positions), tops)
+        names = np.concatenate(lists)
+        return names if len(self.tasks) == 1 else np.sort(names, kind="stable")
+
+    @property
+    def tops(self) -> Array:
+        """Each signal's best score, once all positions have been named."""
+        return np.max(self._tops, axis=0)
+
+    @property
+    def unnamed(self) -> Array:
+        """Of a proof: what no true score exceeds, but for those named."""
+        limits = np.maximum(self.request.levels, self.request.shares * self.tops)
+        return (limits + self.errors) * (1 + 8 * epsilon(np.float32))
 
 
 class Scanner:
-    """`thresholds` are λw, in rows through which the positions cycle."""
+    """`thresholds` are λw, in rows through which the positions cycle; `cut` is that of `joint`."""
 
-    def __init__(self, halo: Halo, n_signals: int, thresholds: Array, one_sided: bool) -> None:
-        self.halo, self.n_signals, self.one_sided = halo, n_signals, one_sided
-        self.gains = _gains(thresholds).astype(np.float32)
-        self.largest_gain, self.geometry = float(self.gains.max()), halo.geometry(n_signals)
-        self.rows = halo.filters.reshape(-1, halo.run, halo.n_atoms)
-        self.sizes = np.abs(self.rows).sum((0, 1), dtype=float)
+    def __init__(
+        self,
+        correlators: list[Correlator],
+        geometry: Geometry,
+        thresholds: Array,
+        one_sided: bool,
+        cut: float = 0.0,
+        members: int | None = None,
+    ) -> None:
+        self.correlators, self.geometry, self.one_sided = correlators, geometry, one_sided
+        self.cut, self.members, self.n_atoms = cut, members, thresholds.shape[1]
+        self.gains = cache(partial(_padded, gains_of(thresholds + cut)))
 
-    @cached_property
-    def _narrow(self) -> _Filters:
-        halo, n_taps = self.halo, len(self.halo.taps)
-        tallest = np.abs(self.rows).max((0, 1)) / np.iinfo(np.int16).max
-        units = np.maximum(self.sizes / max(_FILTER_RANGE - n_taps, 1), tallest)
-        whole = np.zeros((len(self.rows), halo.run + halo.run % 2, halo.n_atoms), np.int32)
-        whole[:, : halo.run] = np.rint(ratios(self.rows, units))
-        pairs = (whole[:, ::2] & 0xFFFF | whole[:, 1::2] << 16).reshape(-1, 1, halo.n_atoms)
-        taps = halo.taps.reshape(-1, halo.run)[:, ::2].flatten()
-        error = 0.51 * float(np.max(n_taps * units + self.sizes / _SAMPLE_RANGE))
-        stencil = Stencil(pairs, (len(pairs),), pairs.dtype)
-        return _Filters(stencil, self.geometry._replace(taps=taps), units, error)
+    def __call__(self, theta: Array, precision: Array, request: Request) -> Scan:
+        """θ counts where the `precision` is not zero. Both are in the halo's layout."""
+        left = request.levels >= 0
+        peaks = kernels.largest_samples(theta, precision.astype(theta.dtype, copy=False), left)
+        scan = Scan(request)
+        for correlator in self.correlators:
+            if request.is_proof and isinstance(correlator, Bytes):
+                continue
+            errors = (self.members or 1) ** 0.5 * correlator.errors(peaks, request.reach)
+            own = left if correlator is self.correlators[-1] else left & (errors <= request.slack)
+            if own.any():
+                self._add(scan, correlator, theta, peaks * own, own, errors)
+                if not (left := left & ~own).any():
+                    break
+        return scan
 
-    def _wide(self, dtype: np.dtype) -> _Filters:
-        error = (len(self.halo.taps) + 2) * epsilon(dtype) * float(self.sizes.max())
-        stencil = Stencil(self.halo.filters, self.halo.shape, dtype)
-        return _Filters(stencil, self.geometry, np.ones(self.halo.n_atoms), error)
-
-    def __call__(
-        self, theta: Array, level: float, share: float, precision: float, rough: bool
-    ) -> Scan:
-        """Name what scores above the level, and this share of its position's best score.
-
-        The scores may be off by `precision`, unless even θ's own type allows no better. A `rough`
-        scan is for scores far above 1, and may be off by more.
-        """
-        size, filters, source, real = (
-            checks.peak(self.halo.inside(theta)),
-            self._narrow,
-            theta,
-            np.float32,
+    def _add(
+        self,
+        scan: Scan,
+        correlator: Correlator,
+        theta: Array,
+        peaks: Array,
+        own: Array,
+        errors: Array,
+    ) -> None:
+        """Let this correlator scan its `own` signals."""
+        request, real = scan.request, correlator.real
+        sums, pieces = correlator.prepare(theta, self.geometry, peaks, request.reach)
+        limits = (
+            np.where(own, request.levels, PASSED_OVER).astype(real),
+            request.shares.astype(real),
         )
-        if filters.error * size * self.largest_gain <= precision * (_ROUGH if rough else 1):
-            source = np.zeros(len(theta), np.int32)
-            kernels.to_pairs(
-                theta, theta.dtype.type(ratio(_SAMPLE_RANGE, size or math.inf)), source
-            )
-            units = filters.units * size / _SAMPLE_RANGE
-        else:
-            filters, real = self._wide(theta.dtype), theta.dtype.type
-            units = filters.units
-        gains = self.gains.astype(real, copy=False)
-        test = kernels.Test(gains, units.astype(real), self.one_sided, float(level), float(share))
-        best = np.empty(self.n_signals * math.prod(self.halo.shape), real)
-
-        def work(part: slice) -> Named:
-            band = filters.stencil.band(part, filters.geometry)
-            return Named(part, _nominees(band, source, test, best))
-
-        each = len(filters.geometry.taps) * whole_vectors(self.halo.n_atoms, source.dtype)
-        named = parallel_map(work, split(len(best), each * _WORK))
-        top = best.reshape(self.n_signals, -1).max(1).astype(float)
-        unnamed = np.maximum(level, share * top) + filters.error * size * self.largest_gain
-        return Scan(named, best, unnamed * (1 + 8 * epsilon(np.float32)))
-
-    def summits(self, scan: Scan, level: float) -> Scan:
-        """Only the local maxima above this level. Their neighbours mostly say the same thing."""
-        shape, n_atoms = self.halo.shape, self.halo.n_atoms
-        strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
-        named = [
-            Named(part, kernels.summits(indices, n_atoms, scan.best, float(level), strides))
-            for part, indices in scan.named
-        ]
-        return Scan(named, scan.best, scan.unnamed + scan.best.max())
+        test = kernels.Test(
+            self.gains(real), self.n_atoms, self.one_sided, *limits, self.cut, errors.item(0)
+        )
+        walk = kernels.Walk(correlator.halo.height, request.colours)
+        task = _Task(correlator.stencil, correlator.sum_type, walk, self.members, sums, test)
+        scan.tasks.append((task, pieces))
+        scan.errors += own * errors
+        scanned = np.count_nonzero(own) - np.count_nonzero(request.colours[own] >= 0) / 2
+        scan.cost += correlator.cost * (self.members or 1) * scanned / len(own)

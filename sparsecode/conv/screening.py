@@ -65,7 +65,7 @@ class ScreenedSweep(Sweep):
     def codes(self) -> Array:
         z = np.zeros(self.model.code_shape, self.q.dtype)
         active = self.candidates[self.candidates["x"] != 0]
-        z.reshape(-1, z.shape[-1])[active["position"], active["atom"]] = active["x"]
+        z.reshape(-1)[active["index"]] = active["x"]
         return z
 
     def cheapest(self) -> Sweep:
@@ -73,8 +73,7 @@ class ScreenedSweep(Sweep):
             return self
         v = aligned_zeros(self.model.code_shape, self.q.dtype)
         self.stencil.adjoint(self.q, out=v)
-        listed = self.candidates
-        v.reshape(-1, v.shape[-1])[listed["position"], listed["atom"]] += listed["before"]
+        v.reshape(-1)[self.candidates["index"]] += self.candidates["before"]
         return FusedSweep(self.model, self.stencil, v, self.rho)
 
     def advance(self, r: Array, fitted: Array, step: Step) -> tuple[Array, Sums]:
@@ -106,7 +105,7 @@ class ScreenedSweep(Sweep):
     def _renew(self, before: Array, prox: Threshold) -> None:
         """Choose candidates by the new q; `before` is the old q, from which newcomers start."""
         source = self.stencil.wrap(self.q)
-        positions = np.ascontiguousarray(self.candidates["position"])
+        positions = self.candidates["index"] // self.stencil.n_atoms
         margin = _MARGIN * (_SETTLED_MARGIN if self.wait >= _SETTLED_WAIT else 1)
 
         def work(part: slice) -> tuple[Array, int]:

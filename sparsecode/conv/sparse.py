@@ -7,6 +7,7 @@ import scipy.sparse
 
 from sparsecode.runtime.jit import kernel
 from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.threads import parallel_map, split
 
 
 def as_sparse(x: Any) -> scipy.sparse.csr_array:
@@ -15,7 +16,13 @@ def as_sparse(x: Any) -> scipy.sparse.csr_array:
 
 
 def as_dense(shape: tuple[int, ...], x: Any) -> Array:
-    return (x.toarray() if scipy.sparse.issparse(x) else x).reshape(shape)
+    if not scipy.sparse.issparse(x):
+        return x.reshape(shape)
+    # Clearing the memory takes far longer than the non-zeros do.
+    out, listed = np.empty(x.shape, x.dtype), x.tocoo()
+    parallel_map(lambda part: out[part].fill(0), split(len(out), out.shape[1]))
+    out[listed.coords] = listed.data
+    return out.reshape(shape)
 
 
 @kernel

@@ -86,8 +86,8 @@ class Stencil:
     def tasks(self, n_signals: int, most: int | None = None) -> list[slice]:
         return split(n_signals * self.positions, (len(self._taps) + 16) * self._pitch, most=most)
 
-    def band(self, part: slice, geometry: kernels.Geometry) -> kernels.Band:
-        tile = aligned_zeros((kernels.TILE, self._pitch), self.dtype)
+    def band(self, part: slice, geometry: kernels.Geometry, *n_tiles: int) -> kernels.Band:
+        tile = aligned_zeros((*n_tiles, kernels.TILE, self._pitch), self.dtype)
         found = np.empty(self.n_atoms, np.intp)
         return kernels.Band(part.start, part.stop, geometry, self.packed, self._atoms, tile, found)
 

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from sparsecode.conv import _list_kernels as kernels
+from sparsecode.conv import _optimality_kernels as optimality
 from sparsecode.conv.scan import PlainScanner
 from sparsecode.conv.stencil import Stencil
 from sparsecode.functions.term import WeightedL1
@@ -28,11 +29,11 @@ def trim(stencil: Stencil, l1: WeightedL1, theta: Array, movable: Array) -> Arra
     named = np.concatenate(parallel_map(scan, stencil.tasks(len(theta))))
     nothing, steps = np.zeros(0, kernels.entry_type(dtype)), np.ones(stencil.n_atoms, dtype)
     entries = kernels.merge(nothing, named, l1.rows.astype(dtype), steps, layout, mask, 0.0)
-    penalty = kernels.Penalty.of(l1.lam, 0.0, l1.nonneg, dtype)
+    penalty = np.array([[l1.lam, 0.0, 0.0, -np.inf if l1.nonneg else 0.0]], dtype)
     whole = np.array([[0, len(entries)]])
     for _ in range(_ROUNDS):
         moved = source.copy()
-        kernels.trim(whole, entries, layout, mask, moved, penalty, _PASSES)
+        optimality.trim(whole, entries, None, layout, mask, moved, penalty, _PASSES)
         theta = theta + stencil.fold(moved - source, len(theta))
         source = stencil.wrap(theta)
     return theta

@@ -1,190 +1,269 @@
 """A short list of convolutional coefficients, with the residual that they leave.
 
-Everything is scaled by powers of two, so that the filters, the signal and the mask are about 1.
-Work is cut into bands along the first axis. Neighbouring bands share samples, so the even ones run
-side by side and then the odd ones. The bands depend on the shape alone, so the number of threads
-has no effect on the result.
+The signals that `joint` couples count as one, of which they are the `members`.
 """
 
+import copy
 import math
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
-import scipy.sparse
 
 from sparsecode.conv import _descent_kernels as passes
 from sparsecode.conv import _list_kernels as kernels
-from sparsecode.conv.filter_bank import FilterBank
-from sparsecode.conv.halo import Halo, power_of_two
-from sparsecode.conv.scan import Named
-from sparsecode.core import checks
+from sparsecode.conv import _optimality_kernels as optimality
+from sparsecode.conv.frame import Frame, sample_weights
+from sparsecode.conv.scan import Request, Scan, Scanner
 from sparsecode.model.model import Model
-from sparsecode.runtime.jit import Kernel
 from sparsecode.runtime.numerics import Array, double, ratios
-from sparsecode.runtime.simd import SHORT
 from sparsecode.runtime.threads import get_num_threads, parallel_map, split
 
-# A band has at least this many positions, and this many filter lengths. Thinner bands would use
-# more cores, but the seams between them converge more slowly.
-_BAND_POSITIONS, _BAND_LENGTHS = 4096, 3
-_RUN_COST = 16  # The time to visit one run of a filter, in the multiply-adds that `split` counts.
+Outcome = TypeVar("Outcome")
+_SHARED_WORK = 1 / 6  # For `split`: what takes under a millisecond is best left on one core.
+_ALL = slice(None)
 
 
-class Outcome(NamedTuple):
-    """Of some passes."""
+class Level(NamedTuple):
+    """For each signal, the factors on the penalty's norms and on its `l2`."""
 
-    passes: int
-    missed: float  # An estimate of `WorkingSet.missed`, from the last of them.
-    objective: float
+    norms: Array
+    l2: Array
+
+
+class Sizes(NamedTuple):
+    """Of each signal's codes."""
+
+    norms: Array  # The penalty without `l2`,
+    ridge: Array  # and the rest of it.
+    n_nonzero: Array
 
 
 class WorkingSet:
-    """The `entries`, sorted by position and atom, and q = W(s − Dx)."""
+    """The `entries`, and q = W(s − Dx), in the frame's units. All else is in the user's."""
 
-    missed = math.inf  # As `measure` has it, after the last `renew`.
-    n_nonzero = 0
-
-    def __init__(self, model: Model, x: Array | None) -> None:
-        assert isinstance(model.operator, FilterBank)
-        (l1, l2, _), weights, dtype = model.shrinkage, model.squares.weights, model.signal.dtype
-        halo = self.halo = Halo(model.operator.filters, model.operator.shape)
-        self.model, self.n_signals = model, len(model.signal)
-        self.layout, self.cuts = halo.layout(self.n_signals, dtype), _cuts(halo, self.n_signals)
-        self.unit = power_of_two(checks.peak(model.signal))
-        self.mask_unit = 1.0 if weights is None else power_of_two(float(weights.max()))
-        self.objective_unit = self.mask_unit * self.unit**2
-        self.lam = l1.lam / (self.mask_unit * self.unit * halo.unit)
-        self.l2, self.weights = l2 / (self.mask_unit * halo.unit**2), l1.rows.astype(dtype)
-        self.steps = ratios(1.0, np.vecdot(self.layout.atoms, self.layout.atoms)).astype(dtype)
-        self.mask = None if weights is None else halo.spread(weights, self.mask_unit, dtype)
+    def __init__(self, frame: Frame, model: Model, x: Array | None) -> None:
+        blocks, weights, dtype = model.regulariser.blocks, sample_weights(model), frame.dtype
+        assert blocks is not None
+        self.frame, self.halo, self.members = frame, frame.halo, frame.members
+        self.signal, self.n_signals = (
+            model.signal.astype(dtype, copy=False),
+            len(model.signal) // (self.members or 1),
+        )
+        self.layout, self.exact_weights = frame.layout(self.n_signals, dtype), blocks.l1.rows
+        self.weights, (lam, _, cut, floor) = blocks.l1.rows.astype(dtype), frame.penalty
+        geometry = self.halo.geometry(len(self.signal))
+        self.scanner = Scanner(
+            frame.correlators, geometry, lam * blocks.l1.rows, bool(floor), cut, self.members
+        )
+        self.mask = (
+            None
+            if weights is None
+            else self.halo.spread(weights.astype(dtype), frame.mask_unit, dtype)
+        )
+        self.precision = np.zeros(len(self.signal) * self.halo.size, dtype)
+        known = None if self.mask is None else self.halo.inside(self.mask)
+        self.halo.inside(self.precision)[...] = 1 if known is None else ratios(known > 0, known)
+        self.first_indices, self.samples = frame.bands(self.n_signals)
         self._adopt(self._first_entries(x))
         self.q = self._residual(self.layout, self.mask)
-        self.before, self.course = self.q.copy(), np.zeros(1, passes.COURSE)
-        self.precision = np.zeros_like(self.q)
-        known = None if self.mask is None else halo.inside(self.mask)
-        halo.inside(self.precision)[...] = 1 if known is None else ratios(known > 0, known)
-
-    def _penalty(self, factor: float = 1.0, dtype: Any = None) -> kernels.Penalty:
-        nonneg = self.model.regulariser.nonneg
-        return kernels.Penalty.of(factor * self.lam, self.l2, nonneg, dtype or self.weights.dtype)
+        self.before, self.progress = self.q.copy(), np.zeros(self.n_signals, passes.PROGRESS)
+        self._scanned = 0.0
 
     def _first_entries(self, x: Array | None) -> Array:
-        entries: Array = np.zeros(0, kernels.entry_type(self.weights.dtype))
+        entries: Array = np.zeros(0, kernels.entry_type(self.frame.dtype, "move"))
         if x is not None:
-            allowed = x > 0 if self.model.regulariser.nonneg else x != 0
-            entries = self._merged(entries, np.flatnonzero(allowed))
-            values = x.reshape(-1, x.shape[-1])[entries["position"], entries["atom"]]
-            entries["x"] = entries["before"] = double(values) * (self.halo.unit / self.unit)
+            ordered = x if self.members is None else np.moveaxis(x, 0, -1)
+            allowed = ordered > 0 if self.frame.penalty.floor else ordered != 0
+            entries = self._merged(entries, np.flatnonzero(allowed), keep=True)
+            values = double(ordered.ravel()[entries["index"]])
+            entries["x"] = entries["before"] = values / self.frame.code_unit
         return entries
 
-    def _merged(self, old: Array, named: Array) -> Array:
-        return kernels.merge(old, named, self.weights, self.steps, self.layout, self.mask, 0.0)
+    def _merged(self, old: Array, named: Array, keep: bool) -> Array:
+        steps, faded = self.frame.steps, -1.0 if keep else 0.0
+        return kernels.merge(old, named, self.weights, steps, self.layout, self.mask, faded)
 
     def _adopt(self, entries: Array) -> None:
-        self.entries, self.positions = entries, np.ascontiguousarray(entries["position"])
-        edges = np.searchsorted(self.positions, self.cuts)
-        bands = np.stack([edges[:-1], edges[1:]], axis=1)
-        self.colours = bands[::2].copy(), bands[1::2].copy()
+        self.entries, self.edges = entries, kernels.first_from(entries, self.first_indices)
 
-    def _tasks(self, bands: Array, visits: float) -> list[slice]:
-        """Shares of these bands, for that many visits to each entry."""
-        entries = np.sum(bands[:, 1] - bands[:, 0])
-        work = visits * _RUN_COST * len(self.layout.runs) * entries
-        return split(len(bands), work / len(bands)) if entries else []
+    def _penalties(self, level: Level, dtype: Any = None) -> Array:
+        rows = np.empty((self.n_signals, 4), dtype or self.frame.dtype)
+        lam, l2, cut, rows[:, 3] = self.frame.penalty
+        rows[:, 0], rows[:, 1], rows[:, 2] = lam * level.norms, l2 * level.l2, cut * level.norms
+        return rows
 
-    def _in_bands(self, kernel: Kernel, visits: int, *arguments: Any) -> None:
-        for bands in self.colours:
-            tasks = [bands[part] for part in self._tasks(bands, visits)]
-            parallel_map(lambda some: kernel(some, self.entries, *arguments), tasks)
+    def _in_bands(
+        self, function: Callable[[Array], Outcome], updates: float, wanted: Array | slice
+    ) -> list[Outcome]:
+        """Call it on rows (first, end) of entries, each of which costs about so many updates."""
+        edges, outcomes = self.edges[wanted], []
+        bands = np.stack([edges[:, :-1], edges[:, 1:]], axis=-1)
+        each = _SHARED_WORK * updates * self.frame.update_cost * len(self.entries) / self.edges.size
+        for colour in range(min(bands.shape[1], 2)):
+            own = np.ascontiguousarray(bands[:, colour::2]).reshape(-1, 2)
+            outcomes += parallel_map(function, [own[part] for part in split(len(own), each)])
+        return outcomes
 
-    def _residual(self, layout: kernels.Layout, mask: Array | None) -> Array:
-        q = self.halo.spread(self.model.signal, self.unit, layout.atoms.dtype)
+    def _residual(
+        self, layout: kernels.Layout, mask: Array | None, wanted: Array | slice = _ALL
+    ) -> Array:
+        q = self.halo.spread(self.signal, self.frame.signal_unit, layout.atoms.dtype)
         if mask is not None:
             q *= mask
-        self._in_bands(kernels.subtract, 1, layout, mask, q)
+        self._in_bands(
+            lambda some: kernels.subtract(some, self.entries, layout, mask, q), 0.5, wanted
+        )
         return q
 
-    def refresh(self) -> None:
-        """Rid q of the rounding errors that its updates have piled up."""
-        fresh = self._residual(self.layout, self.mask)
-        self.q, self.before = fresh, self.before + (fresh - self.q)
+    def refresh(self, slope: Array | None = None, carried: float = 0.0) -> None:
+        """Rid q of the rounding errors that its updates have piled up, or replace it by `slope`.
 
-    def descend(self, factor: float, enough: float, most: int) -> Outcome:
-        """With λ times this factor, do `most` passes, or until the misses are small `enough`."""
-        (even, odd), course = self.colours, self.course[0]
-        ends = np.arange(len(even) + 1) * len(self.q) // len(even)
-        samples = np.stack([ends[:-1], ends[1:]], axis=1)
-        phases = [samples, even, odd, samples, np.zeros((1, 2), np.intp)]
-        ranges, firsts = np.concatenate(phases), np.cumsum([0, *map(len, phases)])
-        turns, sums = np.zeros(len(ranges) + 1, np.int64), np.zeros((len(ranges), 3))
-        course["passes"], course["last_pass"], course["objective"] = 0, most, math.inf
-        team = passes.Team(ranges, firsts, turns, sums, self.course, enough)
-        state = passes.State(self.entries, self.layout, self.q, self.before, self.precision)
-        arguments = team, state, self.mask, self._penalty(factor)
-        count = min(len(self._tasks(even, 4 * most)), get_num_threads()) or 1
-        parallel_map(lambda k: passes.descend(k / count, *arguments), range(count))
-        course["streak"] *= factor == 1  # Momentum towards another λ's solution would mislead.
-        objective = course["objective"] - (factor - 1) / factor * sums[:, 2].sum()
-        return Outcome(int(course["passes"]), float(course["missed"]), float(objective))
+        The momentum takes up this `carried` share of the change.
+        """
+        fresh = self._residual(self.layout, self.mask) if slope is None else self.spread(slope)
+        self.before += (1 - carried) * (fresh - self.q)
+        self.q = fresh
 
-    def trimmed(self, count: int) -> Array:
-        """A better dual point than q, by so many passes of what `trimming.py` describes."""
-        theta = self.q.copy()
-        self._in_bands(kernels.trim, count, self.layout, self.mask, theta, self._penalty(), count)
+    def descend(self, level: Level, enough: Array | float, most: Array) -> Array:
+        """For each signal, do `most` passes, or until Σ ‖d‖² · move² is small `enough`.
+
+        Returns by how much the objective has fallen.
+        """
+        (n_signals, n_edges), progress, unit = (
+            self.edges.shape,
+            self.progress,
+            self.frame.objective_unit,
+        )
+        progress["passes"] = progress["gain"] = 0
+        progress["last_pass"], progress["enough"] = most, enough / unit
+        schedule = passes.Schedule.of(self.edges, self.samples, progress)
+        arrays = self.q, self.before, self.precision, self._penalties(level)
+        state, bands = passes.State(self.entries, self.layout, *arrays), n_edges // 2 * n_signals
+        work = (
+            _SHARED_WORK
+            * self.frame.update_cost
+            * np.dot(most, self.edges[:, -1] - self.edges[:, 0])
+        )
+        count = len(split(bands, work / bands))
+        count = count if count == 1 else min(count, get_num_threads())
+        parallel_map(
+            lambda k: passes.descend(k / count, schedule, self.members, state, self.mask),
+            range(count),
+        )
+        return unit * progress["gain"]
+
+    @property
+    def moves(self) -> Array:
+        """Σ ‖d‖² · move² in each signal's last full pass."""
+        return self.frame.objective_unit * self.progress["moves"]
+
+    def restart(self, wanted: Array) -> None:
+        """Drop the momentum of these signals."""
+        self.progress["streak"][wanted] = 0
+
+    def trimmed(self, theta: Array, level: Level, wanted: Array, count: int) -> Array:
+        """A better dual point, by so many passes of what `trimming.py` describes."""
+        theta, penalties = theta.astype(self.q.dtype), self._penalties(level)
+        arguments = self.entries, self.members, self.layout, self.mask, theta, penalties, count
+        self._in_bands(lambda some: optimality.trim(some, *arguments), count, wanted)
         return theta
 
-    def renew(self, named: list[Named]) -> None:
-        """Replace the zeros by the named coefficients, and measure `missed` and `n_nonzero`."""
-        penalty = self._penalty()
+    def renew(self, theta: Array, request: Request, level: Level, keep: bool) -> tuple[Scan, Array]:
+        """Scan θ, and let what that names replace the zeros, or join them if they are to `keep`.
 
-        def work(task: Named) -> tuple[Any, ...]:
-            first, end = np.searchsorted(
-                self.positions, [task.positions.start, task.positions.stop]
-            )
-            entries = self._merged(self.entries[first:end], task.indices)
-            return entries.view(np.uint8), *kernels.measure(entries, self.layout, self.q, penalty)
+        Also returns, for the signals scanned, twice what single updates would gain at this level.
+        """
+        scan, penalties = self.scanner(theta, self.precision, request), self._penalties(level)
+        wanted, positions = request.levels >= 0, self.n_signals * math.prod(self.halo.shape)
 
-        size = len(self.entries) + sum(len(each.indices) for each in named)
-        shared = len(split(size + 1, 2 * _RUN_COST * len(self.layout.runs))) > 1
-        outcomes = parallel_map(work, named) if shared else map(work, named)
-        lists, missed, counts = zip(*outcomes, strict=True)
-        self._adopt(np.concatenate(lists).view(self.entries.dtype))
-        self.missed, self.n_nonzero = sum(missed), sum(counts)
+        def work(part: slice) -> tuple[Array, Array]:
+            ends = np.array([[part.start, part.stop]]) * self.frame.stride
+            old = self.entries[slice(*kernels.first_from(self.entries, ends)[0])]
+            entries = self._merged(old, scan.names(part), keep)
+            arguments = self.members, self.layout, self.q, penalties, wanted
+            return entries.view(np.uint8), optimality.measure(entries, *arguments)
 
-    @cached_property
-    def _exact_layout(self) -> kernels.Layout:
-        return self.halo.layout(self.n_signals, np.dtype(np.float64))
+        tasks = split(positions, _SHARED_WORK * scan.cost)
+        lists, missed = zip(*parallel_map(work, tasks), strict=True)
+        self._adopt(
+            (lists[0] if len(lists) == 1 else np.concatenate(lists)).view(self.entries.dtype)
+        )
+        self._scanned += scan.cost * positions + self.frame.update_cost * len(self.entries)
+        return scan, np.sum(missed, axis=0) * self.frame.objective_unit
 
-    def tally(self, theta: Array) -> Array:
-        """For each signal, what `kernels.tally` finds, in the user's units."""
-        weights, out = self.model.shrinkage.l1.rows, np.zeros((self.n_signals, 3))
-        exact = self._exact_layout, double(theta), self._penalty(dtype=float)
-        kernels.tally(self.entries, weights, *exact, self.model.code_shape[1], out)
-        return out * [self.objective_unit, 1, (self.mask_unit * self.unit * self.halo.unit) ** 2]
+    @property
+    def work(self) -> float:
+        """The time so far, in the multiply-adds of a scan."""
+        updates = self.progress["updates"].sum() * (self.members or 1)
+        return float(self._scanned + updates * self.frame.update_cost)
 
-    def codes(self) -> scipy.sparse.coo_array:
-        """x in the user's units, with a row for each position of each signal."""
-        used = np.flatnonzero(self.entries["x"] != 0)
-        values = double(self.entries["x"][used]) * (self.unit / self.halo.unit)
-        entries = values.astype(self.q.dtype), (self.positions[used], self.entries["atom"][used])
-        return scipy.sparse.coo_array(entries, (self.cuts[-1], self.halo.n_atoms))
+    def sizes(self) -> Sizes:
+        found = optimality.norms(
+            self.edges, self.entries, self.members, self.exact_weights, self.layout
+        )
+        (l1, squares, lengths, n_nonzero), (lam, l2, cut, _) = found, self.frame.penalty
+        unit = self.frame.objective_unit
+        return Sizes(unit * lam * l1 + unit * cut * lengths, unit * l2 * squares, n_nonzero)
 
-    def residual(self) -> Array:
-        """s − Dx in the user's units and in double precision."""
-        return self.signals(self._residual(self._exact_layout, None), self.unit)
+    def misfits(self) -> Array:
+        """½ Σ q² / W for each signal."""
+        return self.frame.objective_unit * optimality.misfits(self.samples, self.q, self.precision)
 
-    def signals(self, flat: Array, unit: float) -> Array:
-        """From the halo's layout to (B, samples), in double precision and times this unit."""
-        return np.multiply(self.halo.inside(flat), unit, dtype=float).reshape(self.n_signals, -1)
+    def offset_misfits(self) -> Array:
+        """The part of those that a constant in each channel would remove."""
+        axes = tuple(range(1, 1 + len(self.halo.shape)))
+        pulls = self.halo.inside(self.q).sum(axes, float)
+        counts = (
+            math.prod(self.halo.shape)
+            if self.mask is None
+            else self.halo.inside(self.mask).sum(axes, float)
+        )
+        return (
+            self.frame.objective_unit
+            / 2
+            * ratios(pulls**2, counts).reshape(self.n_signals, -1).sum(1)
+        )
 
+    def peaks(self, theta: Array, level: Level, wanted: Array) -> tuple[Array, Array]:
+        """What `optimality.peaks` finds, for θ in double precision and in q's layout and units."""
+        layout, penalties = (
+            self.frame.layout(self.n_signals, theta.dtype),
+            self._penalties(level, float),
+        )
+        arguments = self.entries, self.members, self.exact_weights, layout, theta, penalties
+        found = self._in_bands(lambda some: optimality.peaks(some, *arguments), 2, wanted)
+        scores, excesses = np.transpose(found)
+        return scores.max(1), excesses.sum(1) * (self.frame.slope_unit * self.halo.unit) ** 2
 
-def _cuts(halo: Halo, n_signals: int) -> Array:
-    """The first position of each band, and the end. Around a circle their number must be even."""
-    length, size = halo.shape[0], math.prod(halo.shape)
-    line = size // length
-    least = _BAND_LENGTHS * (halo.margins[0] + 1) + SHORT * (len(halo.shape) == 1)
-    count = 2 * (length // max(least, _BAND_POSITIONS // line) // 2)
-    if count < 4:  # Two bands could not run side by side, but whole signals can.
-        return np.r_[: n_signals : -(-_BAND_POSITIONS // size), n_signals] * size
-    return np.arange(n_signals * count + 1) * length // count * line
+    def rounded(self, gains: Array, dtype: np.dtype[Any]) -> Self:
+        """A copy, without its q, whose codes are times their signal's gain and fit this type."""
+        twin, entries = copy.copy(self), self.entries
+        if dtype != self.frame.dtype or (gains != 1).any():
+            twin.entries = entries.view(np.uint8).copy().view(entries.dtype)
+            twin.entries["x"] = (entries["x"] * gains[entries["signal"]]).astype(dtype)
+        return twin
+
+    def codes(self) -> tuple[Array, Array]:
+        """The flat indices of the non-zeros in (signals, positions, M), and their values."""
+        indices, values = kernels.non_zeros(self.entries)
+        if self.members is not None:
+            coefficients, members = np.divmod(indices, self.members)
+            indices = members * math.prod(self.halo.shape) * self.halo.n_atoms + coefficients
+        return indices, values * self.frame.code_unit
+
+    def residual(self, wanted: Array | slice = _ALL, dtype: Any = None) -> Array:
+        """s − Dx in rows, of which only those that are wanted are right."""
+        layout = self.frame.layout(self.n_signals, np.dtype(dtype or self.frame.dtype))
+        return self._rows(self._residual(layout, None, wanted), self.frame.signal_unit)
+
+    def slope(self, theta: Array) -> Array:
+        """From the layout and units of q to rows."""
+        return self._rows(theta, self.frame.slope_unit)
+
+    def spread(self, slope: Array, dtype: Any = None) -> Array:
+        """The reverse of `slope`."""
+        return self.halo.spread(slope, self.frame.slope_unit, dtype or self.frame.dtype)
+
+    def _rows(self, flat: Array, unit: float) -> Array:
+        return (unit * self.halo.inside(flat)).reshape(self.n_signals, -1)

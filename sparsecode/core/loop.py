@@ -122,7 +122,7 @@ class _Watch:
         stuck = report.final or self._is_stuck(report, state)
         small = all(measure.is_within(self.target, rule.abs_tol) for measure in report.measures)
         hopeful = small or (rule.tol is None and not stepper.measures_gap)
-        due = hopeful and n_iter >= self.next_certificate
+        due = hopeful and n_iter >= self.next_certificate and not report.unfinished
         audit = stepper.constrained and n_iter % _AUDIT_PERIOD == 0
         creeping = self._creeps(report)
         if not (due or audit or stuck or limit or creeping):

@@ -40,6 +40,7 @@ class Report(NamedTuple):
     record: dict[str, float]
     measures: tuple[Measure, ...]
     final: bool = False  # Further steps would change nothing.
+    unfinished: bool = False  # The method knows that some signal does not meet the rule yet.
 
     @classmethod
     def single(cls, residual: float, scale: float, like: Array) -> "Report":

@@ -32,15 +32,17 @@ def _features() -> list[str]:
 _FEATURES = _features()
 VECTOR_BYTES = 128 if "+avx512f" in _FEATURES else 64
 SHORT = 8  # The lanes of a short vector: one row of a typical filter.
-_INT32, _ON_BITS = ir.IntType(32), types.int64(types.int64)
+_INT8, _INT16, _INT32 = ir.IntType(8), ir.IntType(16), ir.IntType(32)
+_ON_BITS = types.int64(types.int64)
 
 
 class Vector(types.Type):
     def __init__(self, dtype: Any, lanes: int | None = None) -> None:
         self.dtype = dtype
         self.lanes = lanes or VECTOR_BYTES * 8 // dtype.bitwidth
-        element = ir.FloatType() if dtype.bitwidth == 32 else ir.DoubleType()
-        self.llvm = ir.VectorType(_INT32 if dtype == types.int32 else element, self.lanes)
+        real = ir.FloatType() if dtype.bitwidth == 32 else ir.DoubleType()
+        element = ir.IntType(dtype.bitwidth) if isinstance(dtype, types.Integer) else real
+        self.llvm = ir.VectorType(element, self.lanes)
         self.suffix = f"v{self.lanes}f{dtype.bitwidth}"
         super().__init__(f"Vector({dtype}, {self.lanes})")
 
@@ -203,8 +205,8 @@ minimum = _lanewise(lambda op, a, b: op.select(op.fcmp_ordered("<", a, b), a, b)
 maximum = _lanewise(lambda op, a, b: op.select(op.fcmp_ordered(">", a, b), a, b))
 
 
-def _pair_products(at: _Site, a: Any, b: Any) -> Any:
-    """Of two vectors whose lanes each hold two int16: the sums of the halves' products."""
+def _byte_products(at: _Site, a: Any, b: Any) -> Any:
+    """Of unsigned bytes and signed ones: the products, added up in pairs to int16."""
     builder, count = at.builder, a.type.count
 
     def picked(first: Any, second: Any, indices: range) -> Any:
@@ -214,39 +216,77 @@ def _pair_products(at: _Site, a: Any, b: Any) -> Any:
 
     wide = VECTOR_BYTES == 128
     if ("+avx512bw" if wide else "+avx2") in _FEATURES:  # One instruction for each register.
-        name = "x86.avx512.pmaddw.d.512" if wide else "x86.avx2.pmadd.wd"
-        halves, sums = ir.VectorType(ir.IntType(16), count), []
+        name, sums = "x86.avx512.pmaddubs.w.512" if wide else "x86.avx2.pmadd.ub.sw", []
         for register in (range(count // 2), range(count // 2, count)):
-            both = (builder.bitcast(picked(each, each, register), halves) for each in (a, b))
-            sums.append(at.call(name, ir.VectorType(_INT32, count // 2), *both))
-        return picked(sums[0], sums[1], range(count))
-    shift = a.type([16] * count)
-    low = builder.mul(*(builder.ashr(builder.shl(each, shift), shift) for each in (a, b)))
-    return builder.add(low, builder.mul(*(builder.ashr(each, shift) for each in (a, b))))
+            both = (picked(each, each, register) for each in (a, b))
+            sums.append(at.call(name, ir.VectorType(_INT16, count // 4), *both))
+        return picked(sums[0], sums[1], range(count // 2))
+    words, products = ir.VectorType(_INT16, count // 2), []
+    for every_other in (range(0, count, 2), range(1, count, 2)):
+        unsigned = builder.zext(picked(a, a, every_other), words)
+        products.append(builder.mul(unsigned, builder.sext(picked(b, b, every_other), words)))
+    return builder.add(*products)
 
 
 @intrinsic
 def add_product(_: Any, total: Any, a: Any, b: Any) -> Any:
-    """total + a · b. In a vector of int32, each lane of a and b is a pair of int16."""
+    """total + a · b.
+
+    In vectors of int32, a lane of `total` is two int16, which wrap around. Each gains the products
+    of two unsigned bytes of a with two signed bytes of b, and their sum must fit in an int16.
+    """
 
     def emit(at: _Site) -> Any:
-        before, *factors = at.arguments
-        if a.dtype == types.int32:
-            return at.builder.add(before, _pair_products(at, *factors))
-        return at.builder.fadd(
-            before, at.builder.fmul(*factors, flags=["contract"]), flags=["contract"]
-        )
+        builder, (before, *factors) = at.builder, at.arguments
+        if a.dtype != types.int32:
+            product = builder.fmul(*factors, flags=["contract"])
+            return builder.fadd(before, product, flags=["contract"])
+        as_bytes = (builder.bitcast(each, ir.VectorType(_INT8, 4 * a.lanes)) for each in factors)
+        products = _byte_products(at, *as_bytes)
+        added = builder.add(builder.bitcast(before, products.type), products)
+        return builder.bitcast(added, a.llvm)
 
     return _compiled(a(a, a, a), emit)
 
 
+# For int16, as many as a vector of float32 holds.
+_, load_sums, _ = _accessors(
+    lambda dtype: Vector(dtype, Vector(types.float32).lanes if dtype == types.int16 else None)
+)
+
+
 @intrinsic
-def as_floats(_: Any, vector: Any) -> Any:
-    """Integers as float32; floats as they are."""
-    if vector.dtype != types.int32:
-        return _compiled(vector(vector), lambda at: at.arguments[0])
+def real_difference(_: Any, a: Any, b: Any) -> Any:
+    """a − b. That of int16 wraps around, and then becomes float32."""
+    if a.dtype != types.int16:
+        return _compiled(a(a, a), lambda at: at.builder.fsub(*at.arguments))
     real = Vector(types.float32)
-    return _compiled(real(vector), lambda at: at.builder.sitofp(at.arguments[0], real.llvm))
+    return _compiled(
+        real(a, a), lambda at: at.builder.sitofp(at.builder.sub(*at.arguments), real.llvm)
+    )
+
+
+@intrinsic
+def any_apart(_: Any, a: Any, b: Any, limit: Any) -> Any:
+    """Whether |a − b| exceeds the limit in some lane. A difference of int16 wraps around."""
+    is_whole, bits = a.dtype == types.int16, ir.IntType(a.lanes)
+
+    def emit(at: _Site) -> Any:
+        builder, (first, second, bound) = at.builder, at.arguments
+        if is_whole:
+            most = bound.type(2**15 - 1)
+            bound = builder.select(builder.fcmp_ordered("<", bound, most), bound, most)
+            difference = builder.sub(first, second)
+            sizes = at.call(f"abs.v{a.lanes}i16", a.llvm, difference, cgutils.false_bit)
+            apart = builder.icmp_signed(
+                ">", sizes, at.repeat(builder.fptosi(bound, _INT16), a.lanes)
+            )
+        else:
+            sizes = at.call(f"fabs.{a.suffix}", a.llvm, builder.fsub(first, second))
+            apart = builder.fcmp_ordered(">", sizes, at.repeat(bound, a.lanes))
+        return builder.icmp_unsigned("!=", builder.bitcast(apart, bits), bits(0))
+
+    return _compiled(types.boolean(a, a, types.float32 if is_whole else a.dtype), emit)
 
 
 def _unary(name: str) -> Any:

@@ -10,35 +10,17 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sparsecode as sc
-from sparsecode.conv.halo import Halo
-from sparsecode.conv.scan import Scanner
-from tests.reference import gaussian
+from tests.reference import Bank, gaussian
 
 DESCENT = sc.methods.CoordinateDescent()
 unfinished = pytest.mark.filterwarnings("ignore::sparsecode.ConvergenceWarning")
 
 
-class Bank:
-    """Filters (*extent, C, M) on a grid, for signals (B, *grid, C) and codes (B, *grid, M)."""
-
-    def __init__(self, filters, grid):
-        self.grid, self.axes = grid, range(1, 1 + len(grid))
-        self.responses = np.fft.fftn(filters.astype(float), grid, range(len(grid)))
-
-    def _apply(self, pattern, responses, array):
-        spectra = np.einsum(pattern, responses, np.fft.fftn(array.astype(float), axes=self.axes))
-        return np.fft.ifftn(spectra, axes=self.axes).real
-
-    def forward(self, x):
-        return self._apply("...cm,b...m->b...c", self.responses, x)
-
-    def adjoint(self, r):
-        return self._apply("...cm,b...c->b...m", self.responses.conj(), r)
-
-
 def check(result, bank, s, thresholds, known=1.0, l2=0.0, nonneg=False):
     """That the objective is x's, and the gap is no less than the dual point proves."""
-    x, theta = result.x.astype(float), result.dual.astype(float)
+    s = s.reshape(-1, *bank.grid, bank.responses.shape[-2]).astype(float)
+    x = result.x.reshape(len(s), *bank.grid, -1).astype(float)
+    theta = result.dual.reshape(s.shape).astype(float)
     objective = np.sum(known * (s - bank.forward(x)) ** 2) / 2
     objective += np.sum(thresholds * np.abs(x)) + l2 / 2 * np.sum(x**2)
     c = bank.adjoint(theta)
@@ -104,21 +86,6 @@ def test_bands_on_any_number_of_threads_give_the_one_optimum(rng, threads, exten
         assert_allclose(other.x, x, atol=1e-12)
 
 
-@pytest.mark.parametrize("precision", [np.inf, 0])  # In 16-bit integers, and in floats.
-@pytest.mark.parametrize("extent", [(8, 8), (3, 5), (1, 1)])
-def test_a_scan_is_as_close_as_it_says(rng, extent, precision):
-    filters, theta = gaussian(rng, *extent, 1, 40), gaussian(rng, 1, 20, 23, 1)
-    filters[..., 0], theta[0, :9, :9] = np.abs(filters).max(), -np.abs(theta).max()  # The limit.
-    halo, scores = Halo(filters, (20, 23)), np.abs(Bank(filters, (20, 23)).adjoint(theta)) / 5
-    scanner = Scanner(halo, 1, np.full((1, 40), 5 / halo.unit), one_sided=False)
-    scan = scanner(halo.spread(theta, 1, float), 1.0, 0.0, precision, rough=False)
-    named = np.concatenate([each.indices for each in scan.named])
-
-    assert scan.unnamed < 1.03
-    assert np.delete(scores.ravel(), named).max() <= scan.unnamed
-    assert_allclose(scan.best, scores.max(-1).ravel(), atol=scan.unnamed[0] - 1)
-
-
 @pytest.fixture(scope="module")
 def photograph():
     return skimage.data.camera()[100:228, 150:278] / np.float32(255)
@@ -159,19 +126,68 @@ def test_the_arguments_of_solve_keep_their_meaning(detail):
 
 
 @pytest.mark.parametrize(
-    "terms",
+    ("terms", "most_rounds"),
     [
-        {"filters": np.outer(*[np.hanning(9)] * 2)[..., None], "lam": 0.003},
-        {"filters": sc.dct_filters(), "lam": 0.01, "l2": 5},
+        ({"filters": sc.dct_filters(), "lam": 0.01, "l2": 5}, 3),
+        ({"filters": np.outer(*[np.hanning(9)] * 2)[..., None], "lam": 1e-5}, 60),
+        ({"filters": sc.dct_filters((3, 3)), "radius": 1e5}, 20),  # It does not bind.
     ],
 )
-def test_auto_hands_dense_codes_over_to_admm(photograph, terms):
+def test_auto_hands_dense_codes_over_to_admm(photograph, terms, most_rounds):
     result = sc.ConvBPDN(**terms).solve(photograph)
     by_admm = np.isfinite(result.history["rho"])
 
     assert result.method == sc.methods.ADMM()
-    assert 0 < by_admm.argmax() < 6
+    assert 0 < by_admm.argmax() <= most_rounds
     assert result.converged
+
+
+def test_each_picture_of_a_batch_stops_by_its_own_gap(rng):
+    """Some are blank and some are faint, so the total gap would say nothing about them."""
+    pictures = skimage.data.camera()[:280, :504].reshape(10, 28, 18, 28).swapaxes(1, 2) / 255
+    sizes = rng.choice([0, 0.3, 1, 30], (180, 1, 1), p=[0.1, 0.4, 0.45, 0.05])
+    pictures = sizes * sc.tikhonov_split(pictures.reshape(180, 28, 28))[1]
+    filters = sc.dct_filters((4, 4))
+    problem, bank = sc.ConvBPDN(filters, 0.02), Bank(filters[:, :, None], (28, 28))
+    result = problem.solve(pictures, gap_tol=1e-4)
+    misfits = (pictures - bank.forward(result.x)[..., 0]) ** 2 / 2
+    objectives = misfits.sum((1, 2)) + 0.02 * np.abs(result.x).sum((1, 2, 3))
+    bounds = np.sum(result.dual * (pictures - result.dual / 2), axis=(1, 2))
+
+    assert result.method == DESCENT
+    assert np.abs(bank.adjoint(result.dual[..., None])).max() <= 0.02 * (1 + 1e-9)
+    assert np.all(objectives - bounds <= 1e-4 * objectives)
+
+
+@pytest.mark.parametrize("method", ["auto", "admm"])
+def test_an_offset_that_the_filters_cannot_fit_changes_nothing(detail, method):
+    filters = sc.dct_filters()[..., 1:]
+    problem = sc.ConvBPDN(filters, 0.05, method=method)
+    plain, offset = (problem.solve(each) for each in (detail, detail + 100))
+    misfit = np.sum((problem.reconstruct(offset.x) - detail) ** 2, dtype=float) / 2
+
+    assert offset.converged
+    assert offset.n_iter <= 1.3 * plain.n_iter
+    assert misfit + 0.05 * np.abs(offset.x).sum() == pytest.approx(plain.objective, rel=2e-4)
+
+
+@pytest.mark.parametrize("name", ["conv-8x8x32", "cosines"])
+@pytest.mark.parametrize("trouble", ["offset", "spike"])
+def test_an_offset_or_a_spike_converges_in_few_rounds(detail, name, trouble):
+    filters = sc.dct_filters() if name == "cosines" else sc.load_dictionary(name)
+    problem, s = sc.ConvBPDN(filters, 0.05), detail + 100 * (trouble == "offset")
+    s[30, 30] += 1e6 * (trouble == "spike")
+    result = problem.solve(s)
+
+    check(result, Bank(filters[:, :, None], s.shape), s, 0.05)
+    assert result.converged
+    assert result.method == DESCENT
+    assert result.n_iter < 200
+    if trouble == "spike":  # Far from it, the picture is coded as if it were not there.
+        fits = [
+            problem.reconstruct(each.x)[80:110, 80:110] for each in (result, problem.solve(detail))
+        ]
+        assert np.std(fits[0] - fits[1]) < 0.01 * np.std(fits[1])
 
 
 def test_an_unpenalised_filter_is_certified(rng):
@@ -190,9 +206,10 @@ def test_an_unpenalised_filter_is_certified(rng):
 @pytest.mark.parametrize(
     ("terms", "cause"),
     [
-        ({"sigma": 1}, "sigma"),
-        ({"lam": 1, "fidelity": "l1"}, "loss"),
-        ({"lam": 1, "joint": 1}, "joint"),
+        ({"sigma": 1, "joint": 1}, "joint or radius together with sigma"),
+        ({"radius": 1, "fidelity": "l1"}, "other than a sum of squares"),
+        ({"lam": 1, "joint": 1, "weights": [[[1]], [[2]]]}, "weights that differ"),
+        ({"regulariser": sc.functions.GroupL2([0, 0, 1])}, "regulariser"),
     ],
 )
 def test_what_it_cannot_solve_is_named(terms, cause):

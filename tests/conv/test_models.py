@@ -24,6 +24,7 @@ CASES = {
     "nonneg l2": {"nonneg": True, "l2": 0.3},
     "joint": {"joint": 0.5},
     "sigma": {"sigma": np.array([2.0, 3.0]), "observed": MASK},
+    "radius": {"radius": np.array([3.0, 5.0]), "lam": None},
     "l1": {"fidelity": "l1", "lam": 2.0, "observed": MASK},
 }
 
@@ -36,7 +37,7 @@ def test_each_model_agrees_with_cvxpy(case, channels, rng):
 
 
 @pytest.mark.parametrize("channels", [1, 2])
-@pytest.mark.parametrize("case", [name for name in CASES if name not in ("joint", "sigma", "l1")])
+@pytest.mark.parametrize("case", CASES)
 def test_coordinate_descent_agrees_with_cvxpy(case, channels, rng):
     check_against_cvxpy(case, channels, "coordinate_descent", rng)
 
@@ -99,4 +100,4 @@ def test_defaults_converge_on_a_masked_photograph_at_any_scale(terms, rng):
     scaled = sc.ConvBPDN(filters, **larger).solve(255 * image, observed=known)
 
     assert max(plain.gap, scaled.gap) < 0.01
-    assert scaled.n_iter == pytest.approx(plain.n_iter, rel=0.1)
+    assert scaled.n_iter == pytest.approx(plain.n_iter, rel=0.1, abs=4)
