@@ -10,8 +10,8 @@ from pathlib import Path
 
 from benchmarks.report import PAGE, fill, summarise
 
-NAMES = ["circuit", "conv", "phases", "dense", "models", "agreement", "recovery", "tv", "splitting"]
-NAMES += ["learning", "restoration", "scale"]
+NAMES = ["circuit", "conv", "conv_models", "phases", "dense", "models", "agreement", "recovery"]
+NAMES += ["tv", "splitting", "learning", "restoration", "scale"]
 COLUMNS = "work", "sparsecode", "peer", "figure", "accuracy"
 # These need public test sets, which the project may not hold.
 WITH_DATA = ["real_noise", "inverse", "gaps"]

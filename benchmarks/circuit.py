@@ -27,8 +27,8 @@ CLOSE = 1e-4  # A peer is done once its objective, and its miss of a constraint,
 TOLERANCES = 1e-4, 1e-5, 1e-6
 
 
-def ladder(solve):
-    return [partial(solve, tol) for tol in TOLERANCES]
+def ladder(solve, tolerances=TOLERANCES):
+    return [partial(solve, tol) for tol in tolerances]
 
 
 def planted(rng, A, count, noise, positive=False):

@@ -31,7 +31,7 @@ PEERS = ["sporco", "alphacsc"]
 SETTINGS = {"RelStopTol": 1e-3, "FastSolve": True, "HighMemSolve": True}
 
 
-def contest(label, filters, image, lam, known=None):
+def contest(label, filters, image, lam, known=None, gap_tol=None):
     """For filters (L, L, M) on a grey image, or (L, L, C, M) on one in colour."""
     filters, colour = filters.astype(image.dtype), image.ndim == 3
 
@@ -44,7 +44,7 @@ def contest(label, filters, image, lam, known=None):
 
     def ours():
         problem = sc.ConvBPDN(filters, lam, channel_axis=-1 if colour else None)
-        return problem.solve(image, observed=known).x
+        return problem.solve(image, observed=known, gap_tol=gap_tol).x
 
     def objective(x):
         fit = workloads.convolve(filters if colour else filters[:, :, None], x)
@@ -53,8 +53,21 @@ def contest(label, filters, image, lam, known=None):
 
     sporco(MaxMainIter=2)  # This plans its transforms.
     ours()
-    sides = in_turns(ours, sporco, repeats=5, warm=True)
+    sides = in_turns(ours, sporco, repeats=3, warm=True)
     return at_same_objective(f"{label}, λ = {lam}", sides, "SPORCO", objective)
+
+
+def unseen():
+    """Pictures and filters that no constant was tuned on."""
+    tissue, coins = (
+        sc.tikhonov_split(np.float32(each))[1]
+        for each in (workloads.halved("immunohistochemistry"), workloads.photo("coins")[:256, :288])
+    )
+    yield contest("unseen: tissue", workloads.peer_filters(), tissue, 0.05)
+    yield contest("unseen: coins, 96 filters", workloads.peer_filters("G:8x8x96"), coins, 0.05)
+    yield contest("unseen: tissue", workloads.peer_filters(), tissue, 0.01)
+    label = "unseen: tissue, ours to a gap of 1e-4"
+    yield contest(label, workloads.peer_filters(), tissue, 0.05, gap_tol=1e-4)
 
 
 def contests():
@@ -67,6 +80,7 @@ def contests():
     yield contest("`conv`", filters, image, 0.01)
     yield contest("`conv` in float64", filters, image.astype(float), 0.05)
     yield contest("another image, 240×320", filters, other, 0.1)
+    yield from unseen()
     yield contest("72 filters of 12×12", workloads.peer_filters("G:12x12x72"), image, 0.05)
     yield contest("colour", workloads.peer_filters("RGB:8x8x3x64"), colour, 0.05)
     yield contest("half the pixels masked", filters, image, 0.05, known)
@@ -109,7 +123,7 @@ def choice():
     }
     images, found = {"high-passed": sc.tikhonov_split(photo)[1], "unfiltered": photo}, []
     for name, kind, lam in product(banks, images, [0.002, 0.01, 0.05, 0.3]):
-        times, rounds = {}, {"coordinate_descent": 60}  # With more, it has lost in any case.
+        times, rounds = {}, {"coordinate_descent": 100}  # With more, it has lost in any case.
         for method in ["auto", "admm", "coordinate_descent"] * 2:
             problem, start = sc.ConvBPDN(banks[name], lam, method=method), time.perf_counter()
             result = problem.solve(images[kind], max_iter=rounds.get(method))

@@ -1,4 +1,4 @@
-"""Groups, trees, smooth maps, low rank and the choice of λ, each beside its best peer."""
+"""Groups, trees, low rank and the choice of λ, each beside its best peer."""
 
 import warnings
 from functools import partial
@@ -10,7 +10,7 @@ import skglm
 import spams
 from sklearn.linear_model import LassoCV
 from sklearn.model_selection import KFold
-from sporco.admm import cbpdn, rpca
+from sporco.admm import rpca
 
 import sparsecode as sc
 from benchmarks import workloads
@@ -87,52 +87,6 @@ def trees(lam=0.02):
     yield from two_stops(work, ours, "SPAMS", peer, objective)
 
 
-def sporco_smooth(filters, image, lam, smooth, weights, **settings):
-    settings |= {"L1Weight": weights.reshape(1, 1, 1, 1, -1), "GradWeight": smooth}
-    options = cbpdn.ConvBPDNGradReg.Options({"RelStopTol": 0, "HighMemSolve": True} | settings)
-    return cbpdn.ConvBPDNGradReg(filters.astype(image.dtype), image, lam, 1.0, options)
-
-
-def smooth_maps(lam=0.05, mu=5.0):
-    filters, first = workloads.with_impulse(workloads.peer_filters())
-    image = np.float32(workloads.halved("camera"))
-
-    def objective(x):
-        low = x[..., 0].astype(float)
-        roughness = sum(np.sum((np.roll(low, 1, axis) - low) ** 2) for axis in (0, 1))
-        misfit = np.sum((workloads.convolve(filters[:, :, None], x)[..., 0] - image) ** 2)
-        return (misfit + mu * roughness) / 2 + lam * np.abs(x[..., 1:]).sum(dtype=float)
-
-    def ours():
-        return sc.ConvBPDN(filters, lam, weights=1 - first, smooth=mu * first).solve(image).x
-
-    def peer(count, gains, rho):
-        settings = {
-            "MaxMainIter": count,
-            "FastSolve": True,
-            "rho": rho,
-            "AutoRho": {"Enabled": False},
-        }
-        model = filters * gains, image, lam, mu * first * gains**2, 1 - first
-        return sporco_smooth(*model, **settings)
-
-    # We lengthen the impulse inside, which is the same model. The peer gains from that too.
-    goal, gains = CLOSE * objective(ours()), 1 + 15 * first
-    solver, count = peer(10, gains, 2.0), 10
-    while objective(solver.solve().squeeze() * gains) > goal and count < 500:
-        count += 10
-    mine, helped, plain = in_turns(
-        ours,
-        lambda: peer(count, gains, 2.0).solve().squeeze() * gains,
-        lambda: peer(150, np.ones(65), 0.3).solve().squeeze(),
-        warm=True,
-    )
-    work = f"`smooth={mu:g}` on a 256² image, λ = {lam}; the peer is cut off after 150 steps"
-    yield at_same_objective(work, (mine, plain), "SPORCO", objective)
-    work = "the same, with the peer's impulse filter lengthened 16 times by hand"
-    yield at_same_objective(work, (mine, helped), "SPORCO", objective)
-
-
 def robust_pca():
     M, lam = workloads.low_rank(), 0.01
 
@@ -190,6 +144,5 @@ def rows():
     warnings.simplefilter("ignore")
     yield from map(group_lasso, (0.1, 0.02))
     yield from trees()
-    yield from smooth_maps()
     yield from robust_pca()
     yield from choosing()

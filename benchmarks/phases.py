@@ -11,17 +11,10 @@ import numpy as np
 import sparsecode as sc
 from benchmarks import workloads
 from benchmarks.measure import Row, Seconds, duration, python, timed
-from sparsecode.conv.descent import Descent
-from sparsecode.conv.scan import Scanner
 from sparsecode.conv.working_set import WorkingSet
 
 PEERS = []
-PHASES = {
-    "scans": (Scanner, "__call__"),
-    "passes": (WorkingSet, "descend"),
-    "renewing the set": (WorkingSet, "renew"),
-    "the certificate": (Descent, "certify"),
-}
+PHASES = "rough scans", "the exact scan", "passes"
 AVX2 = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2",
@@ -29,26 +22,35 @@ AVX2 = {
 }
 
 
-def clocked(function, name, spent):
-    def wrapper(self, *arguments, **keywords):
-        start = time.perf_counter()
-        outcome = function(self, *arguments, **keywords)
+def clock(spent):
+    """Let the working set add up its times, and the multiply-adds that it cannot do without."""
+    renew, descend = WorkingSet.renew, WorkingSet.descend
+
+    def clocked_renew(work, theta, request, *arguments, **keywords):
+        name, start = PHASES[request.is_proof], time.perf_counter()
+        outcome = renew(work, theta, request, *arguments, **keywords)
         spent[name] += time.perf_counter() - start
-        if name == "scans":
-            spent["scans, products"] += outcome.best.size * self.halo.filters.size
-        if name == "passes":  # An update is a dot product and a subtraction.
-            updates = outcome.passes * (len(self.entries) + self.n_nonzero)
-            spent["passes, products"] += 2 * updates * len(self.halo.taps)
+        positions = work.signal.size / (2 if request.colours[0] >= 0 else 1)
+        spent[f"{name}, products"] += positions * work.halo.filters.size
         return outcome
 
-    return wrapper
+    def clocked_descend(work, *arguments):
+        before, start = work.progress["updates"].sum(), time.perf_counter()
+        outcome = descend(work, *arguments)
+        spent["passes"] += time.perf_counter() - start
+        # An update is a dot product and a subtraction.
+        spent["passes, products"] += (
+            2 * (work.progress["updates"].sum() - before) * len(work.halo.taps)
+        )
+        return outcome
+
+    WorkingSet.renew, WorkingSet.descend = clocked_renew, clocked_descend
 
 
 def measure():
     """Print each phase's times, and the time of a multiply-add in a large float32 product."""
     spent, runs = Counter(), []
-    for name, (owner, member) in PHASES.items():
-        setattr(owner, member, clocked(getattr(owner, member), name, spent))
+    clock(spent)
     problem, image = sc.ConvBPDN(workloads.peer_filters(), 0.05), workloads.highpassed()[0]
     for _ in range(21):
         spent.clear()

@@ -11,6 +11,7 @@ PAGE, IMAGES = ROOT / "docs" / "performance.md", ROOT / "docs" / "img"
 FAMILIES = {
     "circuit": "the circuit",
     "conv": "convolutional coding; ADMM",
+    "conv_models": "other convolutional models",
     "dense": "lasso and OMP",
     "models": "groups, trees, low rank, choosing λ",
     "recovery": "basis pursuit",

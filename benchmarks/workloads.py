@@ -48,15 +48,14 @@ def convolve(filters, x):
     return scipy.fft.irfft2(spectra, shape, axes=(-3, -2))
 
 
-def atoms(length=200_000, seed=0):
-    """Twenty smooth atoms of 150 samples, and a noisy signal that is made of them."""
-    rng = np.random.default_rng(seed)
-    bank = scipy.ndimage.gaussian_filter1d(rng.standard_normal((150, 20)), 3, axis=0)
+def atoms(length=200_000, seed=0, shape=(150, 20), density=3e-4):
+    """Smooth atoms in columns, and a noisy signal that is made of them."""
+    rng, places = np.random.default_rng(seed), (length - shape[0] + 1, shape[1])
+    bank = scipy.ndimage.gaussian_filter1d(rng.standard_normal(shape), 3, axis=0)
     bank /= np.linalg.norm(bank, axis=0)
-    x = rng.uniform(1, 5, (length - 149, 20)) * (rng.random((length - 149, 20)) < 3e-4)
-    return bank, scipy.signal.fftconvolve(x, bank, axes=0).sum(1) + 0.05 * rng.standard_normal(
-        length
-    )
+    x = rng.uniform(1, 5, places) * (rng.random(places) < density)
+    clean = scipy.signal.fftconvolve(x, bank, axes=0).sum(1)
+    return bank, clean + 0.05 * rng.standard_normal(length)
 
 
 def patches(names=("camera", "astronaut")):

@@ -117,12 +117,25 @@ def test_convolutional_features_skip_missing_pixels(side, rng):
     )
 
 
+def test_the_features_of_a_picture_do_not_depend_on_the_others(rng):
+    X = np.kron(load_digits().images[:30] / 16, np.ones((3, 3))).reshape(30, -1)
+    X[4, rng.random(576) < 0.2] = np.nan
+    model = ConvFeatures((24, 24), "conv-8x8x32", lam=0.2).fit(X)
+    together = model.transform(X)
+
+    assert together.any(1).all()
+    for k in (0, 4, 29):
+        np.testing.assert_array_equal(model.transform(X[k : k + 1])[0], together[k])
+
+
 def test_automatic_sizes_beat_raw_pixels_on_the_digits():
     X, y = load_digits(return_X_y=True)
-    features = ConvFeatures((8, 8), filter_size="auto", pool="auto", lam="auto").fit_transform(X)
-    scores = [cross_val_score(RidgeClassifier(), each, y).mean() for each in (X, features)]
+    model = ConvFeatures((8, 8), filter_size="auto", pool="auto", lam="auto")
+    # The score varies by 0.006 from seed to seed, so one seed would be a lottery.
+    features = [model.set_params(random_state=seed).fit_transform(X) for seed in range(8)]
+    scores = [cross_val_score(RidgeClassifier(), each, y).mean() for each in (X, *features)]
 
-    assert scores[1] > scores[0] + 0.02
+    assert np.mean(scores[1:]) > scores[0] + 0.02
 
 
 def test_a_new_lam_takes_effect_in_transform_and_in_partial_fit(rng):

@@ -2,7 +2,7 @@
 
 A pass extrapolates the codes and the residual by a momentum, and then updates coefficients one by
 one. Most of the error sits in a few of them, so only every third pass visits them all. In the
-others, a coefficient that moves less than the average just coasts on its momentum, which is free.
+others, a coefficient that hardly moves just coasts on its momentum, which is nearly free.
 
 Each signal has its own momentum, and ends its passes by itself.
 """
@@ -79,9 +79,8 @@ class Schedule(NamedTuple):
         n_signals, n_bands = len(edges), edges.shape[1] - 1
         turns = np.zeros((n_signals, 2 * n_bands + 2), np.int64)
         marks = np.empty((edges[-1, -1] // _WORD + edges.size, _AGAIN + 1), np.int64)
-        return cls(
-            edges, samples, turns, np.empty((n_signals, n_bands, _N_USED + 1)), progress, marks
-        )
+        findings = np.empty((n_signals, n_bands, _N_USED + 1))
+        return cls(edges, samples, turns, findings, progress, marks)
 
 
 @piece
@@ -155,12 +154,8 @@ def _update(
     penalty: Penalty,
 ) -> tuple[Any, Any]:
     """Minimise over one group. Returns the change of the objective, and Σ ‖d‖² · move²."""
-    end, step, one = (
-        group_end(entries, first, members),
-        entries[np.uintp(first)].step,
-        np.float32(1),
-    )
-    c = step
+    end, one = group_end(entries, first, members), np.float32(1)
+    c = step = entries[np.uintp(first)].step
     for i in range(first, end):
         entry = entries[np.uintp(i)]
         c, step = dot(state.q, entry.at, entry.atom, state.layout), min(step, entry.step)
@@ -202,11 +197,8 @@ def _visit(
     queue: Array,
 ) -> None:
     """Update a band's busy groups; in a full pass the idle too; and again those that moved most."""
-    change, n_updates, restless = (
-        0.0,
-        0,
-        state.q.dtype.type(_RESTLESS * progress.mean_move if progress.passes else 0),
-    )
+    change, n_updates = 0.0, 0
+    restless = state.q.dtype.type(_RESTLESS * progress.mean_move if progress.passes else 0)
     findings[_MOVES], marks[:, _AGAIN] = 0, 0
     for sweep in range(_AGAIN + 1):
         word = len(marks) if sweep == _IDLE and progress.passes % CYCLE else 0
@@ -227,9 +219,8 @@ def _visit(
                 gained, moved = _update(entries, first, members, state, mask, penalty)
                 gains, moves = gains + gained, moves + moved
                 if sweep != _AGAIN:
-                    marks[np.uintp(first) // np.uintp(_WORD), _AGAIN] |= (moved > restless) << (
-                        first & _WORD - 1
-                    )
+                    bit = (moved > restless) << (first & _WORD - 1)
+                    marks[np.uintp(first) // np.uintp(_WORD), _AGAIN] |= bit
             change, n_updates = change + gains, n_updates + count
             findings[_MOVES] += moves if sweep != _AGAIN else 0
     findings[_CHANGE], findings[_UPDATES] = findings[_CHANGE] + change, n_updates
@@ -243,7 +234,8 @@ def _review(progress: Any, findings: Array) -> None:
         change, moves = change + findings[band, _CHANGE], moves + findings[band, _MOVES]
         used += findings[band, _N_USED]
         progress.updates += findings[band, _UPDATES]
-    progress.streak, progress.gain = (progress.streak + 1) * (change <= 0), progress.gain - change
+    progress.streak = (progress.streak + 1) * (change <= 0)
+    progress.gain -= change
     if progress.passes % CYCLE == 0:
         progress.moves, progress.mean_move = moves, moves / max(used, 1.0)
         if moves <= progress.enough and progress.passes:

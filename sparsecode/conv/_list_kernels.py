@@ -116,12 +116,8 @@ def _subtract_at(
 @piece
 def subtract_atom(q: Array, mask: Array | None, entry: Any, amount: Any, layout: Layout) -> None:
     """q −= amount · W d, at the entry's position and at its mirror images."""
-    at, atom, kind, factor = (
-        entry.at,
-        entry.atom,
-        entry.kind,
-        splat(load_short(layout.atoms, 0), amount),
-    )
+    at, atom, kind = entry.at, entry.atom, entry.kind
+    factor = splat(load_short(layout.atoms, 0), amount)
     _subtract_at(q, mask, at, atom, factor, layout)
     if kind:
         next_mirror = kind * layout.mirrors.shape[1]
@@ -194,12 +190,12 @@ def merge(
     steps: Array,
     layout: Layout,
     mask: Array | None,
-    faded: float,
+    faded: Array,
 ) -> Array:
     """The old entries that are in use or named again, merged with idle ones for the other names.
 
     The names are sorted flat indices. The fields that a method has added start at zero.
-    A `before` of at most faded · w counts as zero, so a negative `faded` keeps every entry.
+    For each signal, a `before` of at most faded · w counts as zero. A negative one keeps all.
     """
     out, size, j = np.zeros(len(old) + len(named), old.dtype), 0, 0
     for i in range(len(old) + 1):
@@ -213,7 +209,8 @@ def merge(
             size, j = size + np.isfinite(new.step), j + 1
         if i < len(old):
             entry, is_named = old[np.uintp(i)], j < len(named) and item(named, j) == index
-            if is_named | (entry.x != 0) | (abs(entry.before) > faded * entry.w) | (faded < 0):
+            least = item(faded, entry.signal)
+            if is_named | (entry.x != 0) | (abs(entry.before) > least * entry.w) | (least < 0):
                 out[np.uintp(size)] = entry
                 size, j = size + 1, j + is_named
     return out[:size]

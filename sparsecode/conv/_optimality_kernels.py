@@ -101,10 +101,9 @@ def measure(
                 entry = entries[np.uintp(i)]
                 c = dot(q, entry.at, entry.atom, layout) - bend * entry.x
                 limit = penalty.lam * entry.w
-                held = (
-                    clip(c, limit, penalty.floor) if entry.x == 0 else np.copysign(limit, entry.x)
-                )
-                missed, squares = missed + (c - held) ** 2 * entry.step, squares + (c - held) ** 2
+                held = np.copysign(limit, entry.x) if entry.x else clip(c, limit, penalty.floor)
+                missed += (c - held) ** 2 * entry.step
+                squares += (c - held) ** 2
             if members is not None and not length:
                 missed *= (1 - penalty.cut / max(np.sqrt(squares), penalty.cut)) ** 2
             out[np.uintp(signal)] += missed

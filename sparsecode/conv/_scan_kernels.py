@@ -176,9 +176,8 @@ def _sift(
     best, hopeful, top, found = scores[0, TILE * pitch :], 0, tops[signal], reached[1]
     notable = (1 << len(positions)) - 1
     if members is None:  # Most positions neither reach the level nor raise the top.
-        notable = _notable(
-            len(positions), min(level, top) / (scale * sums.steepest), sums, test, tiles
-        )
+        least = min(level, top) / (scale * sums.steepest)
+        notable = _notable(len(positions), least, sums, test, tiles)
     while notable:
         p, notable = simd.lowest_bit(notable), notable & (notable - 1)
         position = positions.start + p * positions.step
@@ -217,16 +216,13 @@ def nominate(
         colour, end = walk.colours[signal], min(lo - column + width, band.hi)
         if test.levels[signal] >= 0:
             step, skipped = (1, 0) if colour < 0 else (2, (own_row + column + colour) & 1)
-            end, geometry = (
-                min(end, lo + step * TILE),
-                Geometry(starts, width, step * stride, taps, run),
-            )
+            end = min(end, lo + step * TILE)
+            geometry = Geometry(starts, width, step * stride, taps, run)
             positions = range(lo + skipped, end, step)
             for member in range(len(desk.tiles)):
                 at = starts[row + member * walk.height] + (column + skipped) * stride
-                own = Band(
-                    lo, end, geometry, band.packed, band.atoms, band.tile[member], band.found
-                )
+                tile = band.tile[member]
+                own = Band(lo, end, geometry, band.packed, band.atoms, tile, band.found)
                 correlate(source, at, len(positions), own, None, 0)
             _sift(positions, signal, members, sums, test, desk)
         lo, column = end, column + end - lo

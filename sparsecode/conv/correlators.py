@@ -29,7 +29,7 @@ _CREST = 4  # The largest sample of a residual over its usual one.
 _BLOCK_LENGTHS, _LEAST_BLOCK = 6, 1024
 _BATCH = 1 << 18  # Correlations at a time, which stay in the cache.
 _FFT_COST = 9  # Multiply-adds that take as long as a transform does, for each sample and log₂ size.
-_FFT_ROUNDINGS = 6  # For each log₂ size, of ‖θ‖ ‖d‖: Percival's bound (2003), rounded up.
+_FFT_ROUNDINGS = 6  # Of ‖θ‖ ‖d‖ for each log₂ size: two in each of three transforms.
 
 
 class Piece(NamedTuple):
@@ -70,14 +70,18 @@ class Correlator(ABC):
         """A signal with a peak of zero is not wanted."""
 
     def _plain_sums(self, n_signals: int) -> kernels.Sums:
-        return plain_sums(self.gains, n_signals, self.real)
+        return self._unscaled._replace(scales=np.ones(n_signals, self.real))
+
+    @cached_property
+    def _unscaled(self) -> kernels.Sums:
+        return plain_sums(self.gains, self.real)
 
 
-def plain_sums(gains: Array, n_signals: int, real: np.dtype[Any]) -> kernels.Sums:
+def plain_sums(gains: Array, real: np.dtype[Any]) -> kernels.Sums:
     """Sums that are the correlations themselves, for each filter's largest gain."""
     units = (np.arange(whole_vectors(len(gains), real)) < len(gains)).astype(real)
     steepest = float(gains.max()) * (1 + 4 * epsilon(real))
-    return kernels.Sums(np.zeros_like(units), units, np.ones(n_signals, real), steepest)
+    return kernels.Sums(np.zeros_like(units), units, np.ones(1, real), steepest)
 
 
 class Direct(Correlator):
@@ -121,9 +125,8 @@ class Bytes(Correlator):
     @cached_property
     def _units(self) -> Array:
         """What 1 stands for in each filter: the same score. A pair times 255 fits in 16 bits."""
-        least = np.maximum(
-            np.abs(self._pairs).sum(2).max(0) / _BYTE, self.halo.lengths / _FILTER_LENGTH
-        )
+        tallest = np.abs(self._pairs).sum(2).max(0)
+        least = np.maximum(tallest / _BYTE, self.halo.lengths / _FILTER_LENGTH)
         return (np.max(least * self.gains) or 1.0) / self.gains
 
     @cached_property
@@ -208,10 +211,8 @@ class Spectral(Correlator):
     def errors(self, peaks: Array, reach: Array) -> Array:
         size = peaks.max() * math.sqrt(self.block * self.halo.channels)  # A block may span signals.
         roundings = _FFT_ROUNDINGS * math.log2(self.block) + self.halo.channels + 4
-        return np.full(
-            len(peaks),
-            size * roundings * epsilon(self.real) * np.max(self.halo.lengths * self.gains),
-        )
+        error = size * roundings * epsilon(self.real) * np.max(self.halo.lengths * self.gains)
+        return np.full(len(peaks), error)
 
     def prepare(
         self, theta: Array, geometry: Geometry, peaks: Array, reach: Array

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse
 
+from sparsecode.conv.batch import Batch
 from sparsecode.conv.filter_bank import FilterBank
-from sparsecode.conv.frame import Frame
 from sparsecode.conv.rounds import Rounds
 from sparsecode.conv.smooth_maps import SmoothMaps, can_set_apart, set_apart
 from sparsecode.conv.standing import TOL
@@ -56,8 +56,8 @@ class Descent(Stepper):
     def __init__(self, model: Model, start: Start | None) -> None:
         self.model, (self.listed, self.smoothing) = model, set_apart(model)
         self.rounding, self.constrained = epsilon(model.signal.dtype), model.constrained
-        self.frame, count = Frame(self.listed), len(model.signal)
-        is_separable = self.frame.members is None and self.listed.loss.squares
+        self.batch, count = Batch(self.listed), len(model.signal)
+        is_separable = self.batch.members is None and self.listed.loss.squares
         n_chunks = min(-(-self.listed.signal.size // _CHUNK), count) if is_separable else 1
         self.parts = [
             slice(count * k // n_chunks, count * (k + 1) // n_chunks) for k in range(n_chunks)
@@ -72,11 +72,9 @@ class Descent(Stepper):
             start = Start(start.x[part], None if start.dual is None else start.dual[part])
         if smoothing := self.smoothing:
             x = None if start is None else start.x[..., smoothing.atoms]
-            maps = SmoothMaps(
-                smoothing, self.frame.halo.shape, len(model.signal), self.frame.dtype, x
-            )
+            maps = SmoothMaps(smoothing, self.batch, len(model.signal), x)
             start = start and start._replace(x=np.delete(start.x, smoothing.atoms, -1))
-        return Rounds(self.frame, model, start, maps)
+        return Rounds(self.batch, model, start, maps)
 
     @property
     def lam_ratio(self) -> float:
@@ -90,10 +88,8 @@ class Descent(Stepper):
 
     def step(self) -> Report:
         _for_each(Rounds.advance, [chunk for chunk in self.chunks if not chunk.is_finished.all()])
-        work, shortfalls = zip(
-            *((chunk.work.work, chunk.shortfall) for chunk in self.chunks), strict=True
-        )
-        self.log.append((sum(work), max(shortfalls)))
+        work = sum(chunk.work.spent for chunk in self.chunks)
+        self.log.append((work, max(chunk.shortfall for chunk in self.chunks)))
         is_finished = np.concatenate([chunk.is_finished for chunk in self.chunks])
         has_ended = bool(is_finished.all())
         miss = self._worst_miss(is_finished == has_ended)
@@ -107,7 +103,9 @@ class Descent(Stepper):
             :, among
         ]
         misses, scales, roots = np.sqrt(np.abs(columns))
-        worst = np.argmax(ratios(np.maximum(misses - roots * self.rule.abs_tol, 0), scales))
+        worst = 0
+        if len(misses) > 1:
+            worst = int(ratios(np.maximum(misses - roots * self.rule.abs_tol, 0), scales).argmax())
         return Measure(misses.item(worst), scales.item(worst), int(columns[-1, worst]))
 
     def certify(self) -> Certificate:
@@ -115,6 +113,11 @@ class Descent(Stepper):
         dual, *rest = map(np.concatenate, zip(*(proof[:5] for proof in proofs), strict=True))
         scores = Scores(dual.reshape(len(self.model.signal), -1), *rest)
         return summarise(self.model, self._codes([proof.gains for proof in proofs]), scores)
+
+    def rough_codes(self, rule: StoppingRule) -> Any:
+        """In place of the loop, for a caller that has no use for a certificate."""
+        _for_each(lambda chunk: chunk.approach(rule), self.chunks)
+        return self._codes([np.ones(chunk.work.n_signals) for chunk in self.chunks])
 
     def _codes(self, gains: list[Array]) -> Any:
         (count, positions, n_atoms), dtype = self.model.code_shape, self.model.signal.dtype
@@ -126,13 +129,8 @@ class Descent(Stepper):
             pieces.append((values.astype(dtype), part.start * positions + rows, listed[columns]))
             if maps := chunk.prover.maps:
                 rows = np.arange(part.start * positions, part.stop * positions)
-                pieces.append(
-                    (
-                        maps.rounded(dtype)[0].ravel(),
-                        rows.repeat(len(smooth)),
-                        np.tile(smooth, len(rows)),
-                    )
-                )
+                places = rows.repeat(len(smooth)), np.tile(smooth, len(rows))
+                pieces.append((maps.rounded(dtype)[0].ravel(), *places))
         values, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
         return scipy.sparse.coo_array((values, (rows, columns)), (count * positions, n_atoms))
 

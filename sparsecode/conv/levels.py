@@ -10,13 +10,18 @@ the errors of a stage would stay for ever. Such a level is a landing, and is sol
 
 import numpy as np
 
+from sparsecode.core.stopping import PROMISED_GAP
 from sparsecode.model.bound_search import BoundSearch
-from sparsecode.runtime.numerics import Array
+from sparsecode.model.model import Model
+from sparsecode.runtime.numerics import Array, epsilon, ratios
 
 _STAGES, _LANDINGS = np.array([1.5, 3.0, 8.0]), 32 * 4.0 ** np.arange(24)
 _LADDER = np.r_[1.0, _STAGES, _LANDINGS]
 # A run starts at the highest level whose entry here is below λmax / λ.
 _ENTRANCES = np.r_[1.5 * _STAGES, 40 * _LANDINGS]
+# A landing's dual point can be better than any later one, as only the large codes matter to it. So
+# a landing lasts until the bound is this close to what it promises, or for so many rounds.
+_LANDING_GAP, _LONGEST_LANDING = PROMISED_GAP / 3, 30
 # Under a bound: the first level as a share of λmax, the most by which a round lowers it, and the
 # fall from which it is a stage.
 _FIRST_SHARE, _FALL, _STAGE_FALL = 0.2, 2.0, 1.4
@@ -35,6 +40,7 @@ class Levels:
 
     def __init__(self, n_signals: int, cold: bool, may_land: bool) -> None:
         self._highest = cold * (len(_LADDER) - 1 if may_land else len(_STAGES))
+        self._stays = np.zeros(n_signals, int)  # Rounds at the present level.
         self._move_to(np.full(n_signals, cold * len(_STAGES)))
 
     def begin(self, tops: Array) -> None:
@@ -45,15 +51,29 @@ class Levels:
         """Leave out the levels for which there is no time."""
         self._move_to(np.minimum(self._rungs, most_rounds))
 
+    def skip_landings(self) -> None:
+        self.hurry(len(_STAGES))
+
     def advance(self, moved: Array, misfits: Array, norms: Array, errors: Array) -> None:
         """After the passes of the signals that have `moved`, with what those have reached."""
+        self._stays += moved
         self.lower(moved & self.is_stage)
 
     def note(self, tops: Array, is_zero: Array) -> None:
         """The best scores of a scan, and the signals for which those are λmax / λ."""
 
+    @property
+    def has_overstayed(self) -> Array:
+        return self.is_landing & (self._stays >= _LONGEST_LANDING)
+
+    def excesses(self, promise: Array, bound: Array) -> Array:
+        """The factors by which a proof misses what it takes to leave a landing."""
+        unproven = ratios(promise - bound, np.abs(promise))
+        return np.where(self.has_overstayed, 0, unproven / _LANDING_GAP)
+
     def lower(self, wanted: Array) -> None:
         if wanted.any():
+            self._stays[wanted] = 0
             self._move_to(self._rungs - wanted)
 
     def _move_to(self, rungs: Array) -> None:
@@ -99,3 +119,9 @@ class BoundLevels(Levels):
         self.now = self.aim = levels
         if self._on_residual:
             self.scale = levels
+
+
+def levels_for(model: Model, n_signals: int, cold: bool, dtype: np.dtype, may_land: bool) -> Levels:
+    if (bounds := model.loss.sigma if model.constrained else model.radius) is not None:
+        return BoundLevels(bounds, model.constrained, cold, epsilon(dtype))
+    return Levels(n_signals, cold and not model.regulariser.leaves_free, may_land)

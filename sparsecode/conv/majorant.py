@@ -8,15 +8,14 @@ envelope after each round, until its minimum is that of the loss itself.
 import numpy as np
 
 from sparsecode.conv._descent_kernels import CYCLE
-from sparsecode.conv.frame import sample_weights
+from sparsecode.conv.batch import sample_weights
 from sparsecode.conv.smooth_maps import SmoothMaps
 from sparsecode.conv.working_set import WorkingSet
 from sparsecode.model.model import Model
 from sparsecode.runtime.numerics import Array, double, norm, ratio
 
-_CARRIED = (
-    1 / CYCLE
-)  # Of the slope's change since the last fit: one pass's share, for the momentum.
+# Of the slope's change since the last fit, the momentum carries on one pass's share.
+_CARRIED = 1 / CYCLE
 _FIRST_STEP = 0.5  # Of the usual residual over the usual slope.
 # A smaller step makes the multiplier faster, and the passes slower. It is halved while their
 # relative error over the multiplier's is below this range, and doubled above it. In a narrower
@@ -29,6 +28,7 @@ class Majorant:
 
     step = 1.0  # The factor by which the passes' objective exceeds the true one.
     residual: Array  # After the maps.
+    point: Array  # At which the loss has the slope that was last fitted.
 
     def __init__(self, model: Model, maps: SmoothMaps | None) -> None:
         self.loss, self.maps, self.weights = model.loss, maps, sample_weights(model)
@@ -42,9 +42,10 @@ class Majorant:
                 self._slope(residual - self.maps.fit), self.curvature, self.step, wanted
             )
             self.residual = residual - self.maps.fit
-        work.refresh(self._slope(self.residual), _CARRIED)
+        work.aim_at(self._slope(self.residual), _CARRIED)
 
     def _slope(self, residual: Array) -> Array:
+        self.point = residual
         return self.loss.subgradient(residual)
 
     def begin_round(self, work: WorkingSet) -> None:
@@ -60,7 +61,7 @@ class Majorant:
 
     def values(self) -> Array:
         """For each signal, the loss and the maps' penalty."""
-        return self.loss.values(double(self.residual)) + (self.maps.penalties() if self.maps else 0)
+        return self.loss.values(double(self.point)) + (self.maps.penalties() if self.maps else 0)
 
     def admit(self, theta: Array) -> Array:
         admitted = self.loss.admit(theta)
@@ -81,21 +82,21 @@ class Envelope(Majorant):
 
     def _slope(self, residual: Array) -> Array:
         v = residual + self.step * self.multiplier
-        self.slope = v - self.loss.prox(v, self.step)
+        self.point = self.loss.prox(v, self.step)
+        self.slope = v - self.point
         return self.slope
 
     def begin_round(self, work: WorkingSet) -> None:
         """Update the multiplier."""
         self.multiplier, (least, most) = self.slope / self.step, _BALANCE
         self.step *= 0.5 if self.balance < least else 2 if most < self.balance < np.inf else 1
-        work.refresh(self._slope(self.residual))
+        work.aim_at(self._slope(self.residual))
         work.restart(np.ones(work.n_signals, bool))
 
     def review(self, missed: Array, squares: Array) -> Array:
         """The multiplier's change times the slope is about what the objective could still fall."""
-        change, size = (
-            norm(double(each)) for each in (self.slope - self.step * self.multiplier, self.slope)
-        )
+        change = norm(double(self.slope - self.step * self.multiplier))
+        size = norm(double(self.slope))
         share = ratio(2 * change * size, abs(squares.sum()))
         self.balance = ratio(missed.sum() ** 0.5, size * share)
         return self.pooled(missed + np.abs(squares) * min(share, 1) ** 2)
@@ -116,10 +117,8 @@ def majorant_for(
     """Already fitted to the working set. None if the passes lower the loss itself."""
     if model.loss.squares and not maps:
         return None
-    found = (
-        Majorant(model, maps)
-        if model.loss.squares
-        else Envelope(model, maps, work.residual(), dual)
-    )
+    found = Majorant(model, maps)
+    if not model.loss.squares:
+        found = Envelope(model, maps, work.residual(), dual)
     found.fit(work, np.ones(work.n_signals, bool))
     return found

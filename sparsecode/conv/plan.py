@@ -11,13 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from sparsecode.conv.batch import precision_for
 from sparsecode.conv.costs import is_losing, suits_descent
 from sparsecode.conv.descent import STOPPING, Descent, unsupported
-from sparsecode.conv.frame import precision_for
 from sparsecode.conv.fused import fused_or_plain, stencil_for
 from sparsecode.conv.map_gradients import WithGradients, lengthen_free_maps
 from sparsecode.conv.paired_sweep import PairedSweep, can_pair
-from sparsecode.conv.proof import radius_of
 from sparsecode.conv.screening import ScreenedSweep
 from sparsecode.conv.sparse import as_dense
 from sparsecode.conv.trimming import trim
@@ -72,7 +71,7 @@ def _admm(model: Model, method: ADMM, start: Start | None) -> Stage[Any]:
     tuning = Tuning(partial(PairedSweep, sweep)) if can_pair(model) else Tuning(sweep, _trimmed)
     is_stiff = isinstance(model.operator, WithGradients) and model.operator.needs_double
     # A radius that does not bind leaves an exact fit, which float32 cannot tell from a near one.
-    needs_double = is_stiff or radius_of(model) is not None
+    needs_double = is_stiff or model.radius is not None
     tuning = replace(tuning, precision=np.float64 if needs_double else precision_for(model))
     shrinkage = model.regulariser.shrinkage
     fused = shrinkage and shrinkage.radius is None and model.signal.dtype.kind == "f"
@@ -105,7 +104,7 @@ class ConvSolvers(Solvers):
             return None
         stage = replace(self._descent(), is_losing=is_losing, hands_over=_dense_start)
         if model.lam is None:  # A bound.
-            may_be_zero = model.constrained or not np.any(radius_of(model))
+            may_be_zero = model.constrained or not np.any(model.radius)
         else:
             may_be_zero = self.start is None and stage.stepper.lam_ratio < _NEAR_ZERO
         zero = self.known_solution() if may_be_zero or not model.signal.any() else None

@@ -49,20 +49,12 @@ class _Survey(NamedTuple):
     missed: Array
 
 
-def radius_of(model: Model) -> Array | None:
-    shrinkage = model.regulariser.shrinkage
-    return shrinkage.radius if shrinkage else None
-
-
-def is_capped(model: Model) -> bool:
-    """Whether no score exceeds 1 at the optimum. With `l2`, or with no penalty, some do."""
-    return not (model.regulariser.strong_convexity or model.regulariser.leaves_free)
-
-
 class Prover:
     def __init__(self, model: Model, majorant: Majorant | None) -> None:
         self.model, self.majorant, self.maps = model, majorant, majorant.maps if majorant else None
-        self.radius, self.is_capped = radius_of(model), is_capped(model)
+        self.radius, regulariser = model.radius, model.regulariser
+        # Whether no score exceeds 1 at the optimum. With `l2`, or with no penalty, some do.
+        self.is_capped = not (regulariser.strong_convexity or regulariser.leaves_free)
         self._remembered: Proof | None = None
 
     def remember(self, proof: Proof, wanted: Array) -> None:
@@ -72,19 +64,20 @@ class Prover:
 
     def __call__(self, work: WorkingSet, aim: Level, wanted: Array, gap: float | None) -> Proof:
         """For the signals that are wanted. The set gains what the scan names."""
-        survey = self._survey(work, aim, wanted, work.q)
+        survey = self._survey(work, aim, wanted, work.q, wanted & self.is_capped)
         # Trimming can push an unlisted coefficient over the limit. Now that one is listed too.
-        if self.is_capped and gap is not None and survey.peaks.max() > 1 + gap:
-            survey = self._survey(work, aim, wanted, survey.flat)
+        if self.is_capped and gap is not None and (again := survey.peaks > 1 + gap).any():
+            survey = self._survey(work, aim, wanted, survey.flat, again)
         proof = self._evaluate(work, aim, wanted, survey)
         if (earlier := self._remembered) is None:
             return proof
-        return proof.where(
-            proof.bound >= earlier.bound, proof._replace(dual=earlier.dual, bound=earlier.bound)
-        )
+        with_earlier = proof._replace(dual=earlier.dual, bound=earlier.bound)
+        return proof.where(proof.bound >= earlier.bound, with_earlier)
 
-    def _survey(self, work: WorkingSet, aim: Level, wanted: Array, flat: Array) -> _Survey:
-        flat = work.trimmed(flat, aim, wanted, _TRIMS) if self.is_capped else flat
+    def _survey(
+        self, work: WorkingSet, aim: Level, wanted: Array, flat: Array, to_trim: Array
+    ) -> _Survey:
+        flat = work.trimmed(flat, aim, to_trim, _TRIMS) if to_trim.any() else flat
         exact, scale = double(flat), aim.l2[:, None]
         theta = work.slope(exact) * (wanted[:, None] / scale)
         if self.majorant:
@@ -112,10 +105,8 @@ class Prover:
         residual, signal = codes.residual(wanted, float), double(model.signal).reshape(theta.shape)
         misfit, violation = loss.evaluate(residual - fit)
         objective = misfit + roughness + ridge + (norms if self.radius is None else 0)
-        alignment, of_maps = (
-            row_dots(theta, signal),
-            Ray(quadratic=maps.conjugates(theta) if maps else 0.0),
-        )
+        alignment = row_dots(theta, signal)
+        of_maps = Ray(quadratic=maps.conjugates(theta) if maps else 0.0)
         best = best_bound(alignment, loss.rays(theta), self._rays(survey, aim), [of_maps])
         t, bound = best or (np.ones(len(theta)), np.full(len(theta), np.nan))
         slackness = norms + 2 * ridge - t * (alignment - row_dots(theta, residual))

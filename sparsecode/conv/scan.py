@@ -44,6 +44,7 @@ class _Task(NamedTuple):
     test: kernels.Test
 
     def nominees(self, pieces: Iterator[Piece], tops: Array) -> Iterator[Array]:
+        """Their names, in as many arrays as it takes. It also raises each signal's top score."""
         count, real = self.members or 1, self.sums.units.dtype
         for part, geometry, source in pieces:
             band = self.stencil.band(part, geometry, count)
@@ -72,7 +73,7 @@ class PlainScanner:
         self.stencil, self.geometry = stencil, stencil.geometry(n_signals)
         self.gains, self.one_sided = _padded(gains_of(l1.rows), stencil.dtype), l1.nonneg
         self.walk = kernels.Walk(len(self.geometry.starts), np.array([-1]))
-        self.sums = plain_sums(gains_of(l1.rows.min(0)), 1, stencil.dtype)
+        self.sums = plain_sums(gains_of(l1.rows.min(0)), stencil.dtype)
 
     def __call__(self, source: Array, level: float, positions: slice) -> Array:
         """Name the coefficients at these positions whose correlation exceeds level · w."""
@@ -80,9 +81,8 @@ class PlainScanner:
         levels, shares, tops = np.array([[level], [0], [0]], real)
         test = kernels.Test(self.gains, n_atoms, self.one_sided, levels, shares)
         task = _Task(self.stencil, real, self.walk, None, self.sums, test)
-        return np.concatenate(
-            [*task.nominees(iter([Piece(positions, self.geometry, source)]), tops)]
-        )
+        piece = Piece(positions, self.geometry, source)
+        return np.concatenate([*task.nominees(iter([piece]), tops)])
 
 
 class Scan:
@@ -159,13 +159,9 @@ class Scanner:
         """Let this correlator scan its `own` signals."""
         request, real = scan.request, correlator.real
         sums, pieces = correlator.prepare(theta, self.geometry, peaks, request.reach)
-        limits = (
-            np.where(own, request.levels, PASSED_OVER).astype(real),
-            request.shares.astype(real),
-        )
-        test = kernels.Test(
-            self.gains(real), self.n_atoms, self.one_sided, *limits, self.cut, errors.item(0)
-        )
+        levels = np.where(own, request.levels, PASSED_OVER).astype(real)
+        limits = levels, request.shares.astype(real), self.cut, errors.item(0)
+        test = kernels.Test(self.gains(real), self.n_atoms, self.one_sided, *limits)
         walk = kernels.Walk(correlator.halo.height, request.colours)
         task = _Task(correlator.stencil, correlator.sum_type, walk, self.members, sums, test)
         scan.tasks.append((task, pieces))

@@ -49,7 +49,8 @@ class ScreenedSweep(Sweep):
 
     def _merged(self, old: Array, named: Array, threshold: float) -> Array:
         steps = np.ones(self.stencil.n_atoms, self.q.dtype)  # ADMM has no use for them.
-        return merge(old, named, self.weights, steps, self.layout, None, _FADED * threshold)
+        faded = np.array([_FADED * threshold], float)
+        return merge(old, named, self.weights, steps, self.layout, None, faded)
 
     def _adopt(self, x: Array) -> None:
         """Start from v = x + Dᵀq."""

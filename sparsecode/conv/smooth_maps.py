@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from sparsecode.conv.batch import Batch
 from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.conv.map_gradients import WithGradients
 from sparsecode.conv.sherman_morrison import spectra_of
@@ -43,11 +44,8 @@ def set_apart(model: Model) -> tuple[Model, Smoothing | None]:
     """The model without its smooth maps, and those."""
     if not isinstance(operator := model.operator, WithGradients):
         return model, None
-    (l1, l2, radius), filters, count = (
-        model.shrinkage,
-        operator.bank.filters,
-        operator.bank.n_samples,
-    )
+    l1, l2, radius = model.shrinkage
+    filters, count = operator.bank.filters, operator.bank.n_samples
     others = WeightedL1(np.delete(l1.weights, operator.maps, -1), l1.lam)
     regulariser: Term = others if radius is None else L1Bound(others, radius)
     observed = None if model.observed is None else model.observed[:, :count]
@@ -65,15 +63,9 @@ def set_apart(model: Model) -> tuple[Model, Smoothing | None]:
 class SmoothMaps:
     """The maps of `count` signals, with what they `fit`. `x` is a start, (B, positions, K)."""
 
-    def __init__(
-        self,
-        smoothing: Smoothing,
-        shape: tuple[int, ...],
-        count: int,
-        dtype: np.dtype,
-        x: Array | None,
-    ) -> None:
-        self.shape, self.dtype = shape, dtype
+    def __init__(self, smoothing: Smoothing, batch: Batch, count: int, x: Array | None) -> None:
+        shape = self.shape = batch.halo.shape
+        self.dtype = batch.dtype
         self.responses = spectra_of(smoothing.filters.astype(float), shape)  # (C, K, *frequencies)
         n_columns = self.responses.shape[-1]
         curvature = curvatures(shape, circular=True)[..., :n_columns]

@@ -28,7 +28,7 @@ def trim(stencil: Stencil, l1: WeightedL1, theta: Array, movable: Array) -> Arra
     scan = partial(PlainScanner(stencil, len(theta), l1), source, _NEAR * l1.lam)
     named = np.concatenate(parallel_map(scan, stencil.tasks(len(theta))))
     nothing, steps = np.zeros(0, kernels.entry_type(dtype)), np.ones(stencil.n_atoms, dtype)
-    entries = kernels.merge(nothing, named, l1.rows.astype(dtype), steps, layout, mask, 0.0)
+    entries = kernels.merge(nothing, named, l1.rows.astype(dtype), steps, layout, mask, np.zeros(1))
     penalty = np.array([[l1.lam, 0.0, 0.0, -np.inf if l1.nonneg else 0.0]], dtype)
     whole = np.array([[0, len(entries)]])
     for _ in range(_ROUNDS):

@@ -13,7 +13,7 @@ import numpy as np
 from sparsecode.conv import _descent_kernels as passes
 from sparsecode.conv import _list_kernels as kernels
 from sparsecode.conv import _optimality_kernels as optimality
-from sparsecode.conv.frame import Frame, sample_weights
+from sparsecode.conv.batch import Batch, sample_weights
 from sparsecode.conv.scan import Request, Scan, Scanner
 from sparsecode.model.model import Model
 from sparsecode.runtime.numerics import Array, double, ratios
@@ -40,56 +40,51 @@ class Sizes(NamedTuple):
 
 
 class WorkingSet:
-    """The `entries`, and q = W(s − Dx), in the frame's units. All else is in the user's."""
+    """The `entries`, and q = W(s − Dx), in the batch's units. All else is in the user's."""
 
-    def __init__(self, frame: Frame, model: Model, x: Array | None) -> None:
-        blocks, weights, dtype = model.regulariser.blocks, sample_weights(model), frame.dtype
+    def __init__(self, batch: Batch, model: Model, x: Array | None) -> None:
+        blocks, weights, dtype = model.regulariser.blocks, sample_weights(model), batch.dtype
         assert blocks is not None
-        self.frame, self.halo, self.members = frame, frame.halo, frame.members
-        self.signal, self.n_signals = (
-            model.signal.astype(dtype, copy=False),
-            len(model.signal) // (self.members or 1),
-        )
-        self.layout, self.exact_weights = frame.layout(self.n_signals, dtype), blocks.l1.rows
-        self.weights, (lam, _, cut, floor) = blocks.l1.rows.astype(dtype), frame.penalty
-        geometry = self.halo.geometry(len(self.signal))
-        self.scanner = Scanner(
-            frame.correlators, geometry, lam * blocks.l1.rows, bool(floor), cut, self.members
-        )
-        self.mask = (
-            None
-            if weights is None
-            else self.halo.spread(weights.astype(dtype), frame.mask_unit, dtype)
-        )
+        self.batch, self.halo, self.members = batch, batch.halo, batch.members
+        self.signal = model.signal.astype(dtype, copy=False)
+        self.n_signals = len(model.signal) // (self.members or 1)
+        self.layout = batch.layout(self.n_signals, dtype)
+        self.exact_weights, self.weights = blocks.l1.rows, blocks.l1.rows.astype(dtype)
+        geometry, (lam, _, cut, _) = self.halo.geometry(len(self.signal)), batch.penalty
+        thresholds = lam * blocks.l1.rows, blocks.l1.nonneg, cut
+        self.scanner = Scanner(batch.correlators, geometry, *thresholds, self.members)
+        self.mask = None
+        if weights is not None:
+            self.mask = self.halo.spread(double(weights), batch.mask_unit, dtype)
         self.precision = np.zeros(len(self.signal) * self.halo.size, dtype)
         known = None if self.mask is None else self.halo.inside(self.mask)
         self.halo.inside(self.precision)[...] = 1 if known is None else ratios(known > 0, known)
-        self.first_indices, self.samples = frame.bands(self.n_signals)
+        self.first_indices, self.samples = batch.bands(self.n_signals)
         self._adopt(self._first_entries(x))
         self.q = self._residual(self.layout, self.mask)
         self.before, self.progress = self.q.copy(), np.zeros(self.n_signals, passes.PROGRESS)
         self._scanned = 0.0
 
     def _first_entries(self, x: Array | None) -> Array:
-        entries: Array = np.zeros(0, kernels.entry_type(self.frame.dtype, "move"))
+        entries: Array = np.zeros(0, kernels.entry_type(self.batch.dtype, "move"))
         if x is not None:
             ordered = x if self.members is None else np.moveaxis(x, 0, -1)
-            allowed = ordered > 0 if self.frame.penalty.floor else ordered != 0
-            entries = self._merged(entries, np.flatnonzero(allowed), keep=True)
+            allowed = ordered > 0 if self.batch.penalty.floor else ordered != 0
+            entries = self._merged(entries, np.flatnonzero(allowed), np.zeros(self.n_signals))
             values = double(ordered.ravel()[entries["index"]])
-            entries["x"] = entries["before"] = values / self.frame.code_unit
+            entries["x"] = entries["before"] = values / self.batch.code_unit
         return entries
 
-    def _merged(self, old: Array, named: Array, keep: bool) -> Array:
-        steps, faded = self.frame.steps, -1.0 if keep else 0.0
-        return kernels.merge(old, named, self.weights, steps, self.layout, self.mask, faded)
+    def _merged(self, old: Array, named: Array, faded: Array) -> Array:
+        arguments = self.weights, self.batch.steps, self.layout, self.mask
+        return kernels.merge(old, named, *arguments, faded)
 
     def _adopt(self, entries: Array) -> None:
         self.entries, self.edges = entries, kernels.first_from(entries, self.first_indices)
 
     def _penalties(self, level: Level, dtype: Any = None) -> Array:
-        rows = np.empty((self.n_signals, 4), dtype or self.frame.dtype)
-        lam, l2, cut, rows[:, 3] = self.frame.penalty
+        rows = np.empty((self.n_signals, 4), dtype or self.batch.dtype)
+        lam, l2, cut, rows[:, 3] = self.batch.penalty
         rows[:, 0], rows[:, 1], rows[:, 2] = lam * level.norms, l2 * level.l2, cut * level.norms
         return rows
 
@@ -99,7 +94,7 @@ class WorkingSet:
         """Call it on rows (first, end) of entries, each of which costs about so many updates."""
         edges, outcomes = self.edges[wanted], []
         bands = np.stack([edges[:, :-1], edges[:, 1:]], axis=-1)
-        each = _SHARED_WORK * updates * self.frame.update_cost * len(self.entries) / self.edges.size
+        each = _SHARED_WORK * updates * self.batch.update_cost * len(self.entries) / self.edges.size
         for colour in range(min(bands.shape[1], 2)):
             own = np.ascontiguousarray(bands[:, colour::2]).reshape(-1, 2)
             outcomes += parallel_map(function, [own[part] for part in split(len(own), each)])
@@ -108,20 +103,23 @@ class WorkingSet:
     def _residual(
         self, layout: kernels.Layout, mask: Array | None, wanted: Array | slice = _ALL
     ) -> Array:
-        q = self.halo.spread(self.signal, self.frame.signal_unit, layout.atoms.dtype)
+        q = self.halo.spread(self.signal, self.batch.signal_unit, layout.atoms.dtype)
         if mask is not None:
             q *= mask
-        self._in_bands(
-            lambda some: kernels.subtract(some, self.entries, layout, mask, q), 0.5, wanted
-        )
+        arguments = self.entries, layout, mask, q
+        self._in_bands(lambda some: kernels.subtract(some, *arguments), 0.5, wanted)
         return q
 
-    def refresh(self, slope: Array | None = None, carried: float = 0.0) -> None:
-        """Rid q of the rounding errors that its updates have piled up, or replace it by `slope`.
+    def refresh(self, wanted: Array) -> None:
+        """Rid these signals' q of the rounding errors that its updates have piled up."""
+        fresh = self._residual(self.layout, self.mask, wanted)
+        self._replace_q(np.where(wanted.repeat(len(fresh) // len(wanted)), fresh, self.q), 0.0)
 
-        The momentum takes up this `carried` share of the change.
-        """
-        fresh = self._residual(self.layout, self.mask) if slope is None else self.spread(slope)
+    def aim_at(self, slope: Array, carried: float = 0.0) -> None:
+        """Put another slope in q's place. The momentum takes up this share of the change."""
+        self._replace_q(self.spread(slope), carried)
+
+    def _replace_q(self, fresh: Array, carried: float) -> None:
         self.before += (1 - carried) * (fresh - self.q)
         self.q = fresh
 
@@ -130,33 +128,28 @@ class WorkingSet:
 
         Returns by how much the objective has fallen.
         """
-        (n_signals, n_edges), progress, unit = (
-            self.edges.shape,
-            self.progress,
-            self.frame.objective_unit,
-        )
+        edges, progress, unit = self.edges, self.progress, self.batch.objective_unit
         progress["passes"] = progress["gain"] = 0
         progress["last_pass"], progress["enough"] = most, enough / unit
-        schedule = passes.Schedule.of(self.edges, self.samples, progress)
         arrays = self.q, self.before, self.precision, self._penalties(level)
-        state, bands = passes.State(self.entries, self.layout, *arrays), n_edges // 2 * n_signals
-        work = (
-            _SHARED_WORK
-            * self.frame.update_cost
-            * np.dot(most, self.edges[:, -1] - self.edges[:, 0])
+        state = passes.State(self.entries, self.layout, *arrays)
+        arguments = (
+            passes.Schedule.of(edges, self.samples, progress),
+            self.members,
+            state,
+            self.mask,
         )
-        count = len(split(bands, work / bands))
+        side_by_side = edges.shape[1] // 2 * len(edges)
+        work = _SHARED_WORK * self.batch.update_cost * np.dot(most, edges[:, -1] - edges[:, 0])
+        count = len(split(side_by_side, work / side_by_side))
         count = count if count == 1 else min(count, get_num_threads())
-        parallel_map(
-            lambda k: passes.descend(k / count, schedule, self.members, state, self.mask),
-            range(count),
-        )
+        parallel_map(lambda k: passes.descend(k / count, *arguments), range(count))
         return unit * progress["gain"]
 
     @property
     def moves(self) -> Array:
         """Σ ‖d‖² · move² in each signal's last full pass."""
-        return self.frame.objective_unit * self.progress["moves"]
+        return self.batch.objective_unit * self.progress["moves"]
 
     def restart(self, wanted: Array) -> None:
         """Drop the momentum of these signals."""
@@ -176,70 +169,63 @@ class WorkingSet:
         """
         scan, penalties = self.scanner(theta, self.precision, request), self._penalties(level)
         wanted, positions = request.levels >= 0, self.n_signals * math.prod(self.halo.shape)
+        faded = np.where(wanted & (not keep), 0.0, -1.0)
 
         def work(part: slice) -> tuple[Array, Array]:
-            ends = np.array([[part.start, part.stop]]) * self.frame.stride
+            ends = np.array([[part.start, part.stop]]) * self.batch.stride
             old = self.entries[slice(*kernels.first_from(self.entries, ends)[0])]
-            entries = self._merged(old, scan.names(part), keep)
+            entries = self._merged(old, scan.names(part), faded)
             arguments = self.members, self.layout, self.q, penalties, wanted
+            # As bytes, since NumPy joins records field by field.
             return entries.view(np.uint8), optimality.measure(entries, *arguments)
 
         tasks = split(positions, _SHARED_WORK * scan.cost)
         lists, missed = zip(*parallel_map(work, tasks), strict=True)
-        self._adopt(
-            (lists[0] if len(lists) == 1 else np.concatenate(lists)).view(self.entries.dtype)
-        )
-        self._scanned += scan.cost * positions + self.frame.update_cost * len(self.entries)
-        return scan, np.sum(missed, axis=0) * self.frame.objective_unit
+        joined = lists[0] if len(lists) == 1 else np.concatenate(lists)
+        self._adopt(joined.view(self.entries.dtype))
+        self._scanned += scan.cost * positions + self.batch.update_cost * len(self.entries)
+        return scan, np.sum(missed, axis=0) * self.batch.objective_unit
 
     @property
-    def work(self) -> float:
+    def spent(self) -> float:
         """The time so far, in the multiply-adds of a scan."""
         updates = self.progress["updates"].sum() * (self.members or 1)
-        return float(self._scanned + updates * self.frame.update_cost)
+        return float(self._scanned + updates * self.batch.update_cost)
 
     def sizes(self) -> Sizes:
-        found = optimality.norms(
-            self.edges, self.entries, self.members, self.exact_weights, self.layout
-        )
-        (l1, squares, lengths, n_nonzero), (lam, l2, cut, _) = found, self.frame.penalty
-        unit = self.frame.objective_unit
+        arguments = self.entries, self.members, self.exact_weights, self.layout
+        l1, squares, lengths, n_nonzero = optimality.norms(self.edges, *arguments)
+        lam, l2, cut, _ = self.batch.penalty
+        unit = self.batch.objective_unit
         return Sizes(unit * lam * l1 + unit * cut * lengths, unit * l2 * squares, n_nonzero)
 
     def misfits(self) -> Array:
         """½ Σ q² / W for each signal."""
-        return self.frame.objective_unit * optimality.misfits(self.samples, self.q, self.precision)
+        return self.batch.objective_unit * optimality.misfits(self.samples, self.q, self.precision)
 
     def offset_misfits(self) -> Array:
         """The part of those that a constant in each channel would remove."""
         axes = tuple(range(1, 1 + len(self.halo.shape)))
         pulls = self.halo.inside(self.q).sum(axes, float)
-        counts = (
-            math.prod(self.halo.shape)
-            if self.mask is None
-            else self.halo.inside(self.mask).sum(axes, float)
-        )
-        return (
-            self.frame.objective_unit
-            / 2
-            * ratios(pulls**2, counts).reshape(self.n_signals, -1).sum(1)
-        )
+        counts: Any = math.prod(self.halo.shape)
+        if self.mask is not None:
+            counts = self.halo.inside(self.mask).sum(axes, float)
+        squares = ratios(pulls**2, counts).reshape(self.n_signals, -1).sum(1)
+        return self.batch.objective_unit * squares / 2
 
     def peaks(self, theta: Array, level: Level, wanted: Array) -> tuple[Array, Array]:
         """What `optimality.peaks` finds, for θ in double precision and in q's layout and units."""
-        layout, penalties = (
-            self.frame.layout(self.n_signals, theta.dtype),
-            self._penalties(level, float),
-        )
+        layout = self.batch.layout(self.n_signals, theta.dtype)
+        penalties = self._penalties(level, float)
         arguments = self.entries, self.members, self.exact_weights, layout, theta, penalties
         found = self._in_bands(lambda some: optimality.peaks(some, *arguments), 2, wanted)
         scores, excesses = np.transpose(found)
-        return scores.max(1), excesses.sum(1) * (self.frame.slope_unit * self.halo.unit) ** 2
+        return scores.max(1), excesses.sum(1) * (self.batch.slope_unit * self.halo.unit) ** 2
 
     def rounded(self, gains: Array, dtype: np.dtype[Any]) -> Self:
         """A copy, without its q, whose codes are times their signal's gain and fit this type."""
         twin, entries = copy.copy(self), self.entries
-        if dtype != self.frame.dtype or (gains != 1).any():
+        if dtype != self.batch.dtype or (gains != 1).any():
             twin.entries = entries.view(np.uint8).copy().view(entries.dtype)
             twin.entries["x"] = (entries["x"] * gains[entries["signal"]]).astype(dtype)
         return twin
@@ -250,20 +236,20 @@ class WorkingSet:
         if self.members is not None:
             coefficients, members = np.divmod(indices, self.members)
             indices = members * math.prod(self.halo.shape) * self.halo.n_atoms + coefficients
-        return indices, values * self.frame.code_unit
+        return indices, values * self.batch.code_unit
 
     def residual(self, wanted: Array | slice = _ALL, dtype: Any = None) -> Array:
         """s − Dx in rows, of which only those that are wanted are right."""
-        layout = self.frame.layout(self.n_signals, np.dtype(dtype or self.frame.dtype))
-        return self._rows(self._residual(layout, None, wanted), self.frame.signal_unit)
+        layout = self.batch.layout(self.n_signals, np.dtype(dtype or self.batch.dtype))
+        return self._rows(self._residual(layout, None, wanted), self.batch.signal_unit)
 
     def slope(self, theta: Array) -> Array:
         """From the layout and units of q to rows."""
-        return self._rows(theta, self.frame.slope_unit)
+        return self._rows(theta, self.batch.slope_unit)
 
     def spread(self, slope: Array, dtype: Any = None) -> Array:
         """The reverse of `slope`."""
-        return self.halo.spread(slope, self.frame.slope_unit, dtype or self.frame.dtype)
+        return self.halo.spread(slope, self.batch.slope_unit, dtype or self.batch.dtype)
 
     def _rows(self, flat: Array, unit: float) -> Array:
         return (unit * self.halo.inside(flat)).reshape(self.n_signals, -1)

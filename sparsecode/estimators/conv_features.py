@@ -28,6 +28,7 @@ _IMAGES_PER_ROUND = 4
 _CELLS = 4
 # A smaller filter shows no more than an edge, and a larger one would need far more data.
 _SMALLEST_FILTER, _LARGEST_FILTER = 5, {1: 32, 2: 8}
+_GROUP = 1 << 16  # Pixels in one solve: enough to outweigh its overhead.
 _EXPLICIT = 2048  # Up to this many shifted filters, the exact dense solver is the faster.
 
 
@@ -229,14 +230,27 @@ class ConvFeatures(Transformer):
             codes = row_codes(MMVBPDN(matrix, lam), rows, matrix.shape[1], self.max_iter)
             maps = codes.reshape(len(images), *operator.shape, -1)
             return np.array([pooled(NonZeros.of_dense(x)) for x in maps])
-        # One solve for each sample, or its features would depend on the others in the batch.
         problem = ConvBPDN(self._bank, lam, channel_axis=-1)
         solve = partial(solve_sparsely, problem, options=Options(max_iter=self.max_iter))
+        out = np.zeros((len(images), self._n_features_out), images.dtype)
+        size = operator.code_shape[0]
 
-        def features(image: Array) -> Array:
-            known = observed_in(image)
-            if known is not None and not known.any():
-                return np.zeros(self._n_features_out, image.dtype)
-            return pooled(NonZeros.of(solve(image, observed=known).x, operator.shape))
+        def fill(group: Array) -> None:
+            known = observed_in(images[group])
+            if known is None or known.any():
+                x = solve(images[group], observed=known).x
+                for k, sample in enumerate(group):
+                    out[sample] = pooled(NonZeros.of(x[k * size : (k + 1) * size], operator.shape))
 
-        return np.array(parallel_map(features, list(images)))
+        parallel_map(fill, self._groups(images))
+        return out
+
+    def _groups(self, images: Array) -> list[Array]:
+        """The samples to solve together. No sample's features may depend on the others.
+
+        Each signal of a batch stops by itself, but they would share `max_iter` and a mask.
+        """
+        is_alone = np.isnan(images).any((1, 2, 3)) | (self.max_iter is not None)
+        together, count = np.flatnonzero(~is_alone), max(_GROUP // images[0].size, 1)
+        groups = [together[first : first + count] for first in range(0, len(together), count)]
+        return [*groups, *np.flatnonzero(is_alone)[:, None]]

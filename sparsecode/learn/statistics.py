@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsecode.arrays import grid
+from sparsecode.conv import descent
+from sparsecode.conv.costs import suits_descent
 from sparsecode.conv.filter_bank import FilterBank
 from sparsecode.conv.plan import ConvSolvers
 from sparsecode.conv.sparse import add_filters, as_sparse
 from sparsecode.core.loop import iterate
-from sparsecode.core.stopping import Options
+from sparsecode.core.stopping import Options, overridden
 from sparsecode.dense.active_set import lasso_codes, unsupported
 from sparsecode.dense.matrix import DenseMatrix
 from sparsecode.dense.plan import DenseSolvers
@@ -25,6 +27,7 @@ from sparsecode.runtime.numerics import Array, double, plain, ratios, row_dots
 
 _SPARES = 16  # Badly fitted windows kept to replace dead atoms.
 _ROUGH = Options(tol=2e-2, max_iter=60)  # Exact convolutional codes would teach no more.
+_ROUGH_RULE = overridden(descent.STOPPING, _ROUGH)
 
 
 Compressed = tuple[Array, Array, Array]
@@ -91,7 +94,11 @@ def _compressed(x: Any) -> Compressed:
 
 def _by_filters(model: Model, atoms: Array, chunk: Chunk) -> tuple[Compressed, Array]:
     """The codes, and what they fit."""
-    x, fitted = _rough_codes(model, ConvSolvers), np.zeros(chunk.values.shape, model.signal.dtype)
+    if descent.unsupported(model) or not suits_descent(model, None):
+        x = _rough_codes(model, ConvSolvers)
+    else:
+        x = as_sparse(descent.Descent(model, None).rough_codes(_ROUGH_RULE))
+    fitted = np.zeros(chunk.values.shape, model.signal.dtype)
     add_filters(x, atoms, fitted)
     return _compressed(x), fitted.reshape(1, -1)
 

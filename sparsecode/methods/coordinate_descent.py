@@ -12,15 +12,16 @@ class CoordinateDescent(Method):
     """Update one coefficient or group at a time, on a working set of those that matter.
 
     An iteration is one round: several sweeps over the working set, and then one correlation with
-    all atoms, which renews the set and gives the gap. It needs a sum of squares.
+    all atoms, which renews the set and gives the gap.
 
-    In `ConvBPDN` it needs the ℓ1 norm, and its memory follows the non-zeros. `tol` (default 2e-3)
-    bounds the history's ``dual_residual``, which says by how much the codes miss the conditions for
-    an optimum. There is no primal residual and no ρ, so those are NaN.
+    In `ConvBPDN` it needs the ℓ1 norm, and its memory follows the non-zeros. It takes `joint`,
+    `l2`, `sigma`, `radius`, any loss with a prox, and `smooth` on unpenalised maps. `tol` (default
+    2e-3) bounds the history's ``dual_residual``, which says by how much the codes miss the
+    conditions for an optimum. There is no primal residual and no ρ, so those are NaN.
 
-    With a matrix, dense or sparse and real or complex, it also takes `joint`, `functions.GroupL2`,
-    `l2`, `sigma` and `radius`. `tol` (default 1e-9; 1e-6 in float32) bounds the relative duality
-    gap. A run that only creeps towards the default stops at 1e-3.
+    With a matrix, dense or sparse and real or complex, it needs a sum of squares. It takes `joint`,
+    `functions.GroupL2`, `l2`, `sigma` and `radius`. `tol` (default 1e-9; 1e-6 in float32) bounds
+    the relative duality gap. A run that only creeps towards the default stops at 1e-3.
 
     Examples
     --------

@@ -43,6 +43,12 @@ class Model:
         return self.loss.sigma is not None
 
     @property
+    def radius(self) -> Array | None:
+        """The bound on each signal's ℓ1 norm, if there is one."""
+        shrinkage = self.regulariser.shrinkage
+        return shrinkage.radius if shrinkage else None
+
+    @property
     def squares(self) -> Squares:
         """The loss's capability, for a kernel that was chosen by it."""
         assert self.loss.squares is not None

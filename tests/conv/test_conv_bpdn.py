@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -104,12 +105,15 @@ def test_a_warm_start_resumes_a_screened_run(photo):
 @pytest.mark.parametrize("scale", [255, 1e-6, 1e-25, 1e20])
 def test_scaling_the_signal_and_lam_scales_the_codes(photo, scale):
     filters, image = sc.dct_filters((4, 4), 20), photo[:40, :40].astype(np.float32)
-    plain = sc.ConvBPDN(filters, 0.05).solve(image)
-    scaled = sc.ConvBPDN(filters, 0.05 * scale).solve(np.float32(scale) * image)
+    plain, scaled = (
+        partial(sc.ConvBPDN(filters, 0.05 * each).solve, np.float32(each) * image)
+        for each in (1, scale)
+    )
 
-    assert scaled.x.dtype == np.float32
-    assert scaled.n_iter == pytest.approx(plain.n_iter, abs=1)
-    assert_allclose(scaled.x / scale, plain.x, atol=1e-3)
+    assert scaled().x.dtype == np.float32
+    assert scaled().n_iter == pytest.approx(plain().n_iter, abs=1)
+    # Rounding can change the order of the updates, so codes agree as far as they are solved.
+    assert_allclose(scaled(gap_tol=1e-5).x / scale, plain(gap_tol=1e-5).x, atol=1e-3)
 
 
 def test_a_batch_equals_a_loop_and_three_images_are_not_one_in_colour(rng):

@@ -145,7 +145,7 @@ def test_auto_hands_dense_codes_over_to_admm(photograph, terms, most_rounds):
 def test_each_picture_of_a_batch_stops_by_its_own_gap(rng):
     """Some are blank and some are faint, so the total gap would say nothing about them."""
     pictures = skimage.data.camera()[:280, :504].reshape(10, 28, 18, 28).swapaxes(1, 2) / 255
-    sizes = rng.choice([0, 0.3, 1, 30], (180, 1, 1), p=[0.1, 0.4, 0.45, 0.05])
+    sizes = rng.choice([0, 0.3, 1, 20], (180, 1, 1), p=[0.1, 0.4, 0.45, 0.05])
     pictures = sizes * sc.tikhonov_split(pictures.reshape(180, 28, 28))[1]
     filters = sc.dct_filters((4, 4))
     problem, bank = sc.ConvBPDN(filters, 0.02), Bank(filters[:, :, None], (28, 28))
@@ -157,6 +157,8 @@ def test_each_picture_of_a_batch_stops_by_its_own_gap(rng):
     assert result.method == DESCENT
     assert np.abs(bank.adjoint(result.dual[..., None])).max() <= 0.02 * (1 + 1e-9)
     assert np.all(objectives - bounds <= 1e-4 * objectives)
+    for k in np.argsort(objectives)[30:160:25]:  # And it is coded as if it were alone.
+        assert_allclose(problem.solve(pictures[k], gap_tol=1e-4).x, result.x[k], atol=1e-12)
 
 
 @pytest.mark.parametrize("method", ["auto", "admm"])

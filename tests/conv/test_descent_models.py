@@ -150,6 +150,33 @@ def test_auto_reaches_admms_objective_in_a_few_rounds(planes, form, threads):
     assert problem.solve(s, warm_start=result).n_iter < result.n_iter
 
 
+@pytest.mark.parametrize("background", [0, 0.5])
+def test_counts_are_fitted_although_the_start_is_outside_the_domain(planes, rng, background):
+    filters, counts = (
+        np.abs(sc.load_dictionary("conv-8x8x32")),
+        rng.poisson(30 * planes[0, :48, :48]),
+    )
+    terms = {"lam": 1, "nonneg": True, "loss": sc.functions.Poisson(background=background)}
+    auto, admm = (sc.ConvBPDN(filters, **terms, method=m).solve(counts) for m in ("auto", "admm"))
+
+    assert auto.method == DESCENT
+    assert auto.gap < 0.01
+    assert auto.objective <= admm.objective * 1.001
+
+
+def test_each_colour_has_its_smooth_map_and_a_flat_picture_holds_up_no_other(planes):
+    impulses = np.einsum("hw,cm->hwcm", np.eye(64, 1).reshape(8, 8), np.eye(3))
+    filters = np.concatenate([impulses, sc.load_dictionary("conv-rgb-8x8x3x64")], -1)
+    first, pictures = np.arange(67) < 3, np.stack([planes[:, :40, :40], np.full((3, 40, 40), 0.5)])
+    terms = {"lam": 0.05, "weights": 1.0 * ~first, "smooth": 5.0 * first, "channel_axis": 1}
+    auto, admm = (sc.ConvBPDN(filters, **terms, method=m).solve(pictures) for m in ("auto", "admm"))
+
+    assert auto.method == DESCENT
+    assert auto.n_iter < 50
+    assert auto.objective <= admm.objective
+    assert np.ptp(auto.x[1, ..., :3]) < 1e-9
+
+
 def test_a_bound_is_met_exactly_by_each_signal(planes):
     by_sigma, detail = on_a_photograph("sigma", planes)
     problem, by_radius = sc.ConvBPDN(**by_sigma), on_a_photograph("radius", planes)[0]

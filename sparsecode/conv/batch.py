@@ -44,36 +44,29 @@ def precision_for(model: Model) -> type | None:
     """
     blocks, signal, length = model.regulariser.blocks, model.signal, model.operator.energy**0.5
     if blocks and model.lam is not None and model.loss.squares:
-        weights = blocks.l1.weights
-        threshold = blocks.l1.lam * weights.min(where=weights > 0, initial=np.inf) + np.min(
-            blocks.cuts
-        )
+        thresholds = blocks.l1.lam * blocks.l1.weights + blocks.cuts
+        threshold = thresholds.min(where=thresholds > 0, initial=np.inf)
         detail = ratio(threshold, length * (model.loss.lipschitz or 1.0))
     else:
-        detail = _DETAIL * float(signal.std(dtype=double(signal[:1, :1]).dtype))
+        detail = _DETAIL * float(double(signal).std())
     return np.float64 if 0 < detail < checks.peak(signal) / _SINGLE_RANGE else None
 
 
-class Frame:
+class Batch:
     def __init__(self, model: Model) -> None:
         bank, blocks, weights = model.operator, model.regulariser.blocks, sample_weights(model)
         assert isinstance(bank, FilterBank)
         assert blocks is not None
         halo = self.halo = Halo(bank.filters, bank.shape)
-        self.dtype, self.members = (
-            working_dtype(model, precision_for(model)),
-            len(model.signal) if blocks.joint else None,
-        )
+        self.dtype = working_dtype(model, precision_for(model))
+        self.members = len(model.signal) if blocks.joint else None
         self.signal_unit = power_of_two(checks.peak(model.signal))
         self.mask_unit = 1.0 if weights is None else power_of_two(float(weights.max()))
         self.slope_unit = self.mask_unit * self.signal_unit
-        self.objective_unit, self.code_unit = (
-            self.slope_unit * self.signal_unit,
-            self.signal_unit / halo.unit,
-        )
-        lam, cut = (
-            float(each) / (self.slope_unit * halo.unit) for each in (blocks.l1.lam, blocks.cuts)
-        )
+        self.objective_unit = self.slope_unit * self.signal_unit
+        self.code_unit = self.signal_unit / halo.unit
+        lam = blocks.l1.lam / (self.slope_unit * halo.unit)
+        cut = float(blocks.cuts) / (self.slope_unit * halo.unit)
         l2 = blocks.l2 / (self.mask_unit * halo.unit**2)
         self.penalty = Penalty(lam, l2, cut, -np.inf if blocks.l1.nonneg else 0.0)
         self.correlators = correlators(halo, gains_of(lam * blocks.l1.rows.min(0) + cut))
@@ -86,9 +79,8 @@ class Frame:
     def layout(self, n_signals: int, dtype: np.dtype[Any]) -> Layout:
         if (n_signals, dtype) not in self._layouts:
             count = self.members or 1
-            self._layouts[n_signals, dtype] = self.halo.layout(n_signals * count, dtype)._replace(
-                members=count
-            )
+            layout = self.halo.layout(n_signals * count, dtype)
+            self._layouts[n_signals, dtype] = layout._replace(members=count)
         return self._layouts[n_signals, dtype]
 
     def bands(self, n_signals: int) -> tuple[Array, Array]:
