@@ -44,7 +44,7 @@ def precision_for(model: Model) -> type | None:
     """
     blocks, signal, length = model.regulariser.blocks, model.signal, model.operator.energy**0.5
     if blocks and model.lam is not None and model.loss.squares:
-        thresholds = blocks.l1.lam * blocks.l1.weights + blocks.cuts
+        thresholds = blocks.l1.lam * blocks.l1.weights + np.min(blocks.cuts)
         threshold = thresholds.min(where=thresholds > 0, initial=np.inf)
         detail = ratio(threshold, length * (model.loss.lipschitz or 1.0))
     else:

@@ -17,9 +17,7 @@ from sparsecode.core.stepper import Start
 from sparsecode.core.stopping import PROMISED_GAP
 from sparsecode.model.model import Model
 
-_LONG_RUN = (
-    300  # Iterations of ADMM at its default accuracy. Each further digit takes as many more.
-)
+_LONG_RUN = 300  # Iterations of ADMM at its default accuracy, and for each further digit.
 _SPLIT_RESIDUAL = 3  # With gaps, smooth maps or another loss, ADMM's run is this much longer.
 _SAMPLE_COST = 3000  # The multiply-adds that take as long as ADMM's FFTs and sums for a sample.
 _DENSE_START = 2  # Non-zeros for each sample. Without `l2`, no solution needs more than one.
