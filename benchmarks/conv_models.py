@@ -106,6 +106,10 @@ def joint(lam=0.03, weight=0.03):
     )
 
 
+class ConvL1L1(cbpdn.ConvL1L1Grd):
+    mu = GHGf = 0.0  # With HighMemSolve, the peer reads these before it has set them.
+
+
 def impulse_noise(lam=2.0):
     filters, rng = sc.load_dictionary("conv-12x12x32").astype("f4"), np.random.default_rng(0)
     s = sc.tikhonov_split(planes()[1])[1]
@@ -114,7 +118,7 @@ def impulse_noise(lam=2.0):
         '`fidelity="l1"`, with 15% of outliers',
         lambda: sc.ConvBPDN(filters, lam, fidelity="l1").solve(s).x,
         lambda x: (np.abs(fitted(filters, x) - s).sum() + lam * np.abs(x).sum(dtype=float), 0),
-        sporco(cbpdn.ConvL1L1Grd, filters, s, lam, 0.0),
+        sporco(ConvL1L1, filters, s, lam, 0.0),
         [30.0, 100.0, 300.0],
     )
 
