@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsecode.conv._spectral_kernels import STRETCH
 from sparsecode.conv._stencil_kernels import TILE, Band, Geometry, correlate
 from sparsecode.runtime import simd
 from sparsecode.runtime.jit import kernel, piece
@@ -11,6 +12,7 @@ from sparsecode.runtime.numerics import Array
 from sparsecode.runtime.simd import item, lanes, load, load_sums, splat, store
 
 ZERO_BYTE = 128  # The unsigned byte that stands for a sample of zero.
+NO_CEILINGS = np.zeros(0)
 
 
 class Test(NamedTuple):
@@ -45,6 +47,8 @@ class Walk(NamedTuple):
     height: int  # The rows of each signal.
     # For each signal: −1 for all positions; otherwise 0 or 1, for one colour of a chessboard.
     colours: Array
+    # If known: for each stretch of the source, what no sum that begins there exceeds in size.
+    ceilings: Array = NO_CEILINGS
 
 
 class Desk(NamedTuple):
@@ -85,6 +89,20 @@ def to_bytes(theta: Array, units: Array) -> Array:
             high = np.int32(max(min(own[i + 1] * factor + zero, most), least))
             to[i] = (low | high << 8) * 0x10001
     return out
+
+
+@piece
+def _least_sum(signal: int, sums: Sums, test: Test, tops: Array) -> Any:
+    """Below this, as at most positions, a sum neither reaches the level nor raises the top."""
+    return min(test.levels[signal], tops[signal]) / (sums.scales[signal] * sums.steepest)
+
+
+@piece
+def _is_below(ceilings: Array, at: int, count: int, limit: float) -> bool:
+    """For at most one stretch's count of samples."""
+    if count < 1 or not len(ceilings):
+        return False
+    return max(ceilings[at // STRETCH], ceilings[(at + count - 1) // STRETCH]) < limit
 
 
 @piece
@@ -175,8 +193,8 @@ def _sift(
     n_rows = (len(test.gains) - pitch) // n_atoms if len(test.gains) > n_atoms + pitch else 1
     best, hopeful, top, found = scores[0, TILE * pitch :], 0, tops[signal], reached[1]
     notable = (1 << len(positions)) - 1
-    if members is None:  # Most positions neither reach the level nor raise the top.
-        least = min(level, top) / (scale * sums.steepest)
+    if members is None:
+        least = _least_sum(signal, sums, test, tops)
         notable = _notable(len(positions), least, sums, test, tiles)
     while notable:
         p, notable = simd.lowest_bit(notable), notable & (notable - 1)
@@ -219,12 +237,15 @@ def nominate(
             end = min(end, lo + step * TILE)
             geometry = Geometry(starts, width, step * stride, taps, run)
             positions = range(lo + skipped, end, step)
-            for member in range(len(desk.tiles)):
-                at = starts[row + member * walk.height] + (column + skipped) * stride
-                tile = band.tile[member]
-                own = Band(lo, end, geometry, band.packed, band.atoms, tile, band.found)
-                correlate(source, at, len(positions), own, None, 0)
-            _sift(positions, signal, members, sums, test, desk)
+            at = starts[row] + (column + skipped) * stride
+            least = _least_sum(signal, sums, test, desk.tops)
+            if members is not None or not _is_below(walk.ceilings, at, end - lo - skipped, least):
+                for member in range(len(desk.tiles)):
+                    at = starts[row + member * walk.height] + (column + skipped) * stride
+                    tile = band.tile[member]
+                    own = Band(lo, end, geometry, band.packed, band.atoms, tile, band.found)
+                    correlate(source, at, len(positions), own, None, 0)
+                _sift(positions, signal, members, sums, test, desk)
         lo, column = end, column + end - lo
         if column == width:
             row, own_row, column = row + 1, own_row + 1, 0

@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
-from numpy.lib.stride_tricks import sliding_window_view
 
 from sparsecode.conv import _scan_kernels as kernels
+from sparsecode.conv import _spectral_kernels as spectral
 from sparsecode.conv._stencil_kernels import Geometry
 from sparsecode.conv.halo import Halo
 from sparsecode.conv.stencil import Stencil, whole_vectors
-from sparsecode.runtime.numerics import Array, epsilon, ratios
+from sparsecode.runtime import fft
+from sparsecode.runtime.numerics import Array, epsilon, plain, ratios
 
 _BYTE, _WORD = 127, 32767  # The largest magnitudes.
 # A filter's length in whole numbers. More would leave the samples too few of a sum's 16 bits.
@@ -26,9 +27,9 @@ _FILTER_LENGTH = 160
 _ROUNDING = 12**-0.5  # The usual error of rounding to a whole number.
 _CREST = 4  # The largest sample of a residual over its usual one.
 # An FFT spans this many filter lengths, so that the overlap of its blocks costs little.
-_BLOCK_LENGTHS, _LEAST_BLOCK = 6, 1024
+_BLOCK_LENGTHS, _LEAST_BLOCK = 4, 2048
 _BATCH = 1 << 18  # Correlations at a time, which stay in the cache.
-_FFT_COST = 9  # Multiply-adds that take as long as a transform does, for each sample and log₂ size.
+_FFT_COST = 7  # Multiply-adds that take as long as a transform does, for each sample and log₂ size.
 _FFT_ROUNDINGS = 6  # Of ‖θ‖ ‖d‖ for each log₂ size: two in each of three transforms.
 
 
@@ -38,6 +39,7 @@ class Piece(NamedTuple):
     positions: slice
     geometry: Geometry
     source: Array
+    ceilings: Array = kernels.NO_CEILINGS
 
 
 Pieces = Callable[[slice], Iterator[Piece]]
@@ -154,9 +156,8 @@ class Bytes(Correlator):
     @cached_property
     def _largest_scores(self) -> tuple[float, float]:
         """For samples up to 1, and for a window of length 1."""
-        return float(np.max(self.halo.l1_norms * self.gains)), float(
-            np.max(self.halo.lengths * self.gains)
-        )
+        norms, lengths = self.halo.l1_norms * self.gains, self.halo.lengths * self.gains
+        return float(norms.max()), float(lengths.max())
 
     @cached_property
     def _taps(self) -> Array:
@@ -182,34 +183,46 @@ class Bytes(Correlator):
 
 
 class Spectral(Correlator):
-    """By FFT, in overlapping blocks of the flat layout. The stencil only gathers the results."""
+    """By FFT, in overlapping blocks of the flat layout. The stencil only gathers the results.
+
+    Complex transforms are the faster by far, so two blocks make up one complex signal.
+    """
 
     def __init__(self, halo: Halo, gains: Array, real: np.dtype[Any]) -> None:
         super().__init__(halo, gains, real)
-        self.span = int(halo.taps[-1]) // halo.channels + 1
-        wanted = min(max(_BLOCK_LENGTHS * self.span, _LEAST_BLOCK), halo.size // halo.channels)
+        self.span, length = int(halo.taps[-1]) // halo.channels + 1, halo.size // halo.channels
+        wanted = min(
+            max(_BLOCK_LENGTHS * self.span, _LEAST_BLOCK),
+            length // 2 + self.span + spectral.STRETCH,
+        )
         self.block = 1 << (wanted - 1).bit_length()
-        self.hop = self.block - self.span + 1
-        samples = halo.size / halo.channels / math.prod(halo.shape) * self.block / self.hop
+        self.hop = (self.block - self.span + 1) // spectral.STRETCH * spectral.STRETCH
+        samples = length / math.prod(halo.shape) * self.block / self.hop
         transforms = (halo.n_atoms + halo.channels) * math.log2(self.block)
         each = samples * _FFT_COST * (transforms + 4 * halo.n_atoms * halo.channels)
-        self.cost = (each + halo.n_atoms * self.pitch) * real.itemsize / 4
+        self.cost = each * real.itemsize / 4
 
     @cached_property
     def stencil(self) -> Stencil:
         return Stencil(np.eye(self.halo.n_atoms)[:, None], (self.halo.n_atoms,), self.real)
 
     @cached_property
+    def _filled(self) -> Array:
+        """What lies in the spare samples would only add to the rounding errors."""
+        return self.halo.filled.astype(self.real)
+
+    @cached_property
     def _responses(self) -> Array:
-        """(C, M, frequencies)"""
+        """(M, C, frequencies), with the factor of the inverse transform."""
         halo = self.halo
         flat = np.zeros((self.span * halo.channels, halo.n_atoms), self.real)
         flat[halo.taps] = halo.filters.reshape(-1, halo.n_atoms)
-        lines = np.moveaxis(flat.reshape(self.span, halo.channels, -1), 0, -1)
-        return scipy.fft.rfft(lines, self.block).conj()
+        lines = flat.reshape(self.span, halo.channels, -1).T
+        return plain(scipy.fft.fft(lines, self.block, norm="forward")).view(self.real)
 
     def errors(self, peaks: Array, reach: Array) -> Array:
-        size = peaks.max() * math.sqrt(self.block * self.halo.channels)  # A block may span signals.
+        # A pair of blocks may span signals.
+        size = peaks.max() * math.sqrt(2 * self.block * self.halo.channels)
         roundings = _FFT_ROUNDINGS * math.log2(self.block) + self.halo.channels + 4
         error = size * roundings * epsilon(self.real) * np.max(self.halo.lengths * self.gains)
         return np.full(len(peaks), error)
@@ -217,37 +230,43 @@ class Spectral(Correlator):
     def prepare(
         self, theta: Array, geometry: Geometry, peaks: Array, reach: Array
     ) -> tuple[kernels.Sums, Pieces]:
-        halo, width = self.halo, geometry.width
-        lines = np.zeros((len(theta) // halo.channels + 2 * self.block, halo.channels), self.real)
-        rows = lines.reshape(-1)[: len(theta)].reshape(len(peaks), -1, halo.size)
-        np.multiply(theta.reshape(rows.shape), halo.filled, out=rows, casting="same_kind")
+        halo, pair, width = self.halo, 2 * self.hop, geometry.width
+        rows = theta.astype(self.real, copy=False).reshape(len(peaks), -1, halo.size) * self._filled
         rows[peaks == 0] = 0
-        starts, members = geometry.starts // halo.channels, rows.shape[1]
-        count = max(_BATCH // (halo.n_atoms * self.hop), 1) * self.hop
-        plane = halo.size // halo.channels
+        lines, members = rows.reshape(-1, halo.channels), rows.shape[1]
+        starts, plane = geometry.starts // halo.channels, halo.size // halo.channels
+        member_of_row = np.arange(len(starts)) // halo.height % members
 
         def pieces(part: slice) -> Iterator[Piece]:
-            for lo in range(part.start, part.stop, count):
-                hi = min(lo + count, part.stop)
-                first, last = (starts[p // width] + p % width for p in (lo, hi - 1))
-                ranges = [(first + m * plane, last + m * plane) for m in range(members)]
-                maps = np.stack([self._correlations(lines, *each) for each in ranges])
-                shifts = np.arange(len(starts)) // halo.height % members * (maps[0].size - plane)
-                taps = np.arange(halo.n_atoms) * maps.shape[-1]
-                own = Geometry(starts - first + shifts, width, 1, taps, 1)
-                yield Piece(slice(lo, hi), own, maps.reshape(-1))
+            """The pairs lie on a fixed grid, so that the threads' parts change no rounding."""
+            lo, last = part.start, starts[(part.stop - 1) // width] + (part.stop - 1) % width
+            while lo < part.stop:
+                first = (starts[lo // width] + lo % width) // pair * pair
+                count = pair * (min(_BATCH // halo.n_atoms, last - first) // pair + 1)
+                row = int(starts.searchsorted(first + count)) - 1
+                hi = min(row * width + min(first + count - starts[row], width), part.stop)
+                maps = np.empty((members, halo.n_atoms, count), self.real)
+                for member, out in enumerate(maps):
+                    ceilings = self._correlate(lines[first + member * plane :], out)
+                own_starts = starts - first + member_of_row * (maps[0].size - plane)
+                own = Geometry(own_starts, width, 1, np.arange(halo.n_atoms) * count, 1)
+                yield Piece(slice(lo, hi), own, maps.reshape(-1), ceilings)
+                lo = hi
 
         return self._plain_sums(len(peaks)), pieces
 
-    def _correlations(self, lines: Array, first: int, last: int) -> Array:
-        """(M, samples from `first` to at least `last`)"""
-        blocks = sliding_window_view(lines, self.block, axis=0)[first : last + 1 : self.hop]
-        spectra = scipy.fft.rfft(blocks)
-        products = self._responses[0, :, None] * spectra[:, 0]
-        for channel in range(1, self.halo.channels):
-            products += self._responses[channel, :, None] * spectra[:, channel]
-        maps = scipy.fft.irfft(products, self.block, overwrite_x=True)
-        return maps[..., : self.hop].reshape(len(maps), -1)
+    def _correlate(self, lines: Array, maps: Array) -> Array:
+        """Fill the maps (M, samples), and return their ceilings.
+
+        The inverse transform is the conjugate of the forward one of the conjugates.
+        """
+        n_pairs, dtype = maps.shape[1] // (2 * self.hop), np.result_type(self.real, np.complex64)
+        pairs = fft.buffer((n_pairs, self.halo.channels, self.block), dtype, 1)
+        spectral.pair_up(lines, self.hop, pairs.view(self.real))
+        spectra = fft.transformed(pairs, 1).view(self.real)
+        products = fft.buffer((n_pairs, len(maps), self.block), dtype, 1)
+        spectral.multiply(spectra, self._responses, products.view(self.real))
+        return spectral.unpair(fft.transformed(products, 1).view(self.real), self.hop, maps)
 
 
 def correlators(halo: Halo, gains: Array) -> list[Correlator]:

@@ -46,14 +46,15 @@ class _Task(NamedTuple):
     def nominees(self, pieces: Iterator[Piece], tops: Array) -> Iterator[Array]:
         """Their names, in as many arrays as it takes. It also raises each signal's top score."""
         count, real = self.members or 1, self.sums.units.dtype
-        for part, geometry, source in pieces:
+        scores = aligned_zeros((count + 1, (TILE + 1) * len(self.sums.units) + TILE), real)
+        for part, geometry, source, ceilings in pieces:
             band = self.stencil.band(part, geometry, count)
-            scores = aligned_zeros((count + 1, (TILE + 1) * len(self.sums.units) + TILE), real)
+            walk = self.walk._replace(ceilings=ceilings)
             reached, room = np.array([part.start, 0]), 2 * count * (part.stop - part.start)
             while reached[0] < part.stop:
                 names, reached[1] = np.empty(room + scores.size, np.intp), 0
                 desk = kernels.Desk(band.tile.view(self.sum_type), scores, tops, names, reached)
-                kernels.nominate(band, source, self.walk, self.members, self.sums, self.test, desk)
+                kernels.nominate(band, source, walk, self.members, self.sums, self.test, desk)
                 yield names[: reached[1]]
 
 

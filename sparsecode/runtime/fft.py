@@ -72,7 +72,13 @@ def _plans(signals: Array, ndim: int) -> tuple[Any, Any] | None:
     return _local.plans(signals.shape, signals.dtype, ndim)
 
 
-def _forward(signals: Array, ndim: int) -> Array:
+def buffer(shape: tuple[int, ...], dtype: np.dtype[Any], ndim: int) -> Array:
+    """Room for signals that `transformed` takes without a copy. This thread will reuse it."""
+    room = np.empty(shape, dtype)
+    return room if (plans := _plans(room, ndim)) is None else plans[0].input_array
+
+
+def transformed(signals: Array, ndim: int) -> Array:
     """The spectra, in a buffer that this thread's next transform may overwrite."""
     if (plans := _plans(signals, ndim)) is None:
         transform = scipy.fft.fftn if signals.dtype.kind == "c" else scipy.fft.rfftn
@@ -102,7 +108,7 @@ def forward(signals: Array, ndim: int) -> Array:
     """Transform the last `ndim` axes of a batch (B, ...)."""
     shape = spectrum_shape(signals.shape, signals.dtype)
     out = np.empty(shape, np.result_type(signals, np.complex64))
-    _for_each_batch(lambda part: np.copyto(out[part], _forward(signals[part], ndim)), signals)
+    _for_each_batch(lambda part: np.copyto(out[part], transformed(signals[part], ndim)), signals)
     return out
 
 
@@ -119,7 +125,7 @@ def filtered(signals: Array, ndim: int, change: Transform) -> Array:
     """inverse(change(forward(signals))), a few signals at a time. `change` may work in place."""
     out = np.empty(signals.shape, signals.dtype)
     _for_each_batch(
-        lambda part: _inverse(change(_forward(signals[part], ndim)), ndim, out[part]), signals
+        lambda part: _inverse(change(transformed(signals[part], ndim)), ndim, out[part]), signals
     )
     return out
 

@@ -16,6 +16,7 @@ WAYS = {
     "by FFT in double": lambda halo, gains: Spectral(halo, gains, DOUBLE),
 }
 SHAPES = [((8, 8), (20, 23), 1), ((3, 5), (20, 23), 2), ((1, 1), (9, 40), 1), ((31,), (3000,), 3)]
+SHAPES += [((70,), (20_000,), 1), ((5, 4), (90, 100), 1)]  # These take several batches of FFTs.
 
 
 def scanned(way, filters, theta, levels, colours=-1, cut=0.0):
@@ -65,10 +66,20 @@ def test_the_two_colours_make_up_a_whole_scan(rng, way):
     assert np.array_equal(np.sort(np.r_[black, white]), whole)
 
 
+def test_a_scan_by_scipys_fft_names_the_same(rng, monkeypatch):
+    filters, theta = gaussian(rng, 50, 2, 9), gaussian(rng, 2, 40_000, 2)
+    expected = scanned("direct", filters, theta, [6.0] * 2)[1]
+    monkeypatch.setenv("SPARSECODE_FFT", "scipy")
+
+    assert len(expected) > 100
+    assert np.array_equal(scanned("by FFT in double", filters, theta, [6.0] * 2)[1], expected)
+
+
 @pytest.mark.parametrize("way", ["direct", "by FFT"])
-def test_a_joint_scan_names_the_members_of_the_groups_that_want_to_move(rng, way):
-    filters, theta = gaussian(rng, 4, 4, 1, 21), gaussian(rng, 3, 18, 20, 1)
-    over = np.moveaxis(np.abs(Bank(filters, (18, 20)).adjoint(theta)) - 5, 0, -1).reshape(-1, 3)
+@pytest.mark.parametrize("grid", [(18, 20), (120, 130)])
+def test_a_joint_scan_names_the_members_of_the_groups_that_want_to_move(rng, way, grid):
+    filters, theta = gaussian(rng, 4, 4, 1, 21), gaussian(rng, 3, *grid, 1)
+    over = np.moveaxis(np.abs(Bank(filters, grid).adjoint(theta)) - 5, 0, -1).reshape(-1, 3)
     excess = np.linalg.norm(over.clip(0), axis=1, keepdims=True) - 2
     is_named = np.isin(np.arange(over.size), scanned(way, filters, theta, [1.0], cut=2)[1])
     margins = np.minimum(over, excess).ravel()
