@@ -81,12 +81,14 @@ def test_a_joint_scan_names_the_members_of_the_groups_that_want_to_move(rng, way
     filters, theta = gaussian(rng, 4, 4, 1, 21), gaussian(rng, 3, *grid, 1)
     over = np.moveaxis(np.abs(Bank(filters, grid).adjoint(theta)) - 5, 0, -1).reshape(-1, 3)
     excess = np.linalg.norm(over.clip(0), axis=1, keepdims=True) - 2
-    is_named = np.isin(np.arange(over.size), scanned(way, filters, theta, [1.0], cut=2)[1])
-    margins = np.minimum(over, excess).ravel()
+    scan, named = scanned(way, filters, theta, [1.0], cut=2)
+    is_named, margins = np.isin(np.arange(over.size), named), np.minimum(over, excess).ravel()
+    slack = (5 + 2) * scan.errors[0]  # A member is named if the scan cannot rule it out.
 
     assert is_named.sum() > 100
-    assert is_named[margins > 0.02].all()
-    assert not is_named[margins < -0.02].any()
+    assert slack < 0.04
+    assert is_named[margins > 1e-3].all()
+    assert not is_named[margins < -slack - 1e-3].any()
 
 
 @pytest.mark.parametrize(
