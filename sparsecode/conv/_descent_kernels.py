@@ -14,9 +14,26 @@ import numpy as np
 
 from sparsecode.conv._list_kernels import Layout, clip, dot, subtract_atom
 from sparsecode.conv._optimality_kernels import Penalty, group_end, penalty_of
+from sparsecode.conv._page_kernels import (
+    AGAIN,
+    IDLE,
+    MOVE,
+    PAGE,
+    PLACE,
+    STEP,
+    WORD,
+    W,
+    X,
+    coast,
+    copy_back,
+    fill_pages,
+    put,
+    rise_of_length,
+    slot,
+)
 from sparsecode.runtime import atomics
 from sparsecode.runtime.jit import kernel, piece
-from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.numerics import Array, aligned_zeros
 from sparsecode.runtime.simd import item, lowest_bit, prefetch
 
 CYCLE = 3  # Passes from one full pass to the next. After more, coasting overshoots.
@@ -36,10 +53,6 @@ _STRIDES = np.array(
 _EXTRAPOLATE, _EVEN_BANDS, _ODD_BANDS, _REVIEW = range(4)  # The phases of a pass.
 # What each band finds in a pass: the change of the objective, Σ ‖d‖² · move², and two counts.
 _CHANGE, _MOVES, _UPDATES, _N_USED = range(4)
-# The sweeps of a pass. Their groups are marked by bits and not listed, since a processor may hold
-# back every load while the address of a store depends on an unfinished update.
-_BUSY, _IDLE, _AGAIN = range(3)
-_WORD = 64
 
 PROGRESS = np.dtype(
     [
@@ -65,22 +78,26 @@ class State(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """What the threads of `descend` share. All but `marks` have a row for each signal."""
+    """What the threads of `descend` share. All but the last three have a row for each signal."""
 
     edges: Array  # The first entry of each band, and the end.
     samples: Array  # The same for each band's share of q.
     turns: Array  # How often each task has been claimed; and last, how many have been done.
     findings: Array  # A row for each band.
     progress: Array  # A record of type PROGRESS.
-    marks: Array  # Three words for every 64 entries of a band: which groups each sweep visits.
+    places: Array
+    pages: Array  # Each band begins a new one.
+    marks: Array  # Three words for each page: which groups each sweep visits.
 
     @classmethod
-    def of(cls, edges: Array, samples: Array, progress: Array) -> "Schedule":
+    def of(cls, edges: Array, samples: Array, progress: Array, dtype: Any) -> "Schedule":
         n_signals, n_bands = len(edges), edges.shape[1] - 1
         turns = np.zeros((n_signals, 2 * n_bands + 2), np.int64)
-        marks = np.empty((edges[-1, -1] // _WORD + edges.size, _AGAIN + 1), np.int64)
+        marks = np.empty((edges[-1, -1] // WORD + edges.size, AGAIN + 1), np.int64)
+        pages = aligned_zeros((len(marks) * PAGE,), dtype)
         findings = np.empty((n_signals, n_bands, _N_USED + 1))
-        return cls(edges, samples, turns, findings, progress, marks)
+        places = np.empty(edges[-1, -1], PLACE)
+        return cls(edges, samples, turns, findings, progress, places, pages, marks)
 
 
 @piece
@@ -95,58 +112,16 @@ def _extrapolate(q: Array, before: Array, precision: Array, momentum: Any) -> An
 
 
 @piece
-def _coast(
-    entries: Array, members: int | None, penalty: Penalty, momentum: Any, calm: Any, marks: Array
-) -> tuple[float, int]:
-    """Extrapolate the codes. Returns the change of the penalty, and the number of groups in use.
-
-    The first entry of a group gets a bit in the `marks`: as idle, or else as busy unless its last
-    move and its speed are `calm` and it keeps its signs.
-    """
-    first, n_used, change, lag = 0, 0, 0.0, np.float32(1) - momentum
-    for word in range(len(marks)):
-        busy = idle = 0
-        l1 = rest = np.float32(0)
-        while first < min(_WORD * (word + 1), len(entries)):
-            end, is_idle, is_calm = group_end(entries, first, members), True, True
-            squares = rise = np.float32(0)
-            for i in range(first, end):
-                entry = entries[np.uintp(i)]
-                x, speed = entry.x, entry.x - entry.before
-                ahead, unrest = x + momentum * speed, max(entry.move, lag * abs(speed))
-                entry.x, entry.before = ahead, x
-                rests = (x == 0) & (speed == 0)
-                is_idle &= rests
-                is_calm &= (unrest * unrest < calm * entry.step) & (rests | (ahead * x > 0))
-                l1 += entry.w * (abs(ahead) - abs(x))
-                squares, rise = squares + x * x, rise + (ahead - x) * (ahead + x)
-            rest += _rest_of_change(members, penalty, squares, rise)
-            busy |= (not (is_idle | is_calm)) << (first & _WORD - 1)
-            idle |= is_idle << (first & _WORD - 1)
-            first, n_used = end, n_used + 1 - is_idle
-        marks[word, _BUSY], marks[word, _IDLE] = busy, idle
-        change += penalty.lam * l1 + rest
-    return change, n_used
-
-
-@piece
-def _rest_of_change(members: int | None, penalty: Penalty, squares: Any, rise: Any) -> Any:
-    """Of the penalty beyond the ℓ1 norm, if a group's sum of `squares` has this `rise`."""
-    change = penalty.l2 * rise * np.float32(0.5)
-    if members is not None and rise != 0:
-        change += penalty.cut * rise / (np.sqrt(abs(squares + rise)) + np.sqrt(squares))
-    return change
-
-
-@piece
-def _shrunk(entry: Any, c: Any, step: Any, penalty: Penalty) -> Any:
-    v = entry.x + step * c
-    return v - clip(v, step * penalty.lam * entry.w, penalty.floor)
+def _shrunk(pages: Array, at: int, c: Any, step: Any, penalty: Penalty) -> Any:
+    v = item(pages, at + X) + step * c
+    return v - clip(v, step * penalty.lam * item(pages, at + W), penalty.floor)
 
 
 @piece
 def _update(
     entries: Array,
+    places: Array,
+    pages: Array,
     first: int,
     members: int | None,
     state: State,
@@ -155,38 +130,44 @@ def _update(
 ) -> tuple[Any, Any]:
     """Minimise over one group. Returns the change of the objective, and Σ ‖d‖² · move²."""
     end, one = group_end(entries, first, members), np.float32(1)
-    c = step = entries[np.uintp(first)].step
+    c = step = item(pages, slot(first) + STEP)
     for i in range(first, end):
-        entry = entries[np.uintp(i)]
-        c, step = dot(state.q, entry.at, entry.atom, state.layout), min(step, entry.step)
+        place = places[np.uintp(i)]
+        c = dot(state.q, place.at, place.atom, state.layout)
         if members is not None:
-            entry.move = c  # Kept there for the moment.
+            step = min(step, item(pages, slot(i) + STEP))
+            put(pages, slot(i) + MOVE, c)  # Kept there for the moment.
     gain = one
-    change = moves = old_squares = squares = state.q.dtype.type(0)
+    change = moves = old_squares = rise = state.q.dtype.type(0)
     if members is not None:
         length = moves
         for i in range(first, end):
-            length += _shrunk(entries[i], entries[i].move, step, penalty) ** 2
+            length += _shrunk(pages, slot(i), item(pages, slot(i) + MOVE), step, penalty) ** 2
         gain *= one - step * penalty.cut / max(np.sqrt(length), step * penalty.cut)
     for i in range(first, end):
-        entry = entries[np.uintp(i)]
-        old, c = entry.x, c if members is None else entry.move
-        x = gain * _shrunk(entry, c, step, penalty)
+        at = slot(i)
+        old, c = item(pages, at + X), c if members is None else item(pages, at + MOVE)
+        x = gain * _shrunk(pages, at, c, step, penalty)
         if penalty.l2:
             x /= one + step * penalty.l2
         if x != old:
-            subtract_atom(state.q, mask, entry, x - old, state.layout)
-            moves += (x - old) * (x - old) / entry.step
-            change += penalty.lam * entry.w * (abs(x) - abs(old)) - c * (x - old)
-            squares += (x - old) * (x + old)
-        entry.x, entry.move, old_squares = x, abs(x - old), old_squares + old * old
-    rest = _rest_of_change(members, penalty, old_squares, squares)
-    return change + moves * np.float32(0.5) + rest, moves
+            subtract_atom(state.q, mask, places[np.uintp(i)], x - old, state.layout)
+            moves += (x - old) * (x - old) / item(pages, at + STEP)
+            change += penalty.lam * item(pages, at + W) * (abs(x) - abs(old)) - c * (x - old)
+            rise += (x - old) * (x + old)
+        put(pages, at + X, x)
+        put(pages, at + MOVE, abs(x - old))
+        old_squares += old * old
+    if members is not None:
+        change += penalty.cut * rise_of_length(old_squares, rise)
+    return change + (moves + penalty.l2 * rise) * np.float32(0.5), moves
 
 
 @piece
 def _visit(
     entries: Array,
+    places: Array,
+    pages: Array,
     members: int | None,
     state: State,
     mask: Array | None,
@@ -199,16 +180,16 @@ def _visit(
     """Update a band's busy groups; in a full pass the idle too; and again those that moved most."""
     change, n_updates = 0.0, 0
     restless = state.q.dtype.type(_RESTLESS * progress.mean_move if progress.passes else 0)
-    findings[_MOVES], marks[:, _AGAIN] = 0, 0
-    for sweep in range(_AGAIN + 1):
-        word = len(marks) if sweep == _IDLE and progress.passes % CYCLE else 0
+    findings[_MOVES], marks[:, AGAIN] = 0, 0
+    for sweep in range(AGAIN + 1):
+        word = len(marks) if sweep == IDLE and progress.passes % CYCLE else 0
         while word < len(marks):
             count = turn = 0
-            while word < len(marks) and count <= len(queue) - _WORD:
+            while word < len(marks) and count <= len(queue) - WORD:
                 bits = marks[word, sweep]
                 while bits:
-                    queue[np.uintp(count)] = first = _WORD * word + lowest_bit(bits)
-                    prefetch(entries, first)
+                    queue[np.uintp(count)] = first = WORD * word + lowest_bit(bits)
+                    prefetch(places, first)
                     bits, count = bits & (bits - 1), count + 1
                 word += 1
             gains = moves = state.q.dtype.type(0)
@@ -216,13 +197,15 @@ def _visit(
             for _ in range(count):
                 first, turn = item(queue, turn), turn + stride
                 turn -= count if turn >= count else 0
-                gained, moved = _update(entries, first, members, state, mask, penalty)
+                gained, moved = _update(
+                    entries, places, pages, first, members, state, mask, penalty
+                )
                 gains, moves = gains + gained, moves + moved
-                if sweep != _AGAIN:
-                    bit = (moved > restless) << (first & _WORD - 1)
-                    marks[np.uintp(first) // np.uintp(_WORD), _AGAIN] |= bit
+                if sweep != AGAIN:
+                    bit = (moved > restless) << (first & WORD - 1)
+                    marks[np.uintp(first) // np.uintp(WORD), AGAIN] |= bit
             change, n_updates = change + gains, n_updates + count
-            findings[_MOVES] += moves if sweep != _AGAIN else 0
+            findings[_MOVES] += moves if sweep != AGAIN else 0
     findings[_CHANGE], findings[_UPDATES] = findings[_CHANGE] + change, n_updates
 
 
@@ -256,12 +239,17 @@ def _do(
 ) -> None:
     progress, real = schedule.progress[signal], state.q.dtype.type
     first, end = schedule.edges[signal, band], schedule.edges[signal, band + 1]
-    entries, findings = state.entries[first:end], schedule.findings[signal, band]
-    word = first // _WORD + signal * len(schedule.findings[signal]) + band
-    marks = schedule.marks[word : word + (len(entries) + _WORD - 1) // _WORD]
-    penalty = penalty_of(state.penalties, signal)
+    entries, places = state.entries[first:end], schedule.places[first:end]
+    findings = schedule.findings[signal, band]
+    word = first // WORD + signal * len(schedule.findings[signal]) + band
+    marks = schedule.marks[word : word + (len(entries) + WORD - 1) // WORD]
+    pages, penalty = schedule.pages[word * PAGE :], penalty_of(state.penalties, signal)
     momentum = real(min(progress.streak / (progress.streak + _RAMP), _MOST_MOMENTUM))
-    if phase == _EXTRAPOLATE:
+    if progress.passes == progress.last_pass:
+        copy_back(pages, entries)
+    elif phase == _EXTRAPOLATE:
+        if not progress.passes:
+            fill_pages(entries, pages, places)
         own = slice(schedule.samples[signal, band], schedule.samples[signal, band + 1])
         arrays = state.q[own], state.before[own], state.precision[own]
         findings[_CHANGE] = _extrapolate(*arrays, momentum)
@@ -269,9 +257,11 @@ def _do(
         _review(progress, schedule.findings[signal])
     else:
         calm = real(_CALM * progress.mean_move if progress.passes % CYCLE else 0)
-        change, findings[_N_USED] = _coast(entries, members, penalty, momentum, calm, marks)
+        change, findings[_N_USED] = coast(entries, members, pages, penalty, momentum, calm, marks)
         findings[_CHANGE] += change
-        _visit(entries, members, state, mask, penalty, progress, marks, findings, queue)
+        _visit(
+            entries, places, pages, members, state, mask, penalty, progress, marks, findings, queue
+        )
 
 
 @kernel
@@ -289,9 +279,11 @@ def descend(
     for visited in range(n_signals):
         signal = (visited + int(place * n_signals)) % n_signals
         turns, number, is_in_step = schedule.turns[signal], 0, True
-        while is_in_step and number < schedule.progress[signal].last_pass:
+        progress = schedule.progress[signal]
+        while is_in_step and number <= progress.last_pass and progress.last_pass:
             task = 0
-            for phase in range(_REVIEW + 1):
+            # After the last pass, the first phase copies the pages back.
+            for phase in range(_REVIEW + 1 if number < progress.last_pass else 1):
                 first = 1 if phase == _ODD_BANDS else 0
                 step = 1 if phase == _EXTRAPOLATE else n_bands if phase == _REVIEW else 2
                 count = (n_bands - first + step - 1) // step

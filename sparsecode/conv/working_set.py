@@ -133,12 +133,8 @@ class WorkingSet:
         progress["last_pass"], progress["enough"] = most, enough / unit
         arrays = self.q, self.before, self.precision, self._penalties(level)
         state = passes.State(self.entries, self.layout, *arrays)
-        arguments = (
-            passes.Schedule.of(edges, self.samples, progress),
-            self.members,
-            state,
-            self.mask,
-        )
+        schedule = passes.Schedule.of(edges, self.samples, progress, self.q.dtype)
+        arguments = schedule, self.members, state, self.mask
         side_by_side = edges.shape[1] // 2 * len(edges)
         work = _SHARED_WORK * self.batch.update_cost * np.dot(most, edges[:, -1] - edges[:, 0])
         count = len(split(side_by_side, work / side_by_side))
