@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsecode.conv._spectral_kernels import STRETCH
-from sparsecode.conv._stencil_kernels import TILE, Band, Geometry, correlate
+from sparsecode.conv._stencil_kernels import TILE, Band, Geometry, correlate_in_cache
 from sparsecode.runtime import simd
 from sparsecode.runtime.jit import kernel, piece
 from sparsecode.runtime.numerics import Array
@@ -244,7 +244,7 @@ def nominate(
                     at = starts[row + member * walk.height] + (column + skipped) * stride
                     tile = band.tile[member]
                     own = Band(lo, end, geometry, band.packed, band.atoms, tile, band.found)
-                    correlate(source, at, len(positions), own, None, 0)
+                    correlate_in_cache(source, at, len(positions), own)
                 _sift(positions, signal, members, sums, test, desk)
         lo, column = end, column + end - lo
         if column == width:

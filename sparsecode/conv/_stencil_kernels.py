@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsecode.methods.admm_driver import Step
 from sparsecode.runtime import simd
-from sparsecode.runtime.jit import kernel, piece
+from sparsecode.runtime.jit import Kernel, kernel, piece
 from sparsecode.runtime.numerics import Array
 from sparsecode.runtime.simd import (
     item,
@@ -73,30 +73,27 @@ def locate_tile(band: Band, position: int) -> tuple[int, int]:
     return item(geometry.starts, row) + column * geometry.stride, count
 
 
-@piece
-def correlate(
-    source: Array, at: int, count: int, band: Band, wanted: Array | None, wanted_at: int
-) -> None:
-    """tile[p, m] = Σ_k source[at + p · stride + taps[k]] · d_m[k], four positions at a time.
+def _block_correlation(load_atoms: Kernel) -> Kernel:
+    """For the atoms of one block that this function loads."""
 
-    Memory is idle meanwhile, so this also fetches a tile's worth of `wanted` for the caller.
-    """
-    stride, taps, packed, tile = band.geometry.stride, band.geometry.taps, band.packed, band.tile
-    step, pitch, last = lanes(packed), tile.shape[1], at + (count - 1) * stride
-    for block in range(packed.shape[0]):
+    @piece
+    def correlate_block(
+        source: Array, at: int, count: int, band: Band, block: int, wanted: Array | None, ahead: int
+    ) -> None:
+        (_, _, stride, taps, _), packed, tile = band.geometry, band.packed, band.tile
+        step, pitch, last = lanes(packed), tile.shape[1], at + (count - 1) * stride
         for p in range(0, count, 4):
             at0 = at + p * stride
             at1, at2 = min(at0 + stride, last), min(at0 + 2 * stride, last)
             at3 = min(at0 + 3 * stride, last)
             if wanted is not None:
                 for line in range(0, 4 * step, step // 2):
-                    simd.prefetch(wanted, wanted_at + line)
-                wanted_at += 4 * step
+                    simd.prefetch(wanted, ahead + p * step + line)
                 for line in range(block * step // 2, 4 * stride, len(packed) * step // 2):
                     simd.prefetch(source, at0 + count * stride + line)
-            c0 = c1 = c2 = c3 = splat(packed, 0)
+            c0 = c1 = c2 = c3 = splat(load_atoms(packed, 0), 0)
             for k in range(len(taps)):
-                d, tap = load(packed, (block * len(taps) + k) * step), item(taps, k)
+                d, tap = load_atoms(packed, (block * len(taps) + k) * step), item(taps, k)
                 c0 = simd.add_product(c0, splat(d, item(source, at0 + tap)), d)
                 c1 = simd.add_product(c1, splat(d, item(source, at1 + tap)), d)
                 c2 = simd.add_product(c2, splat(d, item(source, at2 + tap)), d)
@@ -106,6 +103,32 @@ def correlate(
             store(tile, to + pitch, c1)
             store(tile, to + 2 * pitch, c2)
             store(tile, to + 3 * pitch, c3)
+
+    return correlate_block
+
+
+_whole_block, _half_block = map(_block_correlation, (load, simd.load_register))
+
+
+@piece
+def correlate(source: Array, at: int, count: int, band: Band, wanted: Array, ahead: int) -> None:
+    """tile[p, m] = Σ_k source[at + p · stride + taps[k]] · d_m[k], four positions at a time.
+
+    Memory is idle meanwhile, so this also fetches a tile's worth of `wanted` for the caller.
+    """
+    for block in range(len(band.packed)):
+        own = ahead + block * (count + 3 & -4) * lanes(band.packed)
+        _whole_block(source, at, count, band, block, wanted, own)
+
+
+@piece
+def correlate_in_cache(source: Array, at: int, count: int, band: Band) -> None:
+    """The same where only the arithmetic counts: a last block that is half empty costs half."""
+    for block in range(len(band.packed)):
+        if 2 * len(band.atoms) <= (2 * block + 1) * lanes(band.packed):
+            _half_block(source, at, count, band, block, None, 0)
+        else:
+            _whole_block(source, at, count, band, block, None, 0)
 
 
 @piece

@@ -79,6 +79,11 @@ class Correlator(ABC):
         return plain_sums(self.gains, self.real)
 
 
+def _whole_registers(count: int, dtype: np.dtype[Any]) -> int:
+    """A vector is two of them."""
+    return whole_vectors(2 * count, dtype) // 2
+
+
 def plain_sums(gains: Array, real: np.dtype[Any]) -> kernels.Sums:
     """Sums that are the correlations themselves, for each filter's largest gain."""
     units = (np.arange(whole_vectors(len(gains), real)) < len(gains)).astype(real)
@@ -91,7 +96,7 @@ class Direct(Correlator):
 
     def __init__(self, halo: Halo, gains: Array, real: np.dtype[Any]) -> None:
         super().__init__(halo, gains, real)
-        self.cost = len(halo.taps) * self.pitch * real.itemsize / 4
+        self.cost = len(halo.taps) * _whole_registers(halo.n_atoms, real) * real.itemsize / 4
 
     @cached_property
     def stencil(self) -> Stencil:
@@ -114,7 +119,7 @@ class Bytes(Correlator):
     def __init__(self, halo: Halo, gains: Array) -> None:
         super().__init__(halo, gains, np.dtype(np.float32))
         self.sum_type, n_pairs = np.dtype(np.int16), len(halo.taps) // halo.run * -(-halo.run // 2)
-        self.cost = n_pairs * whole_vectors(halo.n_atoms, self.sum_type)
+        self.cost = n_pairs * _whole_registers(halo.n_atoms, self.sum_type)
 
     @cached_property
     def _pairs(self) -> Array:
@@ -139,7 +144,8 @@ class Bytes(Correlator):
 
     @cached_property
     def stencil(self) -> Stencil:
-        lanes = self._whole.reshape(len(self._whole), 1, -1).view(np.int32)
+        used = plain(self._whole[:, : self.halo.n_atoms + self.halo.n_atoms % 2])
+        lanes = used.reshape(len(used), 1, -1).view(np.int32)
         return Stencil(lanes, (len(lanes),), lanes.dtype)
 
     @cached_property

@@ -210,17 +210,17 @@ def _byte_products(at: _Site, a: Any, b: Any) -> Any:
     builder, count = at.builder, a.type.count
 
     def picked(first: Any, second: Any, indices: range) -> Any:
-        return builder.shuffle_vector(
-            first, second, ir.VectorType(_INT32, len(indices))(list(indices))
-        )
+        order = ir.VectorType(_INT32, len(indices))(list(indices))
+        return builder.shuffle_vector(first, second, order)
 
     wide = VECTOR_BYTES == 128
     if ("+avx512bw" if wide else "+avx2") in _FEATURES:  # One instruction for each register.
         name, sums = "x86.avx512.pmaddubs.w.512" if wide else "x86.avx2.pmadd.ub.sw", []
-        for register in (range(count // 2), range(count // 2, count)):
-            both = (picked(each, each, register) for each in (a, b))
-            sums.append(at.call(name, ir.VectorType(_INT16, count // 4), *both))
-        return picked(sums[0], sums[1], range(count // 2))
+        size = VECTOR_BYTES // 2
+        for first in range(0, count, size):
+            both = (picked(each, each, range(first, first + size)) for each in (a, b))
+            sums.append(at.call(name, ir.VectorType(_INT16, size // 2), *both))
+        return picked(sums[0], sums[-1], range(count // 2))
     words, products = ir.VectorType(_INT16, count // 2), []
     for every_other in (range(0, count, 2), range(1, count, 2)):
         unsigned = builder.zext(picked(a, a, every_other), words)
