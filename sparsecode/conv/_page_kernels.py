@@ -88,7 +88,7 @@ def rise_of_length(squares: Any, rise: Any) -> Any:
 
 @piece
 def _mark_groups(entries: Array, members: int, pages: Array, marks: Array) -> tuple[float, int]:
-    """From the members' bits to the groups'. Returns the rise of their lengths, and those in use."""
+    """From the members' bits to the groups'. Returns their lengths' rise, and the count in use."""
     first, n_used, lengths = 0, 0, 0.0
     for word in range(len(marks)):
         busy = idle = 0
