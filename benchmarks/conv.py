@@ -92,9 +92,9 @@ def long_atoms():
     count = len(signal) - len(atoms) + 1
 
     def ours():  # The peer has no atoms that wrap around, and none are needed here.
-        return sc.ConvBPDN(atoms, lam, nonneg=True).solve(signal).x[:count]
+        return sc.ConvBPDN(atoms, lam, nonneg=True).solve(signal, tol=5e-4).x[:count]
 
-    def peer():  # At its default tolerance it is slower, and at this one less accurate than we are.
+    def peer():  # At its default tolerance it is slower. At this one, it ties with our default.
         arguments = signal[None, None], atoms.T[:, None], lam
         return update_z_multi(*arguments, solver="lgcd", solver_kwargs={"tol": 0.01})[0][0].T
 
@@ -102,7 +102,7 @@ def long_atoms():
         fit = scipy.signal.fftconvolve(x, atoms, axes=0).sum(1)
         return 0.5 * np.sum((fit - signal) ** 2) + lam * x.sum()
 
-    return at_same_objective("`atoms`", in_turns(ours, peer), "alphacsc", objective)
+    return at_same_objective("`atoms`, `tol=5e-4`", in_turns(ours, peer), "alphacsc", objective)
 
 
 def to_a_gap(image):

@@ -30,6 +30,7 @@ _CREST = 4  # The largest sample of a residual over its usual one.
 _BLOCK_LENGTHS, _LEAST_BLOCK = 4, 2048
 _BATCH = 1 << 18  # Correlations at a time, which stay in the cache.
 _FFT_COST = 7  # Multiply-adds that take as long as a transform does, for each sample and log₂ size.
+_FFT_WASTE = 2  # The early scans want every other position, but a transform yields them all.
 _FFT_ROUNDINGS = 6  # Of ‖θ‖ ‖d‖ for each log₂ size: two in each of three transforms.
 
 
@@ -277,8 +278,10 @@ class Spectral(Correlator):
 
 def correlators(halo: Halo, gains: Array) -> list[Correlator]:
     """The cheapest in each precision; and before them the one in bytes, if it is cheaper still."""
-    exact = [
-        min(Direct(halo, gains, real), Spectral(halo, gains, real), key=lambda each: each.cost)
+    single, double = (
+        (Direct(halo, gains, real), Spectral(halo, gains, real))
         for real in map(np.dtype, (np.float32, np.float64))
-    ]
-    return [rough, *exact] if (rough := Bytes(halo, gains)).cost <= exact[0].cost else exact
+    )
+    exact: list[Correlator] = [min(ways, key=lambda way: way.cost) for ways in (single, double)]
+    rough, (direct, by_fft) = Bytes(halo, gains), single
+    return [rough, *exact] if rough.cost <= min(direct.cost, _FFT_WASTE * by_fft.cost) else exact

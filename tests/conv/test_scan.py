@@ -93,7 +93,11 @@ def test_a_joint_scan_names_the_members_of_the_groups_that_want_to_move(rng, way
 
 @pytest.mark.parametrize(
     ("shape", "grid", "kinds"),
-    [((8, 8, 1, 64), (64, 64), [Bytes, Direct, Direct]), ((2000, 1, 3), (10**5,), [Spectral] * 2)],
+    [
+        ((8, 8, 1, 64), (64, 64), [Bytes, Direct, Direct]),
+        ((24, 24, 1, 48), (256, 256), [Bytes, Spectral, Spectral]),
+        ((2000, 1, 3), (10**5,), [Spectral] * 2),
+    ],
 )
 def test_short_filters_are_scanned_directly_and_long_ones_by_fft(shape, grid, kinds):
     ways = correlators(Halo(np.ones(shape), grid), np.ones(shape[-1]))
