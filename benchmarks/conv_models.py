@@ -167,8 +167,8 @@ def long_atoms(length, shape, density, lam=0.4):
     return contest(label, ours, {"alphacsc": ladder(peer, [0.1, 0.03, 0.01, 0.003])}, score)
 
 
-def alone(label, filters, signal, lam):
-    seconds, result = timed(partial(sc.ConvBPDN(filters, lam).solve, signal))
+def alone(label, filters, signal, lam, **terms):
+    seconds, result = timed(partial(sc.ConvBPDN(filters, lam, **terms).solve, signal))
     return Row(label, duration(seconds), "", f"{result.n_iter} rounds", f"gap {result.gap:.0e}")
 
 
@@ -182,6 +182,9 @@ def without_a_peer():
     yield alone("a 128² picture; λ = 0.05", filters, picture, 0.05)
     yield alone("the same with an offset of 100", filters, picture + 100, 0.05)
     yield alone("the same with one spike of 1e6", filters, picture + spike, 0.05)
+    filters, first = workloads.with_impulse(filters)
+    label = "the same with its shading, on a smooth map"
+    yield alone(label, filters, planes(128)[1], 0.05, weights=1 - first, smooth=5 * first)
 
 
 def rows():
