@@ -111,6 +111,21 @@ def samples(signal: Array, observed: Any, name: str = "signal") -> tuple[Array, 
     return finite(np.where(known > 0, signal, 0), name), None if (known == 1).all() else known
 
 
+def times(value: Any, name: str) -> Array:
+    """Rising times as float64, from the first one on. Dates and durations count in seconds."""
+    given = np.asarray(value)
+    if given.dtype.kind in "mM" and given.ndim == 1:
+        given = given.astype(np.result_type(given, f"{given.dtype.kind}8[s]"))
+        given = (given - given[:1]) / np.timedelta64(1, "s")
+    elif given.dtype.kind in "iu" and given.ndim == 1:  # Nanoseconds have more digits than a float.
+        given = given.astype(np.int64) - given[:1].astype(np.int64)
+    converted = double(array(given, name, ndim=[1]))
+    if (stalls := np.diff(converted) <= 0).any():
+        at = int(stalls.argmax()) + 1
+        raise ValueError(f"{name} must rise, but {name}[{at}] is not after {name}[{at - 1}]")
+    return converted - converted[0]
+
+
 def masked_as_nan(value: Any) -> Any:
     """A masked array of numbers as floats, with NaN where it is masked; anything else as it is."""
     if not np.ma.isMaskedArray(value) or value.dtype.kind not in "biufc":

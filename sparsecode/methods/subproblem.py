@@ -10,12 +10,19 @@ from sparsecode.core.linalg import conjugate_gradients
 from sparsecode.functions import Zero
 from sparsecode.functions.convex import Convex, require
 from sparsecode.methods.gradient import Momentum
-from sparsecode.operators.matrices import Scaled
+from sparsecode.operators.band import Factors
+from sparsecode.operators.matrices import Scaled, band_of
 from sparsecode.operators.protocol import LinearMap
 from sparsecode.runtime.numerics import Array, Transform, inner, norm
 
 DIRECT_SIZE = 300  # Up to this many unknowns, a linear system is formed and factorised.
 _MAX_ITER = 5000  # The outer method goes on from an unfinished inner run, so this only bounds time.
+
+
+def solves_by_band(f: Convex, A: LinearMap, x: Array) -> bool:
+    """Whether f plus squares of Ax is a banded least-squares problem."""
+    is_diagonal = f.quadratic and f.separable and f.strong_convexity > 0
+    return is_diagonal and np.isrealobj(f.gradient(x)) and band_of(A) is not None
 
 
 class Subproblem:
@@ -33,6 +40,7 @@ class Subproblem:
         self.f, self.A, self.W, self.G, self.reduction = f, A, W, G, reduction
         self._proximal_size = np.linalg.norm(G, 2) if np.ndim(G) else G
         self._inverse: tuple[float, Array, Array] | None = None
+        self._factors: tuple[float, Array, Factors] | None = None
 
     def proximal(self, x: Array) -> Array:
         """Gx."""
@@ -60,6 +68,8 @@ class Subproblem:
     def _linear(self, apply: Transform, rho: float, h: Array, guess: Array) -> Array:
         target = h - self.f.gradient(np.zeros_like(guess))
         if guess.size > DIRECT_SIZE:
+            if not np.ndim(self.G) and (self._factors or solves_by_band(self.f, self.A, guess)):
+                return self._by_band(rho, target)
             return conjugate_gradients(apply, target, guess, self.reduction)
         if self._inverse is None or self._inverse[0] != rho:
             matrix = as_matrix(apply, target)
@@ -67,6 +77,19 @@ class Subproblem:
             self._inverse = rho, scale, scipy.linalg.pinvh(scale * matrix * scale[:, None])
         _, scale, inverse = self._inverse
         return (scale * (inverse @ (scale * target.ravel()))).reshape(guess.shape)
+
+    def _by_band(self, rho: float, target: Array) -> Array:
+        band, columns = band_of(self.A), target.reshape(len(target), -1)
+        assert band is not None
+        shape = len(band.first), columns.shape[1]
+        if self._factors is None or self._factors[0] != rho:
+            diagonal = (self.f.hessian(target, np.ones_like(target)) + self.G).reshape(
+                columns.shape
+            )
+            weights = np.broadcast_to(rho * self.W, (shape[0], *target.shape[1:])).reshape(shape)
+            self._factors = rho, diagonal, Factors(band, diagonal.T, weights.T)
+        _, diagonal, factors = self._factors
+        return factors.solve((columns / diagonal).T, np.zeros(shape).T)[0].T.reshape(target.shape)
 
 
 def as_matrix(apply: Transform, like: Array) -> Array:

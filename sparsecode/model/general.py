@@ -15,10 +15,12 @@ from sparsecode.functions import SquaredDistance
 from sparsecode.functions.adapter import Inspected, read_function
 from sparsecode.functions.view import View
 from sparsecode.methods.form import ForConstraints, Form, General, Method
-from sparsecode.methods.subproblem import DIRECT_SIZE
+from sparsecode.methods.subproblem import DIRECT_SIZE, solves_by_band
+from sparsecode.model.banded.stated import NEEDS, interior_stage
 from sparsecode.model.forms import as_form
 from sparsecode.model.model import Model
 from sparsecode.model.plan import Solvers, suits_newton, then_newton
+from sparsecode.operators.band import Band
 from sparsecode.operators.matrices import Matrix, Scaled
 from sparsecode.runtime.numerics import Array
 
@@ -28,7 +30,9 @@ _STOPPING = StoppingRule(tol=1e-6, max_iter=100_000)
 
 def _solves_dearly(form: Form) -> bool:
     """Whether ADMM's x-step would spend many products of an operator or a sparse matrix."""
-    matrix_free = isinstance(form.A, Matrix) and not form.A.is_dense
+    if solves_by_band(form.f, form.A, form.x0):
+        return False
+    matrix_free = isinstance(form.A, Band) or (isinstance(form.A, Matrix) and not form.A.is_dense)
     return form.x0.size > DIRECT_SIZE and (matrix_free or form.f.matrix_free)
 
 
@@ -55,10 +59,18 @@ class GeneralSolvers(Solvers):
     """A form holds its own start."""
 
     form: Form
+    dtype: np.dtype[Any]  # Of the result.
 
     def named(self, method: Method) -> Stage[Any]:
-        assert isinstance(method, General)
-        return method._stage(self.form)
+        if isinstance(method, General):
+            return method._stage(self.form)
+        if (stage := self.specialist()) is None:
+            raise ValueError(NEEDS)
+        return stage
+
+    def specialist(self) -> Stage[Any] | None:
+        stage = interior_stage(self.form, self.dtype)
+        return stage and replace(stage, hands_over=lambda _: None)
 
     def first_order(self, start: Start | None) -> Plan:
         form = self.form

@@ -112,7 +112,7 @@ def choose_lam(
     n_folds: int = 5,
     seed: int | None = 0,
     progress: bool = False,
-    **options: float,
+    **options: Any,
 ) -> LamChoice:
     """Choose λ by cross-validation: hide some samples, solve, and see how well they are predicted.
 
@@ -160,6 +160,7 @@ def choose_lam(
     if not isinstance(problem, PenalisedProblem):
         wanted = "a problem with a λ, such as sc.BPDN(D) or sc.TV1D()"
         raise TypeError(f"problem must be {wanted}, got {problem!r}")
+    problem = problem._taking(options)
     values, decades = checks.numeric(signal, "signal", complex_ok=True), problem._decades + 1
     grid = problem._grid(lams, values, observed, decades, _PER_DECADE * decades + 1)
     weights = problem._sample_weights(values, observed)
@@ -177,6 +178,5 @@ def choose_lam(
                 grid, errors = grid[: index + 1], errors[: index + 1]
                 break
     _check_choice(grid, errors, best)
-    final: dict[str, Any] = options
-    result = problem._with_lam(float(grid[best])).solve(values, observed=observed, **final)
+    result = problem._with_lam(float(grid[best])).solve(values, observed=observed, **options)
     return LamChoice(float(grid[best]), grid, errors, result)

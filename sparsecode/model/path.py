@@ -66,6 +66,10 @@ class PenalisedProblem(Problem):
     def _misfit(self, signal: Array, x: Array, observed: Array) -> float:
         """The loss of x on the observed samples."""
 
+    def _taking(self, options: dict[str, Any]) -> Self:
+        """The problem with those options of `solve` that are part of its model. It removes them."""
+        return self
+
     def _for_one_signal(self) -> Self:
         """A problem whose solves differ only in λ, and may so reuse each other's work."""
         return self
@@ -106,9 +110,10 @@ class PenalisedProblem(Problem):
         >>> path.lams[10].round(3).item(), path[10].x.round(3).tolist()
         (0.4, [3.6, 0.6])
         """
-        grid = self._grid(lams, signal, options.get("observed"), self._decades, _PATH_LENGTH)
+        shared = self._taking(options)
+        grid = shared._grid(lams, signal, options.get("observed"), self._decades, _PATH_LENGTH)
         results, previous = {}, options.pop("warm_start", None)
-        shared = self._for_one_signal()
+        shared = shared._for_one_signal()
         for index in np.argsort(-grid):
             problem = shared._with_lam(float(grid[index]))
             previous = results[index] = problem.solve(signal, warm_start=previous, **options)

@@ -21,12 +21,13 @@ from sparsecode.functions import Function, Separable, Zero
 from sparsecode.functions.adapter import Inspected, checked, read_function
 from sparsecode.functions.convex import check_fit
 from sparsecode.functions.norms import Norm
+from sparsecode.methods import InteriorPoint
 from sparsecode.methods.choice import choose
 from sparsecode.methods.form import ForConstraints, Form, General, Method
 from sparsecode.model.general import GeneralSolvers
 from sparsecode.model.scaling import to_one_length
 from sparsecode.model.stated_certificate import StatedCertifier
-from sparsecode.operators.matrices import Matrix, MatrixFree, MatrixLike, Scaled
+from sparsecode.operators.matrices import Matrix, MatrixFree, MatrixLike, Scaled, band_of
 from sparsecode.operators.protocol import LinearMap
 from sparsecode.runtime.blas import quiet_blas
 from sparsecode.runtime.numerics import Array, double, is_uneven
@@ -117,11 +118,13 @@ def begin_form(form: Form, method: str | Method, start: Start, dtype: np.dtype[A
         check_fit(form.g, "g", form.first_z)
     if start.dual is not None and start.dual.shape == form.ax0.shape:
         form = replace(form, y0=start.dual, rho0=start.rho)
+    if form.c is None and method in ("auto", InteriorPoint()):
+        form = replace(form, A=band_of(form.A) or form.A)
     rows = _even_rows(form)
     certifier = StatedCertifier(form, dtype, 1.0 if rows is None else rows)
     form = replace(form, certifier=certifier, constrained=not _always_feasible(form))
     if rows is None or isinstance(method, Method):
-        return GeneralSolvers(None, form).plan(method)
+        return GeneralSolvers(None, form, dtype).plan(method)
     even = replace(
         form,
         A=_ScaledRows(form.A, rows, form.x0.shape),
@@ -131,7 +134,7 @@ def begin_form(form: Form, method: str | Method, start: Start, dtype: np.dtype[A
         rho0=None,
         certifier=lambda x, z, duals: certifier(x, z, [rows * y for y in duals]),
     )
-    return GeneralSolvers(None, even).plan(method)
+    return GeneralSolvers(None, even, dtype).plan(method)
 
 
 def _always_feasible(form: Form) -> bool:
@@ -173,7 +176,8 @@ class Composite(Stated):
     A : array_like, sparse matrix or LinearOperator, optional
         By default the identity, and then x may have any shape.
     method : str or method
-        "auto" picks by what f and g offer.
+        "auto" picks by what f and g offer. If A is banded, as differences and short blurs are, it
+        solves with the band: by `InteriorPoint` where that applies, and otherwise by `ADMM`.
 
     References
     ----------
@@ -197,7 +201,7 @@ class Composite(Stated):
     ) -> None:
         self._f, self._g = checked(f, "f"), Zero() if g is None else checked(g, "g")
         self._A = Scaled(1.0) if A is None else Matrix(A, "A")
-        self._method = choose(method, (General,), "Composite")
+        self._method = choose(method, (General, InteriorPoint), "Composite")
         if isinstance(self._A, Matrix):
             self._shape, self._complex = _domain(self._A, f, "f"), self._A.dtype.kind == "c"
         else:

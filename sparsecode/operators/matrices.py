@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsecode.core import checks
 from sparsecode.core.linalg import EXACT, conjugated, product, spectral_norm
+from sparsecode.operators.band import Band
 from sparsecode.operators.protocol import LinearMap, Operator, Synthesis, is_operator
 from sparsecode.operators.structured import Structured
 from sparsecode.runtime.numerics import Array, Transform, norm
@@ -101,6 +102,10 @@ class Matrix(LinearMap):
     def _transposed(self) -> Any:
         return self.matrix.T
 
+    @cached_property
+    def band(self) -> Band | None:
+        return Band.of(self.matrix) if self.is_dense or self.is_sparse else None
+
     def solve_gram(self, y: Array, shift: float) -> Array:
         """(AAᴴ + shift · I)⁻¹y, if it `solves_exactly`. A user's solve may overwrite its vector."""
         solve: Any = self._solve
@@ -124,6 +129,10 @@ class Matrix(LinearMap):
         if self.stated_norm:
             return checks.positive(self.stated_norm, f"{self.name}'s spectral_norm")
         return spectral_norm(self.forward, self.adjoint, self.shape, self.dtype, tol)
+
+
+def band_of(A: LinearMap) -> Band | None:
+    return A if isinstance(A, Band) else A.band if isinstance(A, Matrix) else None
 
 
 class MatrixFree(Synthesis):

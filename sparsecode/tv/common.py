@@ -41,14 +41,19 @@ class VariationProblem(PenalisedProblem):
         return float(np.sum(observed * (errors if self._absolute else errors**2 / 2)))
 
 
-def read_samples(values: Array, observed: Any) -> tuple[Array, Array | None, tuple[float, float]]:
+def read_samples(
+    values: Array, observed: Any, nan_ok: bool = False
+) -> tuple[Array, Array | None, tuple[float, float]]:
     """The checked signal, its weights, and the range of its observed samples' parts."""
     known = None
     if observed is not None:
-        values, known = checks.samples(values, observed)
+        read = checks.samples_with_gaps if nan_ok else checks.samples
+        values, known = read(values, observed, "signal")
     seen = values if known is None else values[known > 0]
     parts = np.stack([seen.real, seen.imag]) if seen.dtype.kind == "c" else seen
     box = float(parts.min()), float(parts.max())
+    if nan_ok and math.isnan(box[0]):
+        return read_samples(values, True, nan_ok)
     if not checks.is_in_range(max(-box[0], box[1])):
         checks.finite(values, "signal")
     filling = seen.flat[0] if seen.dtype.kind == "c" else box[0]

@@ -22,15 +22,23 @@ from sparsecode.model.plan import Solvers
 from sparsecode.model.splitting import splitting_stage
 from sparsecode.operators.differences import differences
 from sparsecode.operators.imaging import Identity
+from sparsecode.runtime.memory import has_memory
 from sparsecode.runtime.numerics import Array, double, fits_single
+from sparsecode.tv import trend_admm
 from sparsecode.tv.common import ADMM_STOPPING, DUAL_MAX_ITER, spread_of
 from sparsecode.tv.differences import Differences
 from sparsecode.tv.images import DualImages, Images
 from sparsecode.tv.lines import ComplexLines, DualLines, Lines, admm_stage
+from sparsecode.tv.trends import Trends
 
 _LINES_BY_DUAL = StoppingRule(gap_tol=1e-6, max_iter=DUAL_MAX_ITER)
 # For complex signals ADMM stands in for the exact method, so it goes far.
 _COMPLEX_LINES = StoppingRule(gap_tol=1e-5, max_iter=10_000)
+_TRENDS_BY_ADMM = StoppingRule(gap_tol=1e-6, max_iter=100_000)
+# A step of the interior point costs the cube of the channels, and one of ADMM only their number.
+_TURN_PER_CHANNEL_SQUARED = 0.3
+# What ADMM typically needs, and how many times more for each further order or for the ℓ1 misfit.
+_TURN_FOR_PLAIN_STEPS, _HARDER = 200, 10
 # No eye can see a gap this small. ADMM's residuals can be small too early, so a gap confirms them.
 _IMAGES_BY_DUAL = StoppingRule(gap_tol=1e-4, max_iter=DUAL_MAX_ITER)
 _IMAGES_BY_ADMM = StoppingRule(tol=1e-4, gap_tol=1e-3, max_iter=10_000)
@@ -41,6 +49,8 @@ _DUAL_COPIES, _ADMM_COPIES = 5, 14  # Of the images in float64, for each directi
 
 @dataclass(frozen=True)
 class LineSolvers(Solvers):
+    """Their start has an axis for the one channel."""
+
     lines: Lines
 
     def named(self, method: Method) -> Stage[Any]:
@@ -68,10 +78,42 @@ class LineSolvers(Solvers):
         lines, u = self.lines, np.zeros_like(self.lines.empty_dual())
         if self.start is None:
             return Start(double(lines.y), u)
-        x, dual = double(self.start.x), self.start.dual
+        x, dual = double(self.start.x[..., 0]), self.start.dual
         misfit = (x - lines.y) * (1.0 if lines.known is None else lines.known)
-        u[...] = np.cumsum(misfit, 1)[:, :-1] if dual is None else dual
+        u[...] = np.cumsum(misfit, 1)[:, :-1] if dual is None else dual[..., 0]
         return Start(x, lines.evaluate(x.astype(lines.y.dtype), u).dual, self.start.rho)
+
+
+@dataclass(frozen=True)
+class TrendSolvers(Solvers):
+    trends: Trends
+
+    def named(self, method: Method) -> Stage[Any]:
+        if isinstance(method, DualProximalGradient):
+            raise ValueError(
+                "DualProximalGradient takes only order=1, fidelity='l2' and one channel; use "
+                "method='auto' or 'admm'"
+            )
+        if answer := self.trends.known_solution():
+            return direct_stage(answer)
+        if isinstance(method, ADMM):
+            return trend_admm.admm_stage(method, self.trends, self.start)
+        return self.trends.interior_stage()
+
+    def known_solution(self) -> Certificate | None:
+        trends = self.trends
+        has_medians = trends.absolute and trends.D.order == trends.channels == 1
+        return trends.known_solution() or (trends.by_medians() if has_medians else None)
+
+    def first_order(self, start: Start | None) -> Plan:
+        """ADMM has a turn that lasts as long as the interior point would, if that may be enough."""
+        trends, interior = self.trends, self.trends.interior_stage()
+        turn = _TURN_PER_CHANNEL_SQUARED * trends.channels**2
+        needed = _TURN_FOR_PLAIN_STEPS * _HARDER ** (trends.D.order - 1 + trends.absolute)
+        if turn >= needed or not has_memory(interior.memory):
+            admm = trend_admm.admm_stage(ADMM(), trends, start)
+            yield replace(admm, stopping=_TRENDS_BY_ADMM, turn=turn)
+        yield interior
 
 
 @dataclass(frozen=True)

@@ -197,7 +197,8 @@ def test_lam_max_and_plateaus(rng):
 @pytest.mark.parametrize(
     ("name", "arguments", "signal"),
     [
-        ("signal", {}, [1, np.nan]),
+        ("signal", {}, [1, np.inf]),
+        ("signal", {}, [np.nan, np.nan]),
         ("signal", {}, []),
         ("signal", {}, 3.0),
         ("axis", {"axis": 2}, [1, 2]),

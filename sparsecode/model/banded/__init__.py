@@ -1,0 +1,1 @@
+"""An interior-point method for functions of banded matrices, in time linear in their size."""
