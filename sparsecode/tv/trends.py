@@ -89,9 +89,10 @@ class Trends:
         return inner(self.known, errors if self.absolute else errors**2 / 2)
 
     def evaluate(self, x: Array, u: Array) -> Certificate:
-        """At the nearest feasible u."""
-        rounded = x.astype(self.dtype)
-        x, u = double(rounded), u * np.minimum(ratios(self.radii, group_norms(u, 2)), 1)
+        """A u that is too long shrinks as a whole. To clip it would spoil Dᵀu by far more."""
+        rounded, u = x.astype(self.dtype), u * (self.radii > 0)
+        x = double(rounded)
+        u /= ratios(group_norms(u, 2), self.radii).max(1, keepdims=True, initial=1.0)
         steps, d, errors = self.D.forward(x), self.D.adjoint(u), x - self.y
         cost = inner(self.radii, group_norms(steps, 2))
         reach = _range(self.y) + _range(x) + np.abs(errors)

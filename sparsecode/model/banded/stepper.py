@@ -45,6 +45,7 @@ class CentralPath:
         self.first = np.where(self.objective > 0, self.objective, size)
         self.is_open, self.miss = self.first > 0, np.ones(len(x))
         self.errors, self.imbalance = 1.0 * self.is_open, np.zeros(x.shape)
+        self.reach = np.zeros(len(x))  # The first range of x that is not zero.
         self.loose: Array | None = None  # The unknowns that have no stiffness of their own.
         for term in terms:
             term.begin(np.where(self.is_open, self.first, 1.0) / self.degree)
@@ -92,7 +93,7 @@ class CentralPath:
 
         The multipliers then miss their balance by a little, which the next step makes up for.
         """
-        reach = np.ptp(self.x, axis=1)
+        reach = self.reach = np.where(self.reach > 0, self.reach, np.ptp(self.x, axis=1))
         energy = np.maximum(self.objective, _DONE * self.first) / self.start.shape[1]
         return (_DAMPING * np.where(energy > 0, energy, 1) / np.where(reach > 0, reach, 1) ** 2)[
             :, None
@@ -135,6 +136,7 @@ class BandedStepper(Stepper):
         self, paths: list[CentralPath], certify: Callable[[list[CentralPath]], Certificate]
     ) -> None:
         self.paths, self._certify, self.n_iter = paths, certify, 0
+        self.best: Certificate | None = None
 
     @property
     def error(self) -> float:
@@ -148,7 +150,11 @@ class BandedStepper(Stepper):
         return Report(NO_ADMM | {"objective": objective}, (Measure(self.error),), final)
 
     def certify(self) -> Certificate:
-        return self._certify(self.paths)
+        """The best so far, as the last steps may be lost in rounding."""
+        now = self._certify(self.paths)
+        if self.best is None or not self.best.improves_on(now) or not self.is_good_enough():
+            self.best = now
+        return self.best
 
     def is_good_enough(self) -> bool:
         """If the path has ended, what is left of the gap is rounding, which no method mends."""
