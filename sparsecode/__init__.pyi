@@ -38,6 +38,7 @@ from .jobs.learn import learn_dictionary as learn_dictionary
 from .jobs.learn import learn_filters as learn_filters
 from .jobs.recover import Recovery as Recovery
 from .jobs.recover import recover as recover
+from .jobs.steps import find_steps as find_steps
 from .learn.trainer import Learned as Learned
 from .model.held_out import LamChoice as LamChoice
 from .model.held_out import choose_lam as choose_lam

@@ -15,9 +15,10 @@ from sparsecode.cli.console import INPUT_ERRORS, complain, report
 from sparsecode.cli.deblur import deblur
 from sparsecode.cli.declip import declip
 from sparsecode.cli.denoise import denoise
+from sparsecode.cli.inpaint import inpaint
 from sparsecode.cli.learn import learn
 from sparsecode.cli.recover import recover
-from sparsecode.cli.restore import inpaint, tv
+from sparsecode.cli.tv import tv
 from sparsecode.runtime.interrupts import ending_tidily
 
 # Made between collections. At Python's default, imports and a long table's rows set off thousands.

@@ -79,8 +79,13 @@ def restore_files(
     work: "Callable[[Media, int], Array]",
     prepare: "Callable[[Media], Media]" = lambda media: media,
     finish: "Callable[[Media, str, list[Array]], list[Array]] | None" = None,
+    draw: "Callable[[Media, list[Array]], Any] | None" = None,
 ) -> None:
-    """Apply `work` to each item of each input. An output is checked before its work is done."""
+    """Apply `work` to each item of each input. An output is checked before its work is done.
+
+    `draw` makes the figure of signals, in place of the first one before and after.
+    """
+    from sparsecode.cli.backups import safeguarded
     from sparsecode.cli.media import Media
     from sparsecode.cli.paths import paired
 
@@ -99,7 +104,11 @@ def restore_files(
                     items.append(item if is_void else work(media, index))
         media.write(target, finish(media, target, items) if finish else items)
         if figure is not None:
-            _draw(figure, media, items[0])
+            drawn = (
+                draw(media, items) if draw and not media.is_image else _compared(media, items[0])
+            )
+            with safeguarded(figure, media.path), replacing(figure) as file:
+                drawn.savefig(file, format=figure[-3:].lower())
         common.say(f"wrote {target}")
 
     with paired(paths, common) as pairs:
@@ -118,15 +127,13 @@ def _check_figure(figure: str, pairs: Sequence[tuple[str, str]]) -> None:
         raise FileError(figure, "--figure must differ from the input and the output")
 
 
-def _draw(figure: str, media: "Media", result: "Array") -> None:
+def _compared(media: "Media", result: "Array") -> Any:
     from sparsecode import plot
-    from sparsecode.cli.backups import safeguarded
 
     pair = [each[len(each) // 2] if media.volume else each for each in (media.items[0], result)]
     if media.channel_axis is not None:
         pair = [each[..., :3] if each.shape[-1] >= 3 else each[..., 0] for each in pair]
-    with safeguarded(figure, media.path), replacing(figure) as file:
-        plot.comparison(*pair).savefig(file, format=figure[-3:].lower())
+    return plot.comparison(*pair)
 
 
 def load_dictionary(dictionary: str | None, common: Common) -> Any:

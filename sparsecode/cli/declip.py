@@ -60,15 +60,18 @@ def declip(common: Common, paths: Sequence[str], level: float | None, figure: st
         import numpy as np
 
         import sparsecode as sc
-        from sparsecode.jobs.declip import clipped_samples
+        from sparsecode.noise.clipping import clipped_samples
 
         if media.is_image:
             raise ValueError("declip needs a sound or a signal, and this is an image")
+        if index == 0 and media.uneven_times is not None:
+            message = "its times are uneven, and declip takes the rows for evenly spaced"
+            warnings.warn(f"{media.path}: {message}", stacklevel=2)
         zero = media.sound.silence if media.sound else 0
         line, channel = media.items[index] - float(zero), f", signal {index + 1}"
         known = ~np.isnan(line)
         line = line if known.all() else sc.inpaint(line, ~known)
-        share = np.mean(clipped_samples(line, level) != 0)
+        share = np.mean(clipped_samples(line, level)[0] != 0)
         found = f"{100 * share:.2g}% of the samples are clipped" if share else "found no clipping"
         common.say(f"{media.path}{channel * (len(media.items) > 1)}: {found}")
         return sc.declip(line, level, progress=common.progress) + zero

@@ -8,6 +8,7 @@ import click
 
 from sparsecode.cli import batch
 from sparsecode.cli.cluster import Cluster
+from sparsecode.cli.inpaint import filled
 from sparsecode.cli.options import Common, about, choice, cluster_options, common_options, levels
 from sparsecode.io.files import FileError
 
@@ -24,13 +25,17 @@ def _fit(common: Common, media: "Media", index: int, kind: str) -> "NoiseModel":
     import sparsecode as sc
 
     model = sc.fit_noise(media.items[index], channel_axis=media.channel_axis, kind=kind)
+    _report(common, media, index, str(model))
+    return model
+
+
+def _report(common: Common, media: "Media", index: int, found: str) -> None:
     count = len(media.items)
     unit = "volume" if media.volume else "page" if media.is_image else "signal"
     if index < _MOST_REPORTS:
-        common.say(f"{media.path}{f', {unit} {index + 1}' * (count > 1)}: {model}")
+        common.say(f"{media.path}{f', {unit} {index + 1}' * (count > 1)}: {found}")
     elif index == _MOST_REPORTS:
         common.say(f"{media.path}: each further {unit} of the {count} is measured likewise")
-    return model
 
 
 def _fit_reference(common: Common, path: str, kind: str) -> list["NoiseModel"]:
@@ -92,6 +97,8 @@ def denoise(
     import numpy as np
 
     import sparsecode as sc
+    from sparsecode.jobs.uneven import denoise_at
+    from sparsecode.noise.uneven import level_at
 
     if sigma is not None and (noise_from or noise not in ("auto", "white")):
         raise click.UsageError("--sigma means white noise; drop it, or --noise and --noise-from")
@@ -109,14 +116,34 @@ def denoise(
             )
         return {"noise": reference[index % len(reference)]}
 
-    def work(media: "Media", index: int) -> "Array":
+    def level_in_time(media: "Media", index: int, times: "Array") -> float | None:
+        """Of white noise; or None if it is of another kind, on which the times have no bearing."""
+        if sigma is not None or reference:
+            return noise_of(media, index)["noise"].sigma[0] if reference else np.ravel(sigma)[0]
         item = media.items[index]
-        clean = cluster.run(sc.denoise, [item], media, **noise_of(media, index), **options)
+        level, is_lowered = level_at(times, item)
+        if not is_lowered and sc.fit_noise(item, kind=noise).kind != "white":
+            return None
+        _report(common, media, index, f"white noise, σ ≈ {level:.2g}, at uneven times")
+        return level
+
+    def denoised(media: "Media", index: int) -> "Array":
+        item, times = media.items[index], media.uneven_times
+        if times is None or (level := level_in_time(media, index, times)) is None:
+            return cluster.run(sc.denoise, [item], media, **noise_of(media, index), **options)
+
+        def as_if_even(line: "Array") -> "Array":
+            return cluster.run(sc.denoise, [line], media, sigma=level, **options)
+
+        return denoise_at(times, item, level, as_if_even, options["despike"])
+
+    def work(media: "Media", index: int) -> "Array":
+        clean = denoised(media, index)
         if media.has_voids():
             return clean
         for page in clean if media.volume else [clean]:
             if (gaps := np.isnan(page)).any() and not gaps.all():
-                page[...] = cluster.run(sc.inpaint, [page, gaps], media)
+                page[...] = filled(cluster, media, page, gaps)
         return clean
 
     def prepare(media: "Media") -> "Media":

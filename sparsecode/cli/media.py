@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from sparsecode.cli.backups import safeguarded
 from sparsecode.cli.options import Common
 from sparsecode.cli.voids import Voids
 from sparsecode.io import picture_writing
+from sparsecode.io.clock import Clock, read_clock
 from sparsecode.io.files import FileError, same_file, suffix_of
 from sparsecode.io.images.picture import Picture
 from sparsecode.io.images.tiff_layout import Layout
@@ -113,6 +115,30 @@ class Media:
     @property
     def sound(self) -> Sound | None:
         return self.source.sound if isinstance(self.source, Signals) else None
+
+    @cached_property
+    def clock(self) -> Clock | None:
+        source = self.source
+        if not isinstance(source, Signals) or source.table is None or len(source.values) == 1:
+            return None
+        return read_clock(source.table, source.columns)
+
+    @property
+    def uneven_times(self) -> Array | None:
+        return None if self.clock is None else self.clock.uneven_times
+
+    @property
+    def names(self) -> list[str]:
+        """Of the signals."""
+        source, numbers = self.source, range(len(self.items))
+        if (
+            isinstance(source, Signals)
+            and source.table
+            and source.table.header
+            and len(source.values) > 1
+        ):
+            return [source.table.header[j].strip() for j in source.columns]
+        return [f"signal {number + 1}" for number in numbers]
 
     @property
     def white(self) -> float:

@@ -18,6 +18,7 @@ _MARKER = re.compile(
     r"(.*[\s_.-])?(mark(er)?|event|label|class|trig(ger)?|stim(ulus)?|flag|annotation|status|state"
     r"|id|counter|seq(uence)?|packet|frame|trial|epoch|row|nr|no\.|n|#|code|group|subject)s?([\s_.-]?(\d+|id|no|number))?"
 )
+DATED = re.compile(r"\d[-/:.]\d+[-/:.]\d|\d:\d\d")
 _PADDED = re.compile(r"(?<![^\0])0\d")  # As in a postcode, or a serial number.
 _LEAST_ROWS = 20  # In fewer, any signal of whole numbers can look like a marker or a counter.
 _MOST_LEVELS = 16
@@ -37,27 +38,29 @@ def pick(path: PathLike, text: str, width: int, header: list[str] | None) -> lis
     return columns
 
 
+def named_for_time(table: Table) -> list[int]:
+    """T is often a temperature: it is the time only if it is the first such name, and in order."""
+    names = [cells.tidy(name) for name in table.header or []]
+    named = [j for j, name in enumerate(names) if (name or not j) and _TIME.fullmatch(name)]
+    doubtful = {j for j in named if j in table.numeric and re.match(r"t\b", names[j])}
+    return [j for j in named if j not in doubtful or (j == named[0] and _is_ordered(table, j))]
+
+
 def signal_columns(table: Table, wanted: str | None, matrix: bool, markers: bool) -> list[int]:
     """With `markers`, columns of markers, labels and counters are no signals."""
     width = table.width
     if wanted is not None:
         return pick(table.path, wanted, width, table.header)
     names = [cells.tidy(name) for name in table.header or []]
-    named = [j for j, name in enumerate(names) if (name or not j) and _TIME.fullmatch(name)]
-    # T is often a temperature: it is the time only if it is the first such name, and in order.
-    clocks = [
-        j
-        for j in set(named) & set(table.numeric)
-        if not re.match(r"t\b", names[j]) or (j == named[0] and _is_ordered(table, j))
-    ]
-    columns = [j for j in table.numeric if j not in clocks]
-    if not matrix and columns[:1] == [0] and len(columns) > 1 and _is_clock(table):
+    named = named_for_time(table)
+    columns = [j for j in table.numeric if j not in named]
+    if not matrix and columns[:1] == [0] and len(columns) > 1 and opens_with_clock(table):
         columns = columns[1:]
         message = "took column 1 for time and left it alone; --columns overrides that"
         warnings.warn(f"{table.path}: {message}", stacklevel=2)
     for j in set(range(width)) - set(table.numeric):
         text, dated = table.first_text(j), j in named
-        if text and not dated and not re.search(r"\d[-/:.]\d+[-/:.]\d|\d:\d\d", text):
+        if text and not dated and not DATED.search(text):
             message = f"column {j + 1} holds text such as {text[:20]!r}, and is not used"
             warnings.warn(f"{table.path}: {message}", stacklevel=2)
     if not columns:
@@ -116,6 +119,9 @@ def _is_ordered(table: Table, column: int) -> bool:
     return not (_steps(table, column) < 0).any()
 
 
-def _is_clock(table: Table) -> bool:
+def opens_with_clock(table: Table) -> bool:
+    """Whether the first column moves one way only: about evenly, or for too long to be chance."""
     steps = _steps(table, 0)
-    return len(steps) > 1 and steps.min() > 0 and steps.min() > 0.5 * np.median(steps)
+    if len(steps) < 2 or not steps.min() > 0:
+        return False
+    return len(steps) >= _LEAST_ROWS or steps.min() > 0.5 * np.median(steps)

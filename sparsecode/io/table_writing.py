@@ -114,6 +114,12 @@ def write_matrix(path: PathLike, values: Array) -> None:
             writer.line(writer.dialect.delimiter.join(_formatted(row, ".")))
 
 
+def write_rows(path: PathLike, header: list[str], rows: list[list[str]]) -> None:
+    with _writing(path, Dialect(_delimiter_for(path))) as writer:
+        writer.row(writer.as_text(header, True))
+        writer.columns([writer.as_text(column) for column in zip(*rows, strict=True)])
+
+
 def write_table(path: PathLike, table: Table, columns: list[int], old: Array, new: Array) -> None:
     """`old` and `new` are the values of these columns. A cell whose value stays keeps its text."""
     decimal, dialect = table.decimal(columns) or ".", table.dialect

@@ -13,43 +13,16 @@ from sparsecode.gaps.candidates import best_blend
 from sparsecode.gaps.predictor import Reach, predicted_filling
 from sparsecode.gaps.smooth import cubic_filling
 from sparsecode.jobs.runner import IMAGE, VOLUME, Job, run
+from sparsecode.noise.clipping import clipped_samples
 from sparsecode.runtime.numerics import Array
 
 _ALONG_ONE_AXIS = "its predictors run along one axis"
 _JOB = Job("declip", "signal", {IMAGE: _ALONG_ONE_AXIS, VOLUME: _ALONG_ONE_AXIS})
 # From speech at 8 kHz to music at 48 kHz. None stands for a cubic, which suits all else.
 _REACHES = None, Reach(160, 48), Reach(512, 160), Reach(1024, 400)
-_FEWEST = 3  # Samples at one extreme. Fewer can be equal by chance.
-_BESIDE = 1e-3  # Of the range: the band below an extreme, with which its count is compared.
-_PILE = 2  # Clipping piles up this many times more samples at the extreme than lie in that band.
 _TRIALS, _CROP = 6, 3200
-_FURTHER = 1.3  # Times as many samples are clipped in a trial. More would be another problem.
-_RELATIVE_ROUNDING = 1e-4  # Of the range. A format's two limits differ by less than this.
-
-
-def _piles_up(values: Array) -> bool:
-    """Whether far more samples hold the largest value than the values just below it."""
-    top = values.max()
-    below = values[values < top]
-    if not len(below):
-        return False
-    band = max(_BESIDE * (top - below.min()), np.diff(np.unique(values)).min())
-    count = len(values) - len(below)
-    return count >= _FEWEST and count > _PILE * int(np.sum(below >= top - band))
-
-
-def clipped_samples(line: Array, level: float | None) -> Array:
-    """1 where one channel is clipped from above, −1 where from below, and 0 elsewhere."""
-    if level is not None:
-        return np.sign(line) * (np.abs(line) >= level)
-    signs = np.array([1.0, -1.0])
-    limits, piled = (
-        np.array([line.max(), -line.min()]),
-        np.array([_piles_up(s * line) for s in signs]),
-    )
-    if piled.any() and abs(limits[0] - limits[1]) < _RELATIVE_ROUNDING * limits.sum():
-        piled[:] = True
-    return (signs * piled) @ (signs[:, None] * line == limits[:, None])
+# A trial clips so many times as many samples, and a few. More would be another problem.
+_FURTHER, _FEW = 1.3, 3
 
 
 def _restored(line: Array, beyond: Array, gaps: Array, reach: Reach | None) -> Array:
@@ -73,7 +46,7 @@ def _blend_for(line: Array, beyond: Array, gaps: Array) -> dict[Reach | None, fl
         lower, signs = truth.copy(), given.copy()
         for sign in (1, -1):
             if count := int(np.sum(given == sign)):
-                limit = np.sort(sign * truth)[-min(int(_FURTHER * count) + _FEWEST, len(truth))]
+                limit = np.sort(sign * truth)[-min(int(_FURTHER * count) + _FEW, len(truth))]
                 hit = (sign * truth >= max(limit, sign * middle)) & ~gaps[crop]
                 lower[hit], signs[hit] = sign * max(limit, sign * middle), sign
         hidden = (signs != 0) & (given == 0)
@@ -87,7 +60,8 @@ def _peaks(line: Array, level: float | None) -> Array:
     gaps, beyond = np.isnan(line), np.zeros(len(line))
     known = np.flatnonzero(~gaps)
     if len(known):
-        beyond[known] = clipped_samples(line[known], level)
+        beyond[known], gaps[known] = clipped_samples(line[known], level)
+        known = np.flatnonzero(~gaps)
         if level is not None and beyond[known].all():
             raise ValueError(f"level {level:g} marks every sample as clipped")
     if not beyond.any() or beyond[known].all():
@@ -115,9 +89,10 @@ def declip(
 ) -> Array:
     """Find the clipped samples of a sound or another signal, and restore their peaks.
 
-    A channel is clipped where its samples pile up at its largest or its smallest value. Linear
-    predictors fill those samples in, beyond that value. The length of the predictor is chosen by
-    clipping the signal a little further, and seeing what restores that best.
+    A channel is clipped where its samples pile up at its largest or its smallest value, or
+    within dither of it. A few clicks may lie further out; they stay. Linear predictors fill the
+    clipped samples in, beyond that value. The length of the predictor is chosen by clipping the
+    signal a little further, and seeing what restores that best.
 
     Parameters
     ----------
@@ -127,7 +102,7 @@ def declip(
         level of clipping follows from all of it.
     level : float, optional
         Take every sample of at least this magnitude for clipped. Give it if resampling or
-        compression has made the flat tops uneven.
+        compression has made the flat tops ripple by more than a few per cent.
     channel_axis : int, optional
         The axis of the channels, each of which is restored on its own.
     progress : bool

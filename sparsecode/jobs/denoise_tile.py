@@ -12,9 +12,11 @@ from sparsecode.arrays.tiling import Tile
 from sparsecode.filters.groups import Site
 from sparsecode.filters.stars import with_stars
 from sparsecode.gaps.smooth import roughly_filled
+from sparsecode.jobs.uneven import denoise_at
 from sparsecode.noise.channels import CONSTANT, components, distinct_channels
 from sparsecode.noise.covariance import Covariance
-from sparsecode.noise.model import Equaliser, NoiseModel
+from sparsecode.noise.holds import are_irregular, reading_starts
+from sparsecode.noise.model import Equaliser, NoiseModel, white_noise
 from sparsecode.noise.spikes import without_spikes
 from sparsecode.runtime.numerics import Array, cast
 
@@ -36,6 +38,27 @@ class WindowDenoiser:
     warned: bool = False
 
     def __call__(self, tile: Tile, window: Array, model: NoiseModel) -> Array:
+        if window.shape[:-2] != (1,) or (starts := reading_starts(window[0])) is None:
+            return self._each_channel(tile, window, model)
+        readings, lengths = window[:, starts], np.diff(starts, append=window.shape[1])
+        if model.kind == "white" and are_irregular(starts):
+            lines = zip(readings[0].T, model.sigma, strict=True)
+            clean = np.stack([self._in_time(tile, starts, *each) for each in lines], 1)[None]
+        else:
+            clean = self._each_channel(tile, readings, model)
+        if self.keep_still:
+            clean[:, lengths > max(_STILL_RUN, 2 * np.median(lengths))] = np.nan
+        return clean.repeat(lengths, 1)
+
+    def _in_time(self, tile: Tile, times: Array, line: Array, sigma: float) -> Array:
+        def as_if_even(noisy: Array) -> Array:
+            quiet = tile._replace(progress=tile.progress.part(0))
+            clean = self._each_channel(quiet, noisy[None, :, None], white_noise([sigma]))[0, :, 0]
+            return np.where(np.isnan(clean), noisy, clean)
+
+        return denoise_at(times, line, sigma, as_if_even, self.despike)
+
+    def _each_channel(self, tile: Tile, window: Array, model: NoiseModel) -> Array:
         values = window.reshape(-1, *window.shape[-3:])
         out = np.full(values.shape, np.nan)
         noisy = [c for c in range(values.shape[3]) if _has_noise(values[..., c], model.sigma[c])]

@@ -1,4 +1,4 @@
-"""The commands that fill in or smooth an image or a signal."""
+"""The command that fills in an image or a signal."""
 
 import warnings
 from collections.abc import Sequence
@@ -9,12 +9,29 @@ import click
 
 from sparsecode.cli import batch
 from sparsecode.cli.cluster import Cluster
-from sparsecode.cli.options import Common, choice, cluster_options, common_options, number
+from sparsecode.cli.options import Common, cluster_options, common_options
 from sparsecode.io.files import same_file
 
 if TYPE_CHECKING:
     from sparsecode.cli.media import Media
     from sparsecode.runtime.numerics import Array
+
+
+def filled(
+    cluster: Cluster, media: "Media", item: "Array", missing: "Array", **options: Any
+) -> "Array":
+    """By `inpaint`, and by the times too if they are uneven."""
+    import numpy as np
+
+    import sparsecode as sc
+    from sparsecode.jobs.uneven import fill_at
+
+    def as_if_even(line: "Array") -> "Array":
+        return cluster.run(sc.inpaint, [line, np.isnan(line)], media, **options)
+
+    if media.uneven_times is None or missing.all() or not missing.any():
+        return cluster.run(sc.inpaint, [item, missing], media, **options)
+    return fill_at(media.uneven_times, np.where(missing, np.nan, item), as_if_even)
 
 
 @click.command()
@@ -48,7 +65,6 @@ def inpaint(
     """
     import numpy as np
 
-    import sparsecode as sc
     from sparsecode.cli.masks import Mask
     from sparsecode.gaps.holes import has_large_hole
 
@@ -70,7 +86,7 @@ def inpaint(
         if media.is_image and not texture and "hole" not in said and has_large_hole(gaps):
             said.add("hole")
             common.say(f"{media.path}: a large hole comes out smooth; --texture invents its detail")
-        return cluster.run(sc.inpaint, [item, missing], media, texture=texture, **options)
+        return filled(cluster, media, item, missing, texture=texture, **options)
 
     def prepare(media: "Media") -> "Media":
         """An image that is its own mask has its transparent holes closed.
@@ -89,56 +105,3 @@ def inpaint(
         return media.opaque(pages) if same_file(name, media.path) else media
 
     batch.restore_files(common, [*sources, target], figure, work, prepare)
-
-
-@click.command()
-@batch.paths_argument
-@number("--lam", "L", "The weight of the variation, in the file's own units.", required=True)
-@choice("--fidelity", "l2 l1", "l1 suits impulse noise in images.")
-@click.option("--anisotropic", is_flag=True, help="Add up horizontal and vertical differences.")
-@batch.volume_option("Smooth")
-@batch.nodata_option
-@click.option("--plateaus", is_flag=True, help="Print a signal's runs as start, stop and level.")
-@batch.figure_option
-@common_options
-def tv(
-    common: Common,
-    paths: Sequence[str],
-    lam: float,
-    fidelity: str,
-    anisotropic: bool,
-    plateaus: bool,
-    figure: str | None,
-) -> None:
-    """Smooth a signal or an image by total variation. Missing samples are filled in.
-
-    \b
-    Examples:
-      sparsecode tv steps.csv smooth.csv --lam 2 --plateaus
-      sparsecode tv photo.png smooth.png --lam 20
-    """
-
-    def work(media: "Media", index: int) -> "Array":
-        import numpy as np
-
-        import sparsecode as sc
-
-        item = media.items[index]
-        options: dict[str, Any] = {"observed": ~np.isnan(item), "progress": common.progress}
-        if media.is_image and not plateaus:
-            axis, isotropic = media.channel_axis, not anisotropic
-            kind = sc.TV3D if media.volume else sc.TV2D
-            problem = kind(lam, isotropic=isotropic, fidelity=fidelity, channel_axis=axis)
-            return problem.solve(item, **options).x
-        if media.is_image:
-            raise ValueError("--plateaus needs a signal, and this is an image")
-        if fidelity != "l2":
-            raise ValueError("--fidelity l1 needs an image, and this is a signal")
-        x = sc.TV1D(lam).solve(item, **options).x
-        if plateaus and len(media.items) > 1:
-            click.echo(f"# signal {index + 1}")
-        for run in sc.plateaus(x) if plateaus else []:
-            click.echo("{}\t{}\t{:.10g}".format(*run))
-        return x
-
-    batch.restore_files(common, paths, figure, work)

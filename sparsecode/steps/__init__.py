@@ -1,0 +1,1 @@
+"""Cutting a noisy signal into plateaus."""
