@@ -17,7 +17,7 @@ from sparsecode.filters.denoisers import by_filters, by_patches, by_variation
 from sparsecode.filters.patchwise import patch_atoms
 from sparsecode.jobs.denoise_tile import Filter, WindowDenoiser
 from sparsecode.jobs.encode import filter_bank
-from sparsecode.jobs.fit_noise import fit_canvas
+from sparsecode.jobs.fit_noise import applied_to, fit_canvas
 from sparsecode.jobs.runner import Job, run
 from sparsecode.noise.fitting import KINDS
 from sparsecode.noise.model import NoiseModel, white_noise
@@ -76,7 +76,7 @@ def choose_model(canvas: Canvas, sigma: Any, noise: Any) -> Any:
     if sigma is None:
         if named:
             return fit_canvas(canvas, named)
-        return call(partial(_checked, canvas.pixels.shape[-1]), noise)
+        return applied_to(canvas, call(partial(_checked, canvas.pixels.shape[-1]), noise))
     if named not in ("auto", "white"):
         raise ValueError("sigma means white noise of that level; give either sigma or noise")
     return call(_given_level, sigma, canvas.pixels.shape[-1] // canvas.parts, canvas.parts)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.ndimage
 
 from sparsecode.arrays.tiling import Tile
+from sparsecode.filters.coloured import without_coloured_noise
 from sparsecode.filters.groups import Site
 from sparsecode.filters.stars import with_stars
 from sparsecode.gaps.smooth import roughly_filled
@@ -18,6 +19,7 @@ from sparsecode.noise.covariance import Covariance
 from sparsecode.noise.holds import are_irregular, reading_starts
 from sparsecode.noise.model import Equaliser, NoiseModel, white_noise
 from sparsecode.noise.spikes import without_spikes
+from sparsecode.noise.tones import without_tones
 from sparsecode.runtime.numerics import Array, cast
 
 Filter = Callable[[Array, Covariance, Site], Array]
@@ -39,13 +41,13 @@ class WindowDenoiser:
 
     def __call__(self, tile: Tile, window: Array, model: NoiseModel) -> Array:
         if window.shape[:-2] != (1,) or (starts := reading_starts(window[0])) is None:
-            return self._each_channel(tile, window, model)
+            return self._humless(tile, window, model)
         readings, lengths = window[:, starts], np.diff(starts, append=window.shape[1])
         if model.kind == "white" and are_irregular(starts):
             lines = zip(readings[0].T, model.sigma, strict=True)
             clean = np.stack([self._in_time(tile, starts, *each) for each in lines], 1)[None]
         else:
-            clean = self._each_channel(tile, readings, model)
+            clean = self._humless(tile, readings, model)
         if self.keep_still:
             clean[:, lengths > max(_STILL_RUN, 2 * np.median(lengths))] = np.nan
         return clean.repeat(lengths, 1)
@@ -57,6 +59,16 @@ class WindowDenoiser:
             return np.where(np.isnan(clean), noisy, clean)
 
         return denoise_at(times, line, sigma, as_if_even, self.despike)
+
+    def _humless(self, tile: Tile, window: Array, model: NoiseModel) -> Array:
+        """What the filter leaves alone, such as a spike, still loses its hum."""
+        if not model._tones or window.shape[:-2] != (1,):
+            return self._each_channel(tile, window, model)
+        calm = np.stack(list(map(without_tones, window[0].T, model._tones)), 1)[None]
+        if self.keep_still:
+            calm = np.where(_still(window[None])[0], window, calm)
+        clean = self._each_channel(tile, calm, model)
+        return np.where(np.isnan(clean), calm, clean)
 
     def _each_channel(self, tile: Tile, window: Array, model: NoiseModel) -> Array:
         values = window.reshape(-1, *window.shape[-3:])
@@ -87,7 +99,11 @@ class WindowDenoiser:
             spikes[..., c] = (calm != plane) & ~stays[..., c]
             plane[...] = roughly_filled(calm, stays[..., c])
         noise = equaliser.covariance() if self.uses_spectrum else Covariance.white(even.shape[3])
-        clean = equaliser.outward(self._filtered(even, noise, site))
+        is_signal = even.shape[:2] == (1, 1)
+        if self.uses_spectrum and is_signal and (powers := equaliser.powers(even.shape[2])):
+            clean = equaliser.outward(self._in_bands(even, powers, site))
+        else:
+            clean = equaliser.outward(self._filtered(even, noise, site))
         if equaliser.counts_photons:
             stays |= equaliser.impossible(values) & ~spikes
             clean = equaliser.with_flux(clean, np.where(stays | spikes, np.nan, values))
@@ -105,6 +121,14 @@ class WindowDenoiser:
         parts = parts.astype(np.float32) if np.ptp(parts) < _SINGLE_RANGE else parts
         clean = with_stars(parts, self.filter(parts, noise, site), noise)
         return clean @ (rotation * deviations).T + centre
+
+    def _in_bands(self, even: Array, powers: list[Array], site: Site) -> Array:
+        def for_white(line: Array) -> Array:
+            share = site.part(0.5 / len(powers))
+            return self._filtered(line[None, None, :, None], Covariance.white(1), share)[0, 0, :, 0]
+
+        pairs = zip(even[0, 0].T, powers, strict=True)
+        return np.stack([without_coloured_noise(*pair, for_white) for pair in pairs], 1)[None, None]
 
     def _warn_if_flux_is_lost(self, clean: Array, given: Array) -> None:
         exact, floor = clean[~np.isnan(clean)], np.fmin.reduce(given, None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,28 +15,50 @@ from sparsecode.core import checks
 from sparsecode.jobs.runner import Job, known_values
 from sparsecode.noise.fitting import KINDS, fit
 from sparsecode.noise.model import NoiseModel
+from sparsecode.noise.signals import as_applied, fit_signal
 from sparsecode.runtime.blas import quiet_blas
 from sparsecode.runtime.lazy import call, cut, is_lazy
 from sparsecode.runtime.numerics import Array
 
 
-def _fit_windows(
-    kind: str, locator: Locator, origins: list[tuple[int, ...]], *windows: Array
+def _on_windows(
+    work: Callable[[Any, Array], NoiseModel],
+    locator: Locator,
+    origins: list[tuple[int, ...]],
+    argument: Any,
+    *windows: Array,
 ) -> NoiseModel:
     pairs = zip(windows, origins, strict=True)
     sample = np.array([known_values(window, locator, origin) for window, origin in pairs])
-    sample = sample.reshape(len(sample), -1, *sample.shape[-3:])  # Each window as a volume.
     with quiet_blas():
-        return fit(sample, kind)
+        return work(argument, sample.reshape(len(sample), -1, *sample.shape[-3:]))
+
+
+def _on_sample(canvas: Canvas, work: Callable[[Any, Array], NoiseModel], argument: Any) -> Any:
+    """work(argument, sample), with each window as a volume; or a task, if anything is lazy."""
+    pixels = canvas.pixels
+    spans = sample_spans(pixels.shape[:-1]) if is_lazy(pixels) else spans_with_content(pixels)
+    origins = [tuple(span.start for span in window) for window in spans]
+    windows = (cut(pixels, window) for window in spans)
+    return call(partial(_on_windows, work, canvas.locator, origins), argument, *windows)
+
+
+def _fit(kind: str, sample: Array) -> NoiseModel:
+    return fit_signal(sample[:, 0, 0], kind) if sample.shape[1:3] == (1, 1) else fit(sample, kind)
+
+
+def _applied(model: NoiseModel, sample: Array) -> NoiseModel:
+    return as_applied(model, sample[:, 0, 0])
 
 
 def fit_canvas(canvas: Canvas, kind: str) -> Any:
     """A `NoiseModel`, or a task that yields one if the canvas is lazy."""
-    pixels = canvas.pixels
-    spans = sample_spans(pixels.shape[:-1]) if is_lazy(pixels) else spans_with_content(pixels)
-    origins = [tuple(span.start for span in window) for window in spans]
-    work = partial(_fit_windows, kind, canvas.locator, origins)
-    return call(work, *(cut(pixels, window) for window in spans))
+    return _on_sample(canvas, _fit, kind)
+
+
+def applied_to(canvas: Canvas, model: Any) -> Any:
+    """What a model from other data says of this canvas."""
+    return _on_sample(canvas, _applied, model) if canvas.ndim == 1 else model
 
 
 def fit_noise(

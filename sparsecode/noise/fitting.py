@@ -9,13 +9,11 @@ import numpy as np
 from sparsecode.noise.blocks import Blocks
 from sparsecode.noise.channels import CONSTANT, components, distinct_channels
 from sparsecode.noise.evidence import joins_channels, joins_neighbours
-from sparsecode.noise.holds import are_irregular, reading_starts
 from sparsecode.noise.jpeg import jpeg_error
 from sparsecode.noise.model import Equaliser, NoiseModel, white_noise
 from sparsecode.noise.photons import Line, are_dim_counts, photon_line
 from sparsecode.noise.spectrum import Spectrum, noise_band
 from sparsecode.noise.spikes import without_spikes
-from sparsecode.noise.uneven import level_at
 from sparsecode.runtime.numerics import Array
 
 KINDS = "auto", "white", "poisson", "correlated"
@@ -36,33 +34,10 @@ def fit(sample: Array, kind: str) -> NoiseModel:
     if not distinct:
         return white_noise(np.zeros(len(sources)))
     sample = sample[..., distinct]
-    if sample.shape[1:3] == (1, 1):
-        if kind in ("auto", "white") and (uneven := _of_irregular_readings(sample[:, 0, 0])):
-            return _for_all_channels(uneven, sources)
-        sample = _readings(sample)
     model = _fit_distinct(sample, kind)
     if kind == "auto" and model.kind != "correlated" and sample.shape[1] > 1:
         model = _within_frames(sample) or model
     return _for_all_channels(model, sources)
-
-
-def _of_irregular_readings(windows: Array) -> NoiseModel | None:
-    """White noise, if the readings' uneven times would otherwise pass for more of it."""
-    signal = np.concatenate(windows)
-    if (starts := reading_starts(signal)) is None or not are_irregular(starts):
-        return None
-    levels, lowered = zip(*(level_at(np.arange(len(line)), line) for line in signal.T), strict=True)
-    return white_noise(levels) if any(lowered) else None
-
-
-def _readings(sample: Array) -> Array:
-    """A signal's windows without their held samples, and padded to one length."""
-    lines = [line if (at := reading_starts(line)) is None else line[at] for line in sample[:, 0, 0]]
-    longest = max(map(len, lines))
-    padded = [
-        np.pad(line, [(0, longest - len(line)), (0, 0)], constant_values=np.nan) for line in lines
-    ]
-    return np.array(padded)[:, None, None]
 
 
 def _within_frames(stack: Array) -> NoiseModel | None:

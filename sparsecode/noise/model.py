@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
 
 import numpy as np
 import scipy.ndimage
 
 from sparsecode.core.pickling import Stored
+from sparsecode.noise.bands import cosine_power
 from sparsecode.noise.channels import components
 from sparsecode.noise.covariance import Covariance
 from sparsecode.noise.photons import Line
 from sparsecode.runtime.numerics import Array
+
+Tones = tuple[tuple[float, ...], ...]
 
 _NAMES = {"white": "white noise", "poisson": "photon noise", "correlated": "correlated noise"}
 _FLUX_REGION = 41  # Pixels across. So many add next to no noise.
@@ -54,11 +57,22 @@ class NoiseModel(Stored):
     # `Equaliser.inward`. None stands for independent values of variance 1.
     _spectrum: Array | None = None
     _compressed: bool = False
+    # Only for signals, with frequencies in cycles for each sample.
+    _tones: Tones = ()  # Those of each channel's hum, if any has some.
+    _power: Array | None = None  # A row of frequencies, and each channel's power at them.
+    _alone: NoiseModel | None = None  # What holds instead, if the sample had no signal in it.
+    _sample: Array | None = None  # The sample's own power, against which to judge that.
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, NoiseModel):
             return False
-        return all(map(np.array_equal, vars(self).values(), vars(other).values()))
+        pairs = ((getattr(self, each.name), getattr(other, each.name)) for each in fields(self))
+        return all(
+            np.array_equal(a, b)
+            if isinstance(a, np.ndarray) or isinstance(b, np.ndarray)
+            else a == b
+            for a, b in pairs
+        )
 
     def __hash__(self) -> int:
         return hash((self.kind, self.sigma))
@@ -67,7 +81,7 @@ class NoiseModel(Stored):
         text = f"{_NAMES[self.kind]}, σ ≈ {_numbers(self.sigma)}"
         if any(self.gain):
             text += f", gain ≈ {_numbers(self.gain)}, offset ≈ {_numbers(self.offset)}"
-        return text + ", with JPEG artefacts" * self._compressed
+        return text + ", with JPEG artefacts" * self._compressed + ", with hum" * bool(self._tones)
 
     def __repr__(self) -> str:
         return f"<NoiseModel: {self}>"
@@ -135,6 +149,15 @@ class Equaliser:
             if line := self._line(c):
                 out[..., i] = line.photons(values[..., i]) < -_BELOW_DARK
         return out
+
+    def powers(self, n: int) -> list[Array] | None:
+        """The variances of the noise in the n cosines of each channel of `inward`'s signal."""
+        if (table := self.model._power) is None:
+            return None
+        return [
+            cosine_power(n, table[0], table[1 + c]) / self.model.sigma[c] ** 2
+            for c in self.channels
+        ]
 
     @property
     def counts_photons(self) -> bool:
