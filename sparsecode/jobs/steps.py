@@ -34,6 +34,7 @@ def _standardised(lines: Array) -> Partitioner:
         known: Any = ~np.isnan(line)
         known = slice(None) if known.all() else known
         if len(line := line[known]) < 2:
+            weights[c, known] = 1
             continue
         deviation = deviations(line)
         far, shortest = outliers(line, deviation)

@@ -75,7 +75,10 @@ class Background:
     @cached_property
     def _in_pauses(self) -> Array:
         """The power at the bands' frequencies, from blocks that fit between heartbeats."""
-        floor = Spectrum(Blocks.cut(self._toneless[:, None, None, :, None]).live()).measured()[0]
+        blocks = Blocks.cut(self._toneless[:, None, None, :, None]).live()
+        if not len(blocks):  # The channel is constant.
+            return self.bands.mean
+        floor = Spectrum(blocks).measured()[0]
         return power_at(self.bands.frequencies, cosine_frequencies(len(floor)), floor)
 
     @property

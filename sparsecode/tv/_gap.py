@@ -32,16 +32,26 @@ def _sample(x: float, y: float, known: float, d: float, box: Pair, absolute: boo
 
 @kernel
 def line_gap(
-    y: Array, known: Weights, lam: float, weights: Weights, box: Pair, x: Array, u: Array
+    y: Array,
+    known: Weights,
+    lam: float,
+    weights: Weights,
+    box: Pair,
+    pins: Pair,
+    x: Array,
+    u: Array,
 ) -> Pair:
-    """The objective and the gap for one signal (n,) and a feasible u (n − 1,)."""
+    """The objective and the gap for one signal (n,) and a feasible u (n − 1,) between its pins."""
     n, last = len(y), len(y) - 1
-    objective, gap = _sample(x[0], y[0], entry(known, 0), -u[0] if last else 0.0, box, False)
+    d = pins[0] - (u[0] if last else pins[1])
+    objective, gap = _sample(x[0], y[0], entry(known, 0), d, box, False)
     for i in range(n - 2):
         value, share = _sample(x[i + 1], y[i + 1], entry(known, i + 1), u[i] - u[i + 1], box, False)
         objective, gap = objective + value, gap + share
     if last:
-        value, share = _sample(x[last], y[last], entry(known, last), u[last - 1], box, False)
+        value, share = _sample(
+            x[last], y[last], entry(known, last), u[last - 1] - pins[1], box, False
+        )
         objective, gap = objective + value, gap + share
     for i in range(last):
         jump = np.float64(x[i + 1]) - x[i]

@@ -9,23 +9,38 @@ from numba.extending import overload
 
 from sparsecode.functions import taut_string as exact
 from sparsecode.functions.taut_string import Pair, Weights, entry
-from sparsecode.runtime.jit import exact_kernel, kernel, piece
+from sparsecode.runtime.jit import exact_kernel, exact_piece, kernel, piece
 from sparsecode.runtime.numerics import Array
 from sparsecode.tv._gap import line_gap
 
 
-@exact_kernel
+@exact_piece
+def _gain(y: Array, known: Weights, radius: float, x: Array, i: int) -> Pair:
+    """1 and what sample i adds to the sum; or at a jump, 0 and the sum's new value."""
+    # Without a branch, which noise would make unpredictable.
+    up, down = np.float64(x[i + 1] > x[i]), np.float64(x[i + 1] < x[i])
+    level, rise = 1 - up - down, entry(known, i) * (np.float64(x[i]) - y[i])
+    return level, level * rise + (up - down) * radius
+
+
+@kernel
 def dual_of(
     y: Array, known: Weights, lam: float, weights: Weights, total: float, x: Array, u: Array
 ) -> None:
     """The running sum of W(x − y). At a jump it is exactly ±λ, so that errors cannot add up."""
     for i in range(len(u)):
         radius = lam * entry(weights, i)
-        rise = entry(known, i) * (np.float64(x[i]) - y[i])
-        # Without a branch, which noise would make unpredictable.
-        up, down = np.float64(x[i + 1] > x[i]), np.float64(x[i + 1] < x[i])
-        total = (1 - up - down) * total + ((1 - up - down) * rise + (up - down) * radius)
+        kept, added = _gain(y, known, radius, x, i)
+        total = kept * total + added
         u[i] = min(max(total, -radius), radius)
+
+
+@kernel
+def next_jump(x: Array, at: int, direction: int) -> int:
+    """The first index from `at` on at which x differs from the sample before; or else 0 or n."""
+    while 0 < at < len(x) and x[at] == x[at - 1]:
+        at += direction
+    return min(max(at, 0), len(x))
 
 
 @exact_kernel
@@ -65,7 +80,7 @@ def solve_exactly(
         else:
             exact.taut_string_with_gaps(y[b], seen, lam, costs, box, x[b])
         dual_of(y[b], seen, lam, costs, 0.0, x[b], u[b])
-        value, share = line_gap(y[b], seen, lam, costs, box, x[b], u[b])
+        value, share = line_gap(y[b], seen, lam, costs, box, exact.FREE, x[b], u[b])
         objective, gap = objective + value, gap + share
     return objective, gap
 
@@ -82,7 +97,7 @@ def evaluate(
             x[b, i] = min(max(x[b, i], box[0]), box[1])
         for i in range(u.shape[1]):
             u[b, i] = min(max(u[b, i], -lam * entry(costs, i)), lam * entry(costs, i))
-        value, share = line_gap(y[b], _row(known, b), lam, costs, box, x[b], u[b])
+        value, share = line_gap(y[b], _row(known, b), lam, costs, box, exact.FREE, x[b], u[b])
         objective, gap = objective + value, gap + share
     return objective, gap
 

@@ -141,7 +141,7 @@ def test_recover(rng, capsys):
         ("denoise in.png out.png --dictionary nope", "nope: is no file"),
         ("inpaint in.png in.csv out.png", "in.csv: has shape"),
         ("inpaint in.png in.png out.png", "in.png: is not a mask"),
-        ("tv in.csv out.csv", "--lam"),
+        ("tv in.png new.png", "an image needs --lam"),
         ("tv in.csv out.wav --lam 1", "out.wav"),
         ("encode in.png out.png", "must end in .npz"),
         ("learn in.png row.csv -o d.npz", "row.csv: is a signal"),

@@ -52,3 +52,27 @@ def star_field(rng, peaks, width):
     points = np.zeros((192, 192))
     points[places] = np.multiply(peaks, 2 * np.pi * width**2)
     return 100 + scipy.ndimage.gaussian_filter(points, width), places
+
+
+def gain(before, after, clean):
+    """By how many dB the error has fallen."""
+    return 10 * np.log10(np.nanmean((before - clean) ** 2) / np.nanmean((after - clean) ** 2))
+
+
+def voice(n):
+    """At 8 kHz: harmonics of a gliding pitch, with pauses."""
+    t = np.arange(n) / 8000
+    phase = 2 * np.pi * np.cumsum(190 + 35 * np.sin(2.3 * t)) / 8000
+    return np.sin(7 * t).clip(0) ** 2 * sum(np.sin(k * phase) / k for k in range(1, 14))
+
+
+def pink_noise(rng, n):
+    noise = np.fft.irfft(np.fft.rfft(rng.normal(size=n)) / np.arange(n // 2 + 1).clip(1) ** 0.5, n)
+    return (noise - noise.mean()) / noise.std()
+
+
+def hum(rng, n, pitch, harmonics=(1, 2, 3, 5)):
+    """With a pitch that wanders as that of the mains does, over a faint hiss."""
+    phase = 2 * np.pi * pitch * np.cumsum(1 + 5e-4 * np.sin(np.arange(n) / 9000))
+    tones = sum(np.sin(k * phase + k) / k for k in harmonics)
+    return tones / tones.std() + 0.15 * rng.normal(size=n)

@@ -13,7 +13,6 @@ import sparsecode as sc
 from sparsecode import penalties
 from sparsecode.functions.taut_string import _funnel
 from sparsecode.methods import ADMM, DualProximalGradient
-from sparsecode.tv import segments
 from tests.reference import awkward_copies, first_iterations, minimum
 
 METHODS = [
@@ -211,13 +210,17 @@ def test_bad_input_is_named(name, arguments, signal):
         sc.TV1D(1, **arguments).solve(signal)
 
 
-def test_a_long_smooth_signal_is_cut_without_changing_its_solution(threads):
-    y = np.sin(6 * np.pi * np.arange(400_000) / 400_000)
-    threads(1)
-    whole = sc.TV1D(100).solve(y)
-    threads(2)
-    halves = sc.TV1D(100).solve(y)
+@pytest.mark.parametrize("count", [2, 7])
+@pytest.mark.parametrize("lam", [0.01, 1, 30, 1e3, 1e6])
+@pytest.mark.parametrize("kind", ["sine", "noise", "walk", "rounded", "blocks"])
+def test_a_long_signal_is_cut_without_changing_its_solution(kind, lam, count, threads, rng):
+    noise, wave = rng.normal(size=140_000), np.sin(np.arange(140_000) / 7000)
+    signals = {"sine": wave, "noise": noise, "walk": noise.cumsum() / 100}
+    y = (signals | {"rounded": (wave + noise / 3).round(), "blocks": (3 * wave).round() / 10})[kind]
+    whole = sc.TV1D(lam, weights=np.ones(len(y) - 1)).solve(y)
+    threads(count)
+    parts = sc.TV1D(lam).solve(y)
 
-    assert len(segments._cuts(y, 100)) == 1
-    assert max(whole.gap, halves.gap) < 1e-12
-    assert np.abs(halves.x - whole.x).max() < 1e-12
+    assert parts.gap < 1e-10
+    assert_allclose(parts.objective, whole.objective, rtol=1e-10)
+    assert_allclose(parts.x, whole.x, atol=1e-10)
