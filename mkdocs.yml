@@ -15,6 +15,7 @@ nav:
   - Restoring data:
       - restoration.md
       - noise.md
+      - recordings.md
       - inpainting.md
       - inverse-problems.md
       - total-variation.md

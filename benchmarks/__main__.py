@@ -11,10 +11,10 @@ from pathlib import Path
 from benchmarks.report import PAGE, fill, summarise
 
 NAMES = ["circuit", "conv", "conv_models", "phases", "dense", "models", "agreement", "recovery"]
-NAMES += ["tv", "splitting", "learning", "patterns", "restoration", "scale"]
+NAMES += ["tv", "steps", "splitting", "learning", "patterns", "restoration", "scale"]
 COLUMNS = "work", "sparsecode", "peer", "figure", "accuracy"
 # These need public test sets, which the project may not hold.
-WITH_DATA = ["real_noise", "inverse", "gaps", "features"]
+WITH_DATA = ["real_noise", "inverse", "gaps", "recordings", "features"]
 
 
 def hardware():

@@ -92,7 +92,8 @@ CLAIMS = {
     "phase_transition": lambda n: abs(n["limit at half the measurements"] - 0.385) < 0.03,
     "photograph": lambda n: n["denoised"] > n["noisy"] + 6,
     "total_variation": lambda n: (
-        n["error of the steps"] < 0.1 and n["ℓ1 fidelity"] > n["ℓ2 fidelity"] + 5
+        max(n["error of the steps"], n["error of the trend"]) < 0.1
+        and n["ℓ1 fidelity"] > n["ℓ2 fidelity"] + 5
     ),
 }
 
