@@ -51,6 +51,19 @@ def _fit_reference(common: Common, path: str, kind: str) -> list["NoiseModel"]:
         return [_fit(common, media, index, kind) for index in range(count)]
 
 
+def _applied(common: Common, media: "Media", index: int, model: "NoiseModel") -> "NoiseModel":
+    """Say so, if a signal shows that the model's sample was noise alone."""
+    from sparsecode.arrays.canvas import Canvas
+    from sparsecode.jobs.fit_noise import applied_to
+
+    if media.is_image or len(model.sigma) > 1:
+        return model
+    applied = applied_to(Canvas.read(media.items[index], "noisy", None), model)
+    if applied is not model:
+        _report(common, media, index, f"all of the sample is noise: {applied}")
+    return applied
+
+
 @click.command()
 @batch.paths_argument
 @click.option(
@@ -60,7 +73,11 @@ def _fit_reference(common: Common, path: str, kind: str) -> list["NoiseModel"]:
     help="Take the noise for white, of this level in the file's own units; R,G,B gives three.",
 )
 @choice("--noise", "auto white poisson correlated", "The kind to measure; auto takes the simplest.")
-@click.option("--noise-from", metavar="FILE", help="Measure the noise once, in this file.")
+@click.option(
+    "--noise-from",
+    metavar="FILE",
+    help="Measure the noise once, in this file. For a signal, it is best the noise alone.",
+)
 @click.option("--despike", is_flag=True, help="Also replace hot pixels and spikes.")
 @batch.volume_option("Denoise")
 @batch.nodata_option
@@ -114,7 +131,7 @@ def denoise(
             raise FileError(
                 media.path, f"does not have the {len(reference)} signals of {noise_from}"
             )
-        return {"noise": reference[index % len(reference)]}
+        return {"noise": _applied(common, media, index, reference[index % len(reference)])}
 
     def level_in_time(media: "Media", index: int, times: "Array") -> float | None:
         """Of white noise; or None if it is of another kind, on which the times have no bearing."""

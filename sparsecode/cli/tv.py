@@ -50,6 +50,8 @@ class _Smoother:
             )
         problem = sc.TV1D(self.lam, order=self.order, fidelity=self.fidelity, channel_axis=1)
         times, progress = media.uneven_times if self.order > 1 else None, self.common.progress
+        if self.lam is None and not np.nanstd(columns, 0).any():  # Every λ keeps a constant.
+            return sc.TV1D(1.0, channel_axis=1).solve(columns).x
         if self.lam is not None:
             return problem.solve(columns, times=times, progress=progress).x
         chosen = sc.choose_lam(problem, columns, times=times, progress=progress)

@@ -81,36 +81,40 @@ def _from_text(labels: list[str]) -> Array | None:
     return np.rint(seconds * 1e6).astype("M8[us]") if found else None
 
 
+def _clock_in(table: Table, columns: list[int]) -> Clock | None:
+    """From one column, or a date and a time of day. An empty cell lies between its neighbours."""
+    texts = ([cell.strip() for rows in table.body for cell in rows.cells(j)] for j in columns)
+    labels = [" ".join(parts).strip() for parts in zip(*texts, strict=True)]
+    known = [row for row, label in enumerate(labels) if not cells.is_missing(label)]
+    filled, values = [labels[row] for row in known], None
+    if known and columns[0] in table.numeric:
+        values = cells.numbers(cells.SEPARATOR.join(filled), table.decimal(columns) or ".").real
+    elif known:
+        values = _from_text(filled)
+    if values is None or not np.isfinite(values).all() or not _is_in_order(values.astype(float)):
+        return None
+    values = np.interp(np.arange(len(labels)), known, values.astype(float)).astype(values.dtype)
+    return Clock(table.header[columns[0]].strip() if table.header else "time", labels, values)
+
+
 def read_clock(table: Table, signals: list[int]) -> Clock | None:
-    """The first column of times that is in order. It warns if there are some, and none is."""
-
-    def labels_of(column: int) -> list[str]:
-        return [cell.strip() for rows in table.body for cell in rows.cells(column)]
-
+    """The finest column of times that is in order. It warns if there are some, and none is."""
     others, named = [j for j in range(table.width) if j not in signals], named_for_time(table)
-    dated = [
-        j for j in others if j not in table.numeric and DATED.search(table.first_text(j) or "")
-    ]
+    texts = [j for j in others if j not in table.numeric]
+    dated = [j for j in texts if DATED.search(table.first_text(j) or "")]
     columns = [j for j in others if j in named or j in dated]
     if not columns and others[:1] == table.numeric[:1] == [0] and opens_with_clock(table):
         columns = [0]
-    # A date and a time of day may stand in two columns. An index says less than a time does.
-    choices = [dated[:2]] * (len(dated) > 1) + [[j] for j in columns]
-    clocks = []
-    for chosen in choices:
-        labels = list(map(" ".join, zip(*map(labels_of, chosen), strict=True)))
-        if chosen[0] in table.numeric:
-            values = cells.numbers(cells.SEPARATOR.join(labels), table.decimal(chosen) or ".").real
-        elif (values := _from_text(labels)) is None:  # type: ignore[assignment]
-            continue
-        if np.isfinite(values).all() and _is_in_order(values.astype(float)):
-            clocks.append(
-                Clock(table.header[chosen[0]].strip() if table.header else "time", labels, values)
-            )
+    choices = [[j] for j in columns]
+    if len(dated) > 1:
+        choices.append(dated[:2])
+    clocks = [clock for chosen in choices if (clock := _clock_in(table, chosen))]
     if not clocks and any(map(table.first_text, columns)):
         cause = f"the times in column {columns[0] + 1} are unreadable or out of order"
         warnings.warn(f"{table.path}: {cause}, so the rows count as evenly spaced", stacklevel=2)
-    # The finest one has the fewest ties.
-    return min(
-        clocks, key=lambda c: (np.sum(np.diff(c.values) == 0), c.uneven_times is None), default=None
-    )
+
+    def coarseness(clock: Clock) -> tuple[int, bool]:
+        """A date has ties, and an index is even."""
+        return int(np.sum(clock.values[1:] == clock.values[:-1])), clock.uneven_times is None
+
+    return min(clocks, key=coarseness, default=None)

@@ -110,7 +110,8 @@ def denoise(
         Take the noise for white, with this standard deviation in the input's units. A sequence
         has one for each channel. For complex data it is that of each of the two parts.
     noise : {"auto", "white", "poisson", "correlated"} or NoiseModel
-        The kind of noise to measure, or what `fit_noise` found in another frame.
+        The kind of noise to measure, or what `fit_noise` found in another frame. For a signal, the
+        model of a sample of the noise alone also removes its steady tones and its slow part.
     despike : bool
         Also replace hot pixels and spikes, of one or two values. By default they stay.
     channel_axis : int, optional

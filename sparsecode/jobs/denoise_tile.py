@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
 
 from sparsecode.arrays.tiling import Tile
 from sparsecode.filters.coloured import without_coloured_noise
@@ -19,6 +18,7 @@ from sparsecode.noise.covariance import Covariance
 from sparsecode.noise.holds import are_irregular, reading_starts
 from sparsecode.noise.model import Equaliser, NoiseModel, white_noise
 from sparsecode.noise.spikes import without_spikes
+from sparsecode.noise.stillness import STILL_RUN, still
 from sparsecode.noise.tones import without_tones
 from sparsecode.runtime.numerics import Array, cast
 
@@ -26,7 +26,6 @@ Filter = Callable[[Array, Covariance, Site], Array]
 
 _SINGLE_RANGE = 2000  # The most deviations of the noise that float32 filters without loss.
 _DOUBLE_RANGE = 1e12  # Likewise for float64. A larger value is a marker, or has no noise to lose.
-_STILL_SIDE, _STILL_RUN = 13, 37  # Noise cannot make a block of so many values equal.
 _FLUX_LOSS = 0.02  # The share that rounding may take without a warning.
 
 
@@ -49,7 +48,7 @@ class WindowDenoiser:
         else:
             clean = self._humless(tile, readings, model)
         if self.keep_still:
-            clean[:, lengths > max(_STILL_RUN, 2 * np.median(lengths))] = np.nan
+            clean[:, lengths > max(STILL_RUN, 2 * np.median(lengths))] = np.nan
         return clean.repeat(lengths, 1)
 
     def _in_time(self, tile: Tile, times: Array, line: Array, sigma: float) -> Array:
@@ -64,9 +63,9 @@ class WindowDenoiser:
         """What the filter leaves alone, such as a spike, still loses its hum."""
         if not model._tones or window.shape[:-2] != (1,):
             return self._each_channel(tile, window, model)
-        calm = np.stack(list(map(without_tones, window[0].T, model._tones)), 1)[None]
-        if self.keep_still:
-            calm = np.where(_still(window[None])[0], window, calm)
+        live = np.where(still(window[None])[0], np.nan, window)
+        calm = np.stack(list(map(without_tones, live[0].T, model._tones)), 1)[None]
+        calm = np.where(np.isnan(calm), window, calm)
         clean = self._each_channel(tile, calm, model)
         return np.where(np.isnan(clean), calm, clean)
 
@@ -108,7 +107,7 @@ class WindowDenoiser:
             stays |= equaliser.impossible(values) & ~spikes
             clean = equaliser.with_flux(clean, np.where(stays | spikes, np.nan, values))
         elif self.keep_still and not equaliser.compressed:  # Darkness and JPEG make noisy ones.
-            stays |= _still(values)
+            stays |= still(values)
         for plane, given in zip(np.moveaxis(clean, -1, 0), np.moveaxis(values, -1, 0), strict=True):
             plane.clip(np.nanmin(given), np.nanmax(given), out=plane)
         clean[stays if self.despike else stays | spikes] = np.nan
@@ -148,16 +147,3 @@ def _has_noise(plane: Array, sigma: float) -> bool:
     sizes = np.abs(plane)
     overflows = np.fmax.reduce(sizes, None) > 1e200 * sigma
     return bool(np.fmin.reduce(sizes, None) < _DOUBLE_RANGE * sigma and not overflows)
-
-
-def _still(values: Array) -> Array:
-    """Where (D, H, W, C) lies in a constant block."""
-    still = np.zeros(values.shape, bool)
-    size = (1, 1, _STILL_RUN) if values.shape[1] == 1 else (1, _STILL_SIDE, _STILL_SIDE)
-    for c, plane in enumerate(np.moveaxis(values, -1, 0)):
-        glance = plane[:, :: size[1], :: size[2] // 4]
-        if np.any((glance[..., :-2] == glance[..., 1:-1]) & (glance[..., :-2] == glance[..., 2:])):
-            low = scipy.ndimage.minimum_filter(np.nan_to_num(plane, nan=-np.inf), size)
-            centres = low == scipy.ndimage.maximum_filter(np.nan_to_num(plane, nan=np.inf), size)
-            still[..., c] = scipy.ndimage.maximum_filter(centres, size)
-    return still

@@ -67,7 +67,8 @@ def fit_noise(
     """Find out what noise a signal, an image or a volume holds.
 
     The noise is measured where the data are flattest. Hot pixels, stars, clipped and constant
-    regions, NaN and masked values are left out.
+    regions, NaN and masked values are left out. A signal is also searched for hum, and its held
+    samples count once.
 
     Parameters
     ----------

@@ -39,10 +39,8 @@ def _standardised(lines: Array) -> Partitioner:
         deviation = deviations(line)
         far, shortest = outliers(line, deviation)
         kept, unit = np.where(far, line[far.argmin()], line), deviation.min()
-        values[c, known], weights[c, known] = (
-            (kept - kept.mean()) / unit,
-            ~far * (unit / deviation) ** 2,
-        )
+        values[c, known] = (kept - kept.mean()) / unit
+        weights[c, known] = ~far * (unit / deviation) ** 2
         fewest = max(fewest, shortest)
     return Partitioner(values, weights, fewest)
 
@@ -56,7 +54,8 @@ def _edges(signal: Partitioner) -> Array:
     edges = signal.improved(edges, noise, noise.generous_price)
     for _ in range(_MOST_ROUNDS):
         count, noise = len(edges), noise_about(signal, edges)
-        edges = signal.improved(edges, noise, noise.price(signal.n / (count - 1)))
+        price = noise.price(signal.n / (count - 1), signal.typical_gain(edges))
+        edges = signal.improved(edges, noise, price)
         if abs(len(edges) - count) <= count // 200 or len(edges) == 2:
             break
     if not beats_memory(signal, edges, noise):
@@ -104,7 +103,7 @@ def find_steps(signal: ArrayLike, channel_axis: int | None = None) -> list[tuple
 
     References
     ----------
-    Killick, Fearnhead and Eckley (2012). Verzelen, Fromont, Lerasle and Reynaud-Bouret (2023).
+    Kovács, Li, Bühlmann and Munk (2023). Verzelen et al. (2020).
 
     Examples
     --------

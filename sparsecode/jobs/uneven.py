@@ -58,7 +58,7 @@ def denoise_at(times: Array, line: Array, sigma: float, even: Transform, despike
     readings = line[starts].astype(float)
     known = ~np.isnan(readings)
     if not sigma or known.sum() <= 2 * _SPLINE_ORDER:
-        return line
+        return line.copy()
     at, noisy = times[starts][known], readings[known]
     at = at / np.median(np.diff(at))
     noisy = without_spikes(noisy[None], sigma)[0] if despike else noisy

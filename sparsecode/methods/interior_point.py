@@ -1,4 +1,4 @@
-"""The settings of the method for an ℓ1 fidelity."""
+"""The settings of the method for an ℓ1 fidelity, for trends and for banded matrices."""
 
 from __future__ import annotations
 
@@ -15,6 +15,9 @@ class InteriorPoint(Method):
     row for each atom, so it suits tall problems. It needs a real matrix, dense or sparse, and the
     ℓ1 norm as the regulariser, which may have `weights`, `nonneg` and `l2`. It cannot use a warm
     start. `tol` (default 1e-9; 1e-6 in float32) bounds the relative duality gap.
+
+    It also solves `TV1D`, and a `Composite` whose A is banded. An iteration then takes time linear
+    in the length of the signal.
 
     References
     ----------

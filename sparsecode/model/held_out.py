@@ -112,7 +112,7 @@ def choose_lam(
     n_folds: int = 5,
     seed: int | None = 0,
     progress: bool = False,
-    **options: Any,
+    **options: ArrayLike | None,
 ) -> LamChoice:
     """Choose λ by cross-validation: hide some samples, solve, and see how well they are predicted.
 
@@ -138,7 +138,7 @@ def choose_lam(
     progress : bool
         Show a progress bar on stderr.
     **options
-        Those of `solve`, such as `tol`.
+        Those of `solve`, such as `tol`, or `times` for `TV1D`.
 
     Returns
     -------
@@ -161,6 +161,7 @@ def choose_lam(
         wanted = "a problem with a λ, such as sc.BPDN(D) or sc.TV1D()"
         raise TypeError(f"problem must be {wanted}, got {problem!r}")
     problem = problem._taking(options)
+    signal = checks.masked_as_nan(signal) if problem._takes_gaps else signal
     values, decades = checks.numeric(signal, "signal", complex_ok=True), problem._decades + 1
     grid = problem._grid(lams, values, observed, decades, _PER_DECADE * decades + 1)
     weights = problem._sample_weights(values, observed)
@@ -178,5 +179,6 @@ def choose_lam(
                 grid, errors = grid[: index + 1], errors[: index + 1]
                 break
     _check_choice(grid, errors, best)
-    result = problem._with_lam(float(grid[best])).solve(values, observed=observed, **options)
+    final: dict[str, Any] = options
+    result = problem._with_lam(float(grid[best])).solve(values, observed=observed, **final)
     return LamChoice(float(grid[best]), grid, errors, result)

@@ -49,6 +49,7 @@ class PenalisedProblem(Problem):
 
     _decades: ClassVar[int]  # How far below its first λ a path is still of interest.
     _rough: ClassVar[dict[str, float]] = {}  # Options of `solve` that suffice to compare two λ.
+    _takes_gaps = False  # Whether NaN and masked values are missing samples.
     _is_direct = False  # Whether a small λ costs no more than a large one.
 
     @abstractmethod

@@ -15,7 +15,7 @@ from sparsecode.noise.bands import Bands, cosine_frequencies, envelope, power_at
 from sparsecode.noise.blocks import Blocks
 from sparsecode.noise.mains import at_mains_pitch, fills_pauses
 from sparsecode.noise.spectrum import Spectrum
-from sparsecode.noise.tones import steady_tones, without_tones
+from sparsecode.noise.tones import FRAMES, steady_tones, without_tones
 from sparsecode.runtime.numerics import Array
 
 SHORTEST = 512  # Samples. Fewer show no background.
@@ -33,16 +33,19 @@ _COLOURED, _COLOURED_BESIDE_SIGNAL = 2.0, 4.0
 _SLOWEST, _STEEPEST = 0.05, 1.1
 _HIDDEN = 4  # A floor this many times higher is the signal's, and hides the noise.
 _STEEPEST_ALONE = 5.0  # Likewise from band to band in a sample. A slow wave in it rises faster.
+_FINER = 0.8  # Tones from longer frames count if they leave no more than this of the variance.
+_RESONANCE = 1.5  # Standard errors. What a band has beyond them is its own.
 _OTHER = 4  # Two recordings of one signal seldom differ by this factor in a band.
 
 
 @dataclass(frozen=True)
 class Background:
     windows: Array  # (count, n), of one channel and without gaps.
+    n_frames: int = FRAMES  # In which a tone must show.
 
     @cached_property
     def tones(self) -> Array:
-        return steady_tones(self.windows)
+        return steady_tones(self.windows, self.n_frames)
 
     def _without(self, tones: Array) -> Array:
         return np.array([without_tones(line, tones) for line in self.windows])
@@ -110,14 +113,22 @@ class Background:
         slow = np.minimum(self._floor, self._in_pauses if self._rising is None else self._rising)
         return np.where(self.bands.frequencies < _SLOWEST, slow, self._in_pauses)
 
+    def as_sample(self) -> "Background":
+        """A sample of noise can be too short to part its tones in many frames, and needs few."""
+        finer = Background(self.windows, n_frames=2)
+        has_more = len(finer.tones) and finer._toneless.var() < _FINER * self._toneless.var()
+        return finer if has_more else self
+
     def power_alone(self) -> Array:
         """The same, if the windows hold nothing but noise."""
         bands = self.bands
         power = envelope(bands, bands.mean, from_below=False)
+        off = np.log(bands.mean / power)  # A resonance is sharper than the envelope can bend.
+        power *= np.exp(np.sign(off) * (np.abs(off) - _RESONANCE * bands.error).clip(0))
         steepest = bands.frequencies**_STEEPEST_ALONE
         slow = slice(np.sum(bands.error > WELL_MEASURED), None, -1)
         power[slow] = np.minimum.accumulate((power * steepest)[slow]) / steepest[slow]
-        return power
+        return power.clip(np.finfo(float).tiny)
 
     def is_more_than(self, tones: Array, frequencies: Array, power: Array) -> bool:
         """Whether the windows hold all of a sample with these tones and bands, and more."""

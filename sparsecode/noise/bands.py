@@ -19,6 +19,7 @@ _NARROWEST = 4  # Cosines from one band to the next.
 _CELL, _SHAPE = 16, 5.5  # Values that give one power, and the shape of its gamma distribution.
 _QUIET, _CALM = 0.1, 0.3  # Shares of the time. Noise is alone for the first, and often the second.
 _ROUGHNESS, _STIFFNESS, _ROUNDS = 0.1, 5.0, 12  # Of the envelope. It bends within about an octave.
+_TINY = np.finfo(float).tiny
 _MARGIN = 0.5  # Of the power of the slowest cosine.
 _FEWEST_CELLS = 6  # With fewer, a band's pauses cannot be seen.
 
@@ -76,12 +77,14 @@ def _band(cosines: Array, frequency: float) -> tuple[float, ...]:
     """Transformed back, a band's cosines are its course in time. A taper keeps pauses clean."""
     taper = 2**0.5 * np.sin(np.pi * (np.arange(cosines.shape[1]) + 0.5) / cosines.shape[1])
     squares = scipy.fft.idct(cosines * taper, norm="ortho") ** 2
-    mean, count = squares.mean() + np.finfo(float).tiny, squares.size * 2 * _SHAPE / _CELL
+    mean, count = squares.mean() + _TINY, squares.size * 2 * _SHAPE / _CELL
     if squares.size < _FEWEST_CELLS * _CELL or squares.shape[1] < _CELL:
         return frequency, mean, mean, mean, count
     squares = squares[:, _CELL // 4 : -_CELL // 4]  # The ends of a slope look like events.
-    mean = squares.mean() + np.finfo(float).tiny
-    cells = scipy.ndimage.uniform_filter1d(squares, _CELL)[:, :: _CELL // 4].clip(1e-12 * mean)
+    mean = squares.mean() + _TINY
+    cells = scipy.ndimage.uniform_filter1d(squares, _CELL)[:, :: _CELL // 4].clip(
+        1e-12 * mean + _TINY
+    )
     shares = [_QUIET, _CALM]
     floor, calm = np.quantile(cells, shares) * _SHAPE / scipy.special.gammaincinv(_SHAPE, shares)
     return frequency, mean, min(floor, mean), min(calm, mean), count

@@ -18,6 +18,7 @@ _WIDTHS = np.geomspace(2e-5, 3e-2, 19)  # Of a spread pile, as shares of the ran
 # A spread pile is this many times as dense as so many bands below it. The crests of a sine pile up
 # too, but only 3.2 times.
 _SPREAD_PILE, _BANDS = 5.0, 4
+_SETTLING = 2  # By so much may values be denser next to a pile than further from it.
 _DEVIATIONS = 4  # Of the dither, on either side of the level.
 _RELATIVE_ROUNDING = 1e-4  # Of the range. A format's two limits differ by less than this.
 
@@ -46,7 +47,15 @@ def _top_pile(line: Array) -> _Pile | None:
     if stop - start >= _FEWEST and stop - start > _PILE * beside:
         return _Pile(top, top)
     pile = _spread_pile(rising, quantum, span)
-    return None if pile is None or _is_crest(line, pile, span) else pile
+    return None if pile is None or _is_baseline(line, pile) or _is_crest(line, pile, span) else pile
+
+
+def _is_baseline(line: Array, pile: _Pile) -> bool:
+    """A signal rests at its baseline, and settles on it slowly. It hits a limit at full speed."""
+    edges = pile.low - (pile.high - pile.low) * np.array([1 + _BANDS, 1, 0])
+    further, near = np.histogram(line, edges)[0]
+    settles = near - 2 * near**0.5 > _SETTLING * further / _BANDS
+    return bool(settles or np.median(line) >= pile.low)
 
 
 def _is_crest(line: Array, pile: _Pile, span: float) -> bool:
@@ -78,11 +87,8 @@ def clipped_samples(line: Array, level: float | None) -> tuple[Array, Array]:
     if level is not None:
         return np.sign(line) * (np.abs(line) >= level), np.zeros(len(line), bool)
     piles = {sign: _top_pile(sign * line) for sign in (1, -1)}
-    signs, strays, slack = (
-        np.zeros(len(line)),
-        np.zeros(len(line), bool),
-        _RELATIVE_ROUNDING * np.ptp(line),
-    )
+    signs, strays = np.zeros(len(line)), np.zeros(len(line), bool)
+    slack = _RELATIVE_ROUNDING * np.ptp(line)
     for sign, pile in piles.items():
         values, other = sign * line, piles[-sign]
         # One side may only just reach the level that the other shows.

@@ -14,7 +14,7 @@ from sparsecode.noise.model import Equaliser, NoiseModel, white_noise
 from sparsecode.noise.photons import Line, are_dim_counts, photon_line
 from sparsecode.noise.spectrum import Spectrum, noise_band
 from sparsecode.noise.spikes import without_spikes
-from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.numerics import MAD, Array
 
 KINDS = "auto", "white", "poisson", "correlated"
 
@@ -25,7 +25,6 @@ _RISE, _RISE_IF_CORRELATED = 1.6, 2.5
 _SAME_LEVEL, _SAME_IF_CORRELATED = 1.12, 2.0
 _WHITE_SHARE = 0.03  # Of the blocks. Few suffice, as half of all their coefficients count.
 _DRAWN = 0.75  # Where this share of the values equals its neighbour, there is no noise to measure.
-_MAD = 0.6745  # The median size of a standard normal variable.
 
 
 def fit(sample: Array, kind: str) -> NoiseModel:
@@ -72,7 +71,7 @@ def _quantum(values: Array) -> float:
 def _despiked(plane: Array, quantum: float) -> Array:
     steps = np.abs(np.diff(plane)).ravel()[:: plane.size // 50_000 + 1]
     steps = steps[steps > 0]
-    rough = np.median(steps) / (_MAD * 2**0.5) if len(steps) else 0.0
+    rough = np.median(steps) / (MAD * 2**0.5) if len(steps) else 0.0
     return without_spikes(plane, max(float(rough), quantum))
 
 

@@ -10,12 +10,14 @@ from sparsecode.noise.bands import cosine_frequencies, power_at
 from sparsecode.noise.fitting import fit
 from sparsecode.noise.holds import are_irregular, reading_starts
 from sparsecode.noise.model import NoiseModel, Tones, white_noise
+from sparsecode.noise.stillness import still
 from sparsecode.noise.tones import bridged, without_tones
 from sparsecode.noise.uneven import level_at
 from sparsecode.runtime.numerics import Array
 
 _MOST_CHANNELS = 32  # Each has its background measured. More are a spectrum rather than a sound.
 _SHORTEST_BESIDE_SIGNAL = 2048  # Samples. In fewer, patches reach the slow part of the noise too.
+_STIRRING = 0.1  # Of the variance. So much may come and go in a sample of a real room.
 _MOST_MISSING = 0.2  # Of a channel. Wider fillings would pass for pauses.
 
 
@@ -29,11 +31,23 @@ def _readings(windows: Array) -> Array:
 
 
 def _backgrounds(windows: Array) -> list[Background]:
-    """One for each channel; or none, if the windows do not show them."""
-    whole = windows[np.isnan(windows).mean(1).max(1) <= _MOST_MISSING]
-    if not len(whole) or whole.shape[1] < SHORTEST or whole.shape[2] > _MOST_CHANNELS:
+    """One for each channel; or none, if the windows do not show them.
+
+    A channel that is mostly missing counts as silent. Where all are silent there is no noise, so
+    only the longest stretch of a window counts.
+    """
+    windows = np.where(np.isnan(windows).mean(1, keepdims=True) > _MOST_MISSING, 0.0, windows)
+    stretches = [_longest(window, ~still(window[None, None])[0, 0].all(1)) for window in windows]
+    longest = max(map(len, stretches))
+    if longest < SHORTEST or windows.shape[2] > _MOST_CHANNELS:
         return []
+    whole = np.array([each for each in stretches if len(each) == longest])
     return [Background(np.array(list(map(bridged, lines)))) for lines in np.moveaxis(whole, 2, 0)]
+
+
+def _longest(window: Array, live: Array) -> Array:
+    edges = np.flatnonzero(np.diff(live, prepend=False, append=False)).reshape(-1, 2)
+    return window[slice(*edges[np.diff(edges).argmax()])] if len(edges) else window[:0]
 
 
 def _table(backgrounds: list[Background], power: Callable[[Background], Array]) -> Array:
@@ -53,7 +67,8 @@ def _as_tuples(tones: list[Array]) -> Tones:
 
 def _with_alternative(model: NoiseModel, backgrounds: list[Background]) -> NoiseModel:
     """Add what holds if the sample is nothing but noise, if it may be, and that says more."""
-    if any(each.foreground for each in backgrounds):
+    backgrounds = [each.as_sample() for each in backgrounds]
+    if any(each.foreground > _STIRRING * each.windows.var() for each in backgrounds):
         return model
     tones = _as_tuples([each.tones for each in backgrounds])
     table, measured = (
@@ -75,7 +90,9 @@ def fit_signal(windows: Array, kind: str) -> NoiseModel:
     windows = _readings(windows)
     backgrounds = _backgrounds(windows) if kind in ("auto", "correlated") else []
     for c, background in enumerate(backgrounds):
-        windows[..., c] = [without_tones(line, background.hum) for line in windows[..., c]]
+        for line in windows[..., c] if len(background.hum) else []:
+            line[still(line[None, None, :, None]).ravel()] = np.nan
+            line[:] = without_tones(line, background.hum)
     hum = _as_tuples([each.hum for each in backgrounds])
     model = replace(fit(windows[:, None, None], kind), _tones=hum)
     if not backgrounds or any(model.gain):

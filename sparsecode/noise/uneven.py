@@ -6,10 +6,9 @@ Taken as even, such a signal seems to jerk from sample to sample, and that passe
 import numpy as np
 
 from sparsecode.noise.holds import reading_starts
-from sparsecode.runtime.numerics import Array
+from sparsecode.runtime.numerics import MAD, Array
 from sparsecode.tv.trends import DividedDifferences
 
-_MAD = 0.6745  # The median size of a standard normal variable.
 _ORDERS = 1, 2, 3, 4  # Of the differences in which the noise is sought.
 _CLOSEST, _ENOUGH = 0.3, 300  # The share of those that count, by their span; and the least number.
 _TAIL = 3.5  # Deviations. A larger difference holds a jump.
@@ -23,7 +22,7 @@ def _level(times: Array, line: Array) -> float:
         band, spans = DividedDifferences(times, order).band, times[order:] - times[:-order]
         sizes = np.abs(band.forward(line)) / np.linalg.norm(band.values, axis=1)
         sizes = sizes[spans <= np.quantile(spans, min(max(_CLOSEST, _ENOUGH / len(spans)), 1))]
-        levels.append(np.sqrt(np.mean(sizes[sizes <= _TAIL * np.median(sizes) / _MAD] ** 2)))
+        levels.append(np.sqrt(np.mean(sizes[sizes <= _TAIL * np.median(sizes) / MAD] ** 2)))
     return float(min(levels, default=0.0))
 
 

@@ -15,6 +15,7 @@ Transform = Callable[[Array], Array]
 _quietly_divide = np.errstate(all="ignore")(np.divide)
 _CACHE_LINE = 64
 _SINGLE_RANGE = 1e7  # Within this factor of 1, products of four sizes still fit in float32.
+MAD = 0.6745  # The median size of a standard normal variable.
 UNEVEN = 30  # Up to this ratio of lengths, scaling them does first-order methods little good.
 
 

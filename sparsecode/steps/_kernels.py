@@ -105,7 +105,7 @@ def recentre(sums: Array, edges: Array, counts: Array, fewest: int, variance: fl
 
 @kernel
 def best_cuts(weights: Array, means: Array, counts: Array, fewest: int, price: Price) -> Array:
-    """Optimal partitioning of blocks (m, C), with pruning (Killick, Fearnhead and Eckley, 2012).
+    """Optimal partitioning of blocks (m, C), which drops starts that cannot win, as PELT does.
 
     A plateau costs its sum of squares, plus its price. `counts` (m + 1,) has
     the samples before each block. Returns, for each block, where the plateau before it begins.

@@ -2,11 +2,11 @@
 
 Where the plateaus have the mean length m, one of length l costs so many variances:
 
-    _BASE + 2 log m + _FOR_SHORTNESS · log(m / l)
+    _BASE + 2 log m + _FOR_SHORTNESS · log(m / l) + log(typical gain of a step / _MARGINAL)
 
 The second term says where its step lies, which is no surprise where steps abound. The third is
-there because noise offers more short plateaus than long ones (Verzelen, Fromont, Lerasle
-and Reynaud-Bouret, 2023).
+there because noise offers more short plateaus than long ones (Verzelen et al., 2020). The last says
+what its level is: where the steps are large, a faint one is more likely to be noise.
 """
 
 from functools import cached_property
@@ -21,6 +21,7 @@ from sparsecode.steps._kernels import Price
 
 # White noise then has a step in one or two signals of a hundred, at any length.
 _BASE, _FOR_SHORTNESS = 2.5, 1.1
+_MARGINAL, _PLAINEST = 60.0, 100.0  # The last term lies between 0 and the logarithm of the second.
 _GENEROUS = 8.0  # A first price, low enough for steps that come every ten samples.
 _CANDIDATE = 0.5  # Of what the shortest plateau costs. A window seldom holds all of the evidence.
 _SHORTEST_WINDOW = 4  # It holds a step of the shortest plateau apart from the other.
@@ -39,10 +40,12 @@ class Noise(NamedTuple):
         chance = scipy.special.chdtrc(1, for_one_channel)
         return self.variance * float(scipy.special.chdtri(self.freedom, chance))
 
-    def price(self, mean_length: float) -> Price:
+    def price(self, mean_length: float, typical_gain: float = 0.0) -> Price:
         span = max(np.log(mean_length), 1.0)
-        for_mean_length, for_one_sample = _BASE + 2 * span, _BASE + (2 + _FOR_SHORTNESS) * span
-        long, short = self.threshold(for_mean_length), self.threshold(for_one_sample)
+        for_level = np.log(np.clip(typical_gain / self.threshold(_MARGINAL), 1, _PLAINEST))
+        for_mean_length = _BASE + 2 * span + for_level
+        long = self.threshold(for_mean_length)
+        short = self.threshold(for_mean_length + _FOR_SHORTNESS * span)
         # A short plateau pays for two steps. Cornish and Fisher (1938) give its mean's quantile.
         squared = 2 * for_mean_length
         shape = self.skew * squared**1.5 / 3, self.kurtosis * squared**2 / 12
@@ -73,6 +76,13 @@ class Partitioner:
         """The weights and the means (C, plateaus)."""
         weights, totals = (np.add.reduceat(a, edges[:-1], 1) for a in (self.weights, self.weighted))
         return weights, ratios(totals, weights)
+
+    def typical_gain(self, edges: Array) -> float:
+        """By how much these steps lower the sum of squares, in the median."""
+        weights, means = self.levels(edges)
+        shares = ratios(weights[:, 1:] * weights[:, :-1], weights[:, 1:] + weights[:, :-1])
+        gains = np.sum(shares * np.diff(means) ** 2, 0)
+        return float(np.median(gains)) if len(gains) else 0.0
 
     def improved(self, edges: Array, noise: Noise, price: Price) -> Array:
         """The best partition on the likely cuts, these edges, and the cuts that they suggest."""

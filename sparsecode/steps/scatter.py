@@ -3,10 +3,9 @@
 import numpy as np
 import scipy.ndimage
 
-from sparsecode.runtime.numerics import Array, ratios
+from sparsecode.runtime.numerics import MAD, Array, ratios
 from sparsecode.steps.partition import Noise, Partitioner
 
-_MAD = 0.6745  # The median size of a standard normal variable.
 _JUMP = 3.5  # Deviations of a difference. A larger one is a step or an outlier.
 _ENOUGH = 50_000  # Values that give a median to 1%.
 _BLOCK = 4  # Differences that make one value of the local noise.
@@ -16,7 +15,7 @@ _OUTLIER = 4.0  # Deviations from the running median.
 SHORTEST = 3  # Samples in a plateau. One or two are a spike.
 _BY_CHANCE = 0.01  # How often outliers in a row may pass for a plateau, in a whole signal.
 _BRIEF, _SLOPING = 0.15, 2.5  # Of a typical plateau; in standard errors of the slope.
-_MOST_MEMORY = 0.99
+_MOST_MEMORY = 0.99  # It keeps the price of a step in a random walk finite.
 # In twice the log likelihood: what steps must gain over correlated noise, for any and for each.
 _FOR_ANY, _FOR_EACH = 7.0, 5.0
 _PLAIN = 10  # Plateaus that leave this many times less variance need no such test.
@@ -25,7 +24,7 @@ _PLAIN = 10  # Plateaus that leave this many times less variance need no such te
 def _deviation(sizes: Array, quantum: float = 0.0) -> float:
     """From the sizes of the differences. In rounded data most may be 0, and the rest a quantum."""
     typical = float(np.median(sizes[:: len(sizes) // _ENOUGH + 1]))
-    kept = sizes[sizes <= max(_JUMP * typical / _MAD, 1.5 * quantum)]
+    kept = sizes[sizes <= max(_JUMP * typical / MAD, 1.5 * quantum)]
     return float(np.sqrt(kept @ kept / len(kept) / 2))
 
 
@@ -38,9 +37,8 @@ def deviations(line: Array) -> Array:
         return np.full(len(line), overall)
     logs = np.log(sizes[: count * _BLOCK] + overall).reshape(1, count, _BLOCK).mean(2)
     noise = Noise(2 * max(_deviation(np.abs(np.diff(logs[0]))), _RESOLUTION) ** 2, 1)
-    edges = Partitioner(logs, np.ones_like(logs), SHORTEST).improved(
-        np.array([0, count]), noise, noise.price(count)
-    )
+    loudness = Partitioner(logs, np.ones_like(logs), SHORTEST)
+    edges = loudness.improved(np.array([0, count]), noise, noise.price(count))
     if len(edges) == 2:
         return np.full(len(line), overall)
     edges = np.append(_BLOCK * edges[:-1], len(line))
@@ -66,9 +64,8 @@ def outliers(line: Array, deviation: Array) -> tuple[Array, int]:
 
 
 def _residuals(signal: Partitioner, edges: Array) -> Array:
-    return np.sqrt(signal.weights) * (
-        signal.values - np.repeat(signal.levels(edges)[1], np.diff(edges), 1)
-    )
+    fitted = np.repeat(signal.levels(edges)[1], np.diff(edges), 1)
+    return np.sqrt(signal.weights) * (signal.values - fitted)
 
 
 def _memory(residuals: Array) -> Array:
@@ -84,14 +81,12 @@ def noise_about(signal: Partitioner, edges: Array) -> Noise:
     spent, error = np.minimum((2 * len(edges) - 3) / count, 0.5), count**-0.5
     memory += spent * (1 + memory) / 2
     memory = np.where(memory > 2 * error, np.minimum(memory, _MOST_MEMORY), 0.0)
-    variances = (
-        np.maximum(energies / count / (1 - spent), _QUIETEST**2) * (1 + memory) / (1 - memory)
-    )
+    variances = np.maximum(energies / count / (1 - spent), _QUIETEST**2)
+    variances *= (1 + memory) / (1 - memory)
     # Like the memory, each of these counts only beyond twice its standard error.
     skew = np.abs(ratios(np.vecdot(squares, residuals), energies**1.5 * error)) - 2 * 6**0.5 * error
-    kurtosis = (
-        ratios(np.vecdot(squares, squares), (energies * error) ** 2) - 3 - 2 * 24**0.5 * error
-    )
+    kurtosis = ratios(np.vecdot(squares, squares), (energies * error) ** 2) - 3
+    kurtosis -= 2 * 24**0.5 * error
     alike = ratios(residuals @ residuals.T, np.sqrt(np.outer(energies, energies)))
     alike *= np.abs(alike) > 3 * error
     np.fill_diagonal(alike, 1.0)
@@ -130,6 +125,5 @@ def beats_memory(signal: Partitioner, edges: Array, noise: Noise) -> bool:
         np.vecdot(r, r) * (1 - _memory(r).clip(0) ** 2) + _RESOLUTION for r in (bare, fitted)
     )
     gain = np.count_nonzero(signal.weights, 1) @ np.log(before / after)
-    return bool(
-        gain > _FOR_ANY + (len(edges) - 2) * noise._replace(variance=1).threshold(_FOR_EACH)
-    )
+    for_each = noise._replace(variance=1).threshold(_FOR_EACH)
+    return bool(gain > _FOR_ANY + (len(edges) - 2) * for_each)

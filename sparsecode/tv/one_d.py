@@ -72,7 +72,7 @@ class TV1D(common.VariationProblem):
     [(0, 2, 0.5), (2, 4, 3.5)]
     """
 
-    _is_direct = True
+    _is_direct = _takes_gaps = True
     # Problems from older pickles have none of these.
     _order = 1
     _channel_axis: int | None = None

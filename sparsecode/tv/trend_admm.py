@@ -19,9 +19,11 @@ from sparsecode.methods.form import Form
 from sparsecode.model.splitting import splitting_stage
 from sparsecode.operators.band import Factors
 from sparsecode.operators.protocol import LinearMap
-from sparsecode.runtime.numerics import Array, double, inner, plain, ratio
+from sparsecode.runtime.numerics import Array, double, inner, plain, ratio, ratios
 from sparsecode.tv import common
 from sparsecode.tv.trends import Trends
+
+_PINNED = 1e6  # A weight that keeps a known sample out of the projection.
 
 
 class _Misfit(Convex):
@@ -83,17 +85,38 @@ class _Smoothing(LinearMap):
     def update(self, rho: float, x: Array, ax: Array, target: Array) -> tuple[Array, Array, float]:
         near = target[:, : self.cut] / self.gain if self.cut else self.trends.y
         lines = self._factors(rho).solve(_lines(near), _lines(target[:, self.cut :]))[0]
-        x = plain(lines.reshape(len(x), -1, x.shape[1]).swapaxes(1, 2)).view(x.dtype)
+        x = _signals(lines, x)
         return x, self.forward(x), 0.0
 
     def certify(self, x: Array, _: Array | None, duals: Sequence[Array]) -> Certificate:
-        found = (self.trends.with_plateaus(x, u[:, self.cut :]) for u in duals)
+        found = (
+            self.trends.with_plateaus(x, _admissible(self.trends, u[:, self.cut :])) for u in duals
+        )
         return min(found, key=lambda each: each.error)
 
 
 def _lines(signals: Array) -> Array:
     """A row for each real channel of each signal."""
     return plain(signals).view(float).swapaxes(1, 2).reshape(-1, signals.shape[1])
+
+
+def _signals(lines: Array, like: Array) -> Array:
+    return plain(lines.reshape(len(like), -1, like.shape[1]).swapaxes(1, 2)).view(like.dtype)
+
+
+def _admissible(trends: Trends, u: Array) -> Array:
+    """For a trend, a nearby u whose Dᵀu is 0 at missing samples, and within the ℓ1 slope."""
+    if trends.D.order == 1:
+        return u
+    known, parts = trends.known, u.itemsize // 8
+    if not known.all():
+        free = _lines(np.broadcast_to(trends.radii > 0, u.shape).repeat(parts, 2) * 1.0)
+        pinned = _PINNED * trends.D.band.norm**2 * _lines(1.0 * (known > 0).repeat(parts, 2))
+        u = _signals(-Factors(trends.D.band, pinned, free).solve(0 * pinned, _lines(u))[2], u)
+    if trends.absolute:
+        slopes = ratios(np.abs(trends.D.adjoint(u)) * (known > 0), known)
+        u = u / slopes.max((1, 2), keepdims=True, initial=1.0)
+    return u
 
 
 def admm_stage(method: ADMM, trends: Trends, start: Start | None) -> Stage[Any]:

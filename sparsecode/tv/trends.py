@@ -1,8 +1,8 @@
 """The whole 1-D model: differences of any order at any times, channels, and either misfit.
 
-Its gap is as in `_gap.py`. Where the misfit is flat or linear, what is left of Dᵀu is multiplied by
-how far the solution can lie from x. That is at most the data's range for steps. A trend can leave
-that range, so the range of x is added; what it multiplies is only rounding once a run has ended.
+Its gap is as in `_gap.py`. Where the misfit is flat or linear, what Dᵀu has beyond its slope is
+multiplied by how far the solution can lie from x. For steps, that is at most the data's range. A
+trend can go anywhere, so each method offers a u that leaves only rounding there.
 """
 
 from collections.abc import Sequence

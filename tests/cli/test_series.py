@@ -100,6 +100,14 @@ def test_denoise_uses_uneven_times(clean, flags, command):
     assert_array_equal(column("out.csv", 0), TIMES)
 
 
+@pytest.mark.parametrize("line", ["denoise log.csv out.csv", "tv log.csv out.csv --order 2"])
+def test_a_column_without_noise_has_its_gaps_filled(line, command):
+    gappy = np.where(np.arange(500) % 50 == 7, "", "2.5")
+    write("log.csv", "time,level,steady", TIMES, SMOOTH + NOISE, gappy)
+    command(line)
+    assert_allclose(column("out.csv", 2), 2.5)
+
+
 def test_inpaint_uses_uneven_times(command):
     write("log.csv", "time,level", TIMES, np.where(np.arange(500) % 7 == 3, np.nan, SMOOTH))
     command("inpaint log.csv - out.csv")
@@ -140,6 +148,10 @@ def test_times_are_read_in_every_form(name, command):
 )
 def test_a_clock_with_few_digits_is_even(times, command):
     assert clock_of("time,y", times).uneven_times is None
+
+
+def test_an_empty_time_lies_between_its_neighbours(command):
+    assert_allclose(clock_of("time,y", [0, 1, "", 3, 9]).uneven_times, [0, 1, 2, 3, 9])
 
 
 def test_rows_that_share_a_time_are_spread_out(command):

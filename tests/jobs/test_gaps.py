@@ -228,7 +228,7 @@ def test_declipping_takes_channels_whole_numbers_one_side_and_a_level(rng):
     uneven = loud.clip(-3e4, 3e4) + rng.normal(0, 5, 4000)
 
     assert_allclose(restored, [loud, loud / 2, loud / 9], atol=300)
-    assert_array_equal(sc.declip(uneven), uneven)
+    assert_allclose(sc.declip(uneven), loud, atol=300)
     assert_allclose(sc.declip(uneven, 29_900), loud, atol=300)
 
 

@@ -109,6 +109,19 @@ def test_channels_gaps_offsets_tiles_and_pickles(rng):
         assert min(gain(noisy[:, c], clean[:, c], VOICE + 1e4) for c in (0, 1)) > 8
 
 
+@pytest.mark.parametrize("with_sample", [False, True])
+def test_hum_goes_beside_digital_silence_and_a_dead_channel(with_sample, rng):
+    noisy, sample = recorded("hum", rng)
+    given = np.column_stack([np.r_[np.zeros(9000), noisy], np.full(N + 9000, np.nan)])
+    room = np.column_stack([sample, np.full(len(sample), np.nan)])
+    noise = sc.fit_noise(room, channel_axis=1) if with_sample else "auto"
+
+    clean = sc.denoise(given, noise=noise, channel_axis=1)[:, 0]
+
+    assert not clean[:9000].any()
+    assert gain(noisy, clean[9000:], VOICE) > 18
+
+
 @pytest.mark.parametrize("n", [64, 1000, 1001])
 def test_frames_add_up_to_a_signal_that_needs_no_shrinking(n, rng):
     line = 1e8 * rng.normal(size=n)
@@ -137,7 +150,9 @@ def test_held_samples_share_one_error(hold, rounded, rng):
 
 def test_other_runs_of_equal_values_are_not_held_samples(rng):
     others = [
-        rng.normal(size=30).repeat(50),
+        rng.normal(size=30).repeat(5),
+        rng.normal(size=1000).repeat(20),
+        rng.normal(size=200).cumsum().repeat(20),
         rng.normal(size=200).repeat(rng.integers(10, 90, 200)),
         rng.integers(0, 4, 500).repeat(8),
         (40 * np.sin(np.arange(4000) / 300) + 0.4 * rng.normal(size=4000)).round(),
@@ -174,3 +189,11 @@ def test_crests_are_not_clipping(dither, rng):
     ):
         noisy = clean + dither * rng.normal(size=4000)
         assert_array_equal(sc.declip(noisy), noisy)
+
+
+@pytest.mark.parametrize("spacing", [500, 150, 90])
+def test_a_quiet_baseline_is_not_clipping(spacing, rng):
+    t = np.arange(3000)
+    peaks = np.exp(-(((t % spacing - spacing / 2) / 15) ** 2)) * (1 + np.sin(t / 400) / 3)
+    noisy = peaks + 0.002 * rng.normal(size=3000)
+    assert_array_equal(sc.declip(noisy), noisy)

@@ -119,7 +119,8 @@ def test_gaps_masks_complex_values_and_dask(rng):
         == sc.find_steps(dask.array.from_array(y, 50))
         == runs
     )
-    assert_allclose(sc.find_steps(y + 1j * y[::-1]), [(0, 60, 4j), (60, 120, 4)], atol=0.05)
+    parts = sc.find_steps(np.column_stack([y, 1 - y]), channel_axis=1)
+    assert sc.find_steps(y + 1j * (1 - y)) == [(*run[:2], complex(*run[2])) for run in parts]
 
 
 @pytest.mark.parametrize("y", [[3], [1, 5], [2, 2, 2, 2], [np.nan, 3]])

@@ -87,6 +87,20 @@ def test_the_bound_holds_from_the_first_iteration(method, order, fidelity):
     assert isinstance(result.method, ADMM if method == "admm" else InteriorPoint)
 
 
+@pytest.mark.filterwarnings("ignore::sparsecode.ConvergenceWarning")
+@pytest.mark.parametrize("fidelity", ["l2", "l1"])
+@pytest.mark.parametrize("method", ["interior_point", "admm"])
+def test_the_bound_holds_where_the_trend_leaves_the_range_of_the_data(method, fidelity):
+    y = np.array([np.nan] * 6 + [-6, -8, -7, -7, -6, -8])
+    best, bounds = optimum(y[:, None], 100, 4, fidelity), []
+
+    def record(iteration):
+        bounds.append(iteration.objective * (1 - iteration.gap))
+
+    sc.TV1D(100, order=4, fidelity=fidelity, method=method).solve(y, callback=record, max_iter=300)
+    assert 0 < max(bounds) <= best * (1 + 1e-6)
+
+
 @pytest.mark.parametrize(("order", "lam"), [(2, 3e5), (3, 1e7)])
 def test_a_long_trend_with_few_knots_takes_few_iterations(order, lam):
     result = sc.TV1D(lam, order=order).solve(recording(30_000)[:, 0])
@@ -207,7 +221,7 @@ def test_choose_lam_and_path_take_times_and_gaps():
     clean = np.abs(times - 700) / 100
     y = np.where(rng.random(300) < 0.1, np.nan, clean + 0.1 * rng.normal(size=300))
 
-    choice = sc.choose_lam(sc.TV1D(order=2), y, times=times)
+    choice = sc.choose_lam(sc.TV1D(order=2), np.ma.masked_invalid(y), times=times)
     path = sc.TV1D(order=2).path(y, [choice.lam], times=times)
 
     assert np.std(choice.result.x - clean) < 0.03
