@@ -123,6 +123,8 @@ def rows():
     yield contest(
         "white noise, λ = 300: a few jumps", np.random.default_rng(0).standard_normal(n), 300
     )
+    few = np.arange(n) * 10 // n % 2 + np.random.default_rng(0).standard_normal(n)
+    yield contest("ten plateaus in noise of their height, λ = 2000", few, 2000)
     yield contest("one signal of 1e4 samples", workloads.plateaus(10**7)[:10_000], 2)
     yield contest("1000 signals of 1e4 samples", workloads.plateaus(10**7).reshape(1000, -1), 2)
     inputs = {

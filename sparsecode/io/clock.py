@@ -66,7 +66,7 @@ def _is_in_order(values: Array) -> bool:
 
 
 def _from_text(labels: list[str]) -> Array | None:
-    """In seconds, or as datetimes. Of day and month, the order that moves most evenly wins."""
+    """In seconds, or as datetimes. Of day and month, the order that jumps least wins."""
     if all(map(_TIME_OF_DAY.fullmatch, labels)):
         parts = (map(float, label.replace(",", ".").split(":")) for label in labels)
         seconds = np.array([sum(p * 60 ** (2 - k) for k, p in enumerate(each)) for each in parts])

@@ -25,6 +25,7 @@ from sparsecode.runtime.threads import parallel_map, split
 from sparsecode.tv import _line_kernels as kernels
 from sparsecode.tv import common
 from sparsecode.tv._gap import complex_misfit
+from sparsecode.tv.blocks import solve_on_blocks
 from sparsecode.tv.segments import LONG, solve_in_segments
 
 
@@ -88,7 +89,8 @@ class Lines:
 
     def _taut_string(self) -> Certificate:
         if self.known is None and self.weights is None and self.y.size == self.y.shape[1] > LONG:
-            return solve_in_segments(self.y[0], self.lam, self.box)
+            signal = self.y[0], self.lam, self.box
+            return solve_on_blocks(*signal) or solve_in_segments(*signal)
         return self.certify(kernels.solve_exactly, np.empty_like(self.y), self.empty_dual())
 
     def flat_fit(self) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from sparsecode.tv._gap import line_gap
 from sparsecode.tv._line_kernels import dual_of, next_jump
 
 LONG = 40_000  # Samples from which a second thread repays its waking.
-_WORK = 300  # For each sample, in multiply-adds.
+WORK = 300  # For each sample, in multiply-adds.
 _FIRST_REACH, _FURTHER = 256, 3  # Samples on either side of a cut, and how they grow.
 
 Cut = tuple[int, float]  # The first sample of a segment, and the dual variable before it.
@@ -75,7 +75,7 @@ class _Segments:
 
 def solve_in_segments(y: Array, lam: float, box: Pair) -> Certificate:
     """The exact solution for one unweighted signal, as (1, n)."""
-    segments, starts = _Segments(y, lam, box), [part.start for part in split(len(y), _WORK)[1:]]
+    segments, starts = _Segments(y, lam, box), [part.start for part in split(len(y), WORK)[1:]]
     first, last, guesses = (0, 0.0), (len(y), 0.0), dict(map(segments.guess, starts))
     parallel_map(segments.solve, list(pairwise([first, *guesses.items(), last])))
     while guesses:

@@ -211,11 +211,12 @@ def test_bad_input_is_named(name, arguments, signal):
 
 
 @pytest.mark.parametrize("count", [2, 7])
-@pytest.mark.parametrize("lam", [0.01, 1, 30, 1e3, 1e6])
-@pytest.mark.parametrize("kind", ["sine", "noise", "walk", "rounded", "blocks"])
+@pytest.mark.parametrize("lam", [0.01, 1, 30, 150, 1e3, 1e6])
+@pytest.mark.parametrize("kind", ["sine", "noise", "walk", "steps", "rounded", "blocks"])
 def test_a_long_signal_is_cut_without_changing_its_solution(kind, lam, count, threads, rng):
-    noise, wave = rng.normal(size=140_000), np.sin(np.arange(140_000) / 7000)
+    noise, wave = rng.normal(size=140_007), np.sin(np.arange(140_007) / 7000)
     signals = {"sine": wave, "noise": noise, "walk": noise.cumsum() / 100}
+    signals["steps"] = noise + (wave > 0.9)
     y = (signals | {"rounded": (wave + noise / 3).round(), "blocks": (3 * wave).round() / 10})[kind]
     whole = sc.TV1D(lam, weights=np.ones(len(y) - 1)).solve(y)
     threads(count)
