@@ -10,13 +10,16 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from sparsecode.io import cells
 from sparsecode.io.columns import DATED, named_for_time, opens_with_clock
 from sparsecode.io.tables import Table
 from sparsecode.runtime.numerics import Array
 
-_DATES = "%d-%m-%Y", "%m-%d-%Y", "%Y-%m-%d", "%d-%m-%y", "%m-%d-%y", "%d-%b-%Y", "%Y-%m"
+_DATES = "%d-%m-%Y", "%m-%d-%Y", "%Y-%m-%d", "%d-%m-%y", "%m-%d-%y", "%Y-%m"
+_NAMED_MONTHS = "%d-%b-%Y", "%b-%d-%Y", "%d-%b-%y", "%d-%B-%Y", "%B-%d-%Y", "%b-%Y", "%B-%Y"
+_BETWEEN = re.compile(r"[-./, ]+")
 _HOURS = "", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p"
 _TIME_OF_DAY = re.compile(r"\d+(:\d\d){1,2}([.,]\d+)?")
 _DAY = 86_400
@@ -54,10 +57,10 @@ def _seconds(moment: datetime) -> float:
 
 def _date_readers() -> Iterator[Callable[[str], datetime]]:
     def by_format(form: str) -> Callable[[str], datetime]:
-        return lambda cell: datetime.strptime(re.sub(r"^(\w+)[./](\w+)[./]", r"\1-\2-", cell), form)
+        return lambda cell: datetime.strptime(_BETWEEN.sub("-", cell, count=form.count("-")), form)
 
     yield datetime.fromisoformat
-    yield from (by_format(date + hours) for date, hours in product(_DATES, _HOURS))
+    yield from (by_format(date + hours) for date, hours in product(_DATES + _NAMED_MONTHS, _HOURS))
 
 
 def _is_in_order(values: Array) -> bool:
@@ -82,7 +85,7 @@ def _from_text(labels: list[str]) -> Array | None:
 
 
 def _clock_in(table: Table, columns: list[int]) -> Clock | None:
-    """From one column, or a date and a time of day. An empty cell lies between its neighbours."""
+    """From one column, or a date and a time of day. An empty cell is in line with its neighbours."""
     texts = ([cell.strip() for rows in table.body for cell in rows.cells(j)] for j in columns)
     labels = [" ".join(parts).strip() for parts in zip(*texts, strict=True)]
     known = [row for row, label in enumerate(labels) if not cells.is_missing(label)]
@@ -93,7 +96,9 @@ def _clock_in(table: Table, columns: list[int]) -> Clock | None:
         values = _from_text(filled)
     if values is None or not np.isfinite(values).all() or not _is_in_order(values.astype(float)):
         return None
-    values = np.interp(np.arange(len(labels)), known, values.astype(float)).astype(values.dtype)
+    if len(known) < len(labels):
+        line = make_interp_spline(known, values.astype(float), k=1)
+        values = line(np.arange(len(labels))).astype(values.dtype)
     return Clock(table.header[columns[0]].strip() if table.header else "time", labels, values)
 
 

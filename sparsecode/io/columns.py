@@ -18,7 +18,10 @@ _MARKER = re.compile(
     r"(.*[\s_.-])?(mark(er)?|event|label|class|trig(ger)?|stim(ulus)?|flag|annotation|status|state"
     r"|id|counter|seq(uence)?|packet|frame|trial|epoch|row|nr|no\.|n|#|code|group|subject)s?([\s_.-]?(\d+|id|no|number))?"
 )
-DATED = re.compile(r"\d[-/:.]\d+[-/:.]\d|\d:\d\d")
+DATED = re.compile(
+    r"\d[-/:.]\d+[-/:.]\d|\d:\d\d|\b(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]*\b.*\d\d",
+    re.I,
+)
 _PADDED = re.compile(r"(?<![^\0])0\d")  # As in a postcode, or a serial number.
 _LEAST_ROWS = 20  # In fewer, any signal of whole numbers can look like a marker or a counter.
 _MOST_LEVELS = 16

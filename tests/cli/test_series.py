@@ -124,6 +124,8 @@ CLOCKS = {
     "ISO": ("when,y", [dated("%Y-%m-%dT%H:%M:%SZ")]),
     "day first": ("Datum,y", [dated("%d.%m.%Y %H:%M")]),
     "month first": ("date,y", [dated("%m/%d/%Y", timedelta(days=1))]),
+    "named month": ("when,y", [dated("%d %b %Y %H:%M")]),
+    "in words": ("date,y", [dated('"%B %d, %Y"', timedelta(days=1))]),
     "past midnight": ("time,y", [dated("%H:%M:%S")]),
     "two columns": ("date,time,y", [dated("%Y-%m-%d"), dated("%H:%M")]),
     "beside an index": ("index,time,y", [np.arange(500), TIMES]),
@@ -150,8 +152,8 @@ def test_a_clock_with_few_digits_is_even(times, command):
     assert clock_of("time,y", times).uneven_times is None
 
 
-def test_an_empty_time_lies_between_its_neighbours(command):
-    assert_allclose(clock_of("time,y", [0, 1, "", 3, 9]).uneven_times, [0, 1, 2, 3, 9])
+def test_an_empty_time_is_in_line_with_its_neighbours(command):
+    assert_allclose(clock_of("time,y", ["", 1, 2, "", 4, 9]).uneven_times, [0, 1, 2, 3, 4, 9])
 
 
 def test_rows_that_share_a_time_are_spread_out(command):
