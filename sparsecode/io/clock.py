@@ -85,7 +85,7 @@ def _from_text(labels: list[str]) -> Array | None:
 
 
 def _clock_in(table: Table, columns: list[int]) -> Clock | None:
-    """From one column, or a date and a time of day. An empty cell is in line with its neighbours."""
+    """From one column, or a date and a time of day. An empty cell follows its neighbours."""
     texts = ([cell.strip() for rows in table.body for cell in rows.cells(j)] for j in columns)
     labels = [" ".join(parts).strip() for parts in zip(*texts, strict=True)]
     known = [row for row, label in enumerate(labels) if not cells.is_missing(label)]
