@@ -132,7 +132,9 @@ class StatedCertifier:
         """From the nearest multiplier that is orthogonal to the functions' free directions."""
         form = self.form
         stack = _Stack(form, x, y)
-        held = np.zeros((1, *stack.code_shape), bool)
+        # A free entry whose slope is exactly zero already must not be moved from there.
+        probe = np.random.default_rng(0).uniform(1, 2, (1, *stack.code_shape))
+        held = (stack.free_part(probe) == probe) & (stack.free_part(-probe) == -probe)
         p, slopes, error = project(stack, -stack.multipliers[None], stack.free_part, held, None)
         y, theta = stack.split_rows(-p[0])
         blocks = zip(stack.terms, stack.split(slopes[0]), strict=True)

@@ -18,7 +18,7 @@ from sparsecode.runtime.jit import exact_kernel
 from sparsecode.runtime.numerics import Array, plain
 
 # A solve costs the square of the width for each row. Beyond these, products alone are cheaper.
-_WIDEST, _COLUMNS_PER_WIDTH = 128, 8
+_WIDEST, _COLUMNS_PER_WIDTH, _WIDTH_PER_ENTRY = 128, 8, 16
 
 
 @exact_kernel
@@ -114,7 +114,8 @@ class Band(LinearMap):
         rows, columns = (each.astype(np.intp) for each in entries.coords)
         first = np.full(n_rows, n_columns)
         np.minimum.at(first, rows, columns)
-        if (width := int((columns - first[rows]).max()) + 1) > widest:
+        width, fullest = int((columns - first[rows]).max()) + 1, np.bincount(rows).max()
+        if width > min(widest, _WIDTH_PER_ENTRY * fullest):
             return None
         first, values = np.minimum(first, n_columns - width), np.zeros((n_rows, width))
         values[rows, columns - first[rows]] = entries.data

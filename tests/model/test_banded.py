@@ -123,6 +123,20 @@ def test_a_banded_problem_reaches_cvxpys_optimum_in_few_iterations(name):
     assert all(np.max(each.violation()) < 1e-9 for each in constraints)
 
 
+@pytest.mark.parametrize("f", [L1(3.0), L1(3.0 * (np.arange(N) % 50 > 0)), Box(0)])
+def test_zeros_are_exact(f):
+    result = sc.Composite(f, SquaredDistance(Y), BLUR).solve()
+    tight = sc.Composite(f, SquaredDistance(Y), BLUR, method="semismooth_newton").solve()
+
+    assert result.gap < 1e-8 and np.mean(result.x == 0) > 0.3
+    assert np.mean((result.x == 0) == (tight.x == 0)) > 0.98
+
+
+def test_unpenalised_entries_leave_a_certificate():
+    A = sp.eye(N) + 0.5 * sp.eye(N, k=1)
+    assert sc.Composite(L1(np.arange(N) % 2), SquaredDistance(Y), A).solve().gap < 1e-8
+
+
 def test_the_trend_filter_is_the_same_as_tv1d():
     stated = sc.Composite(SquaredDistance(Y), L1(50), D2, method="interior_point").solve()
     assert_allclose(stated.x, sc.TV1D(50, order=2).solve(Y).x, atol=1e-6)

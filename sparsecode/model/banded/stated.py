@@ -13,10 +13,11 @@ from sparsecode.model.banded.groups import GroupsTerm
 from sparsecode.model.banded.stepper import BandedStepper, CentralPath, banded_stage
 from sparsecode.model.banded.terms import AbsoluteTerm, BandTerm, BoxTerm, SquaresTerm
 from sparsecode.operators.band import Band
-from sparsecode.runtime.numerics import Array, plain
+from sparsecode.runtime.numerics import Array, norm, plain, ratio
 
 # By exact type, since a user's subclass may be another function.
 _SEPARABLE = SquaredDistance, L1, Huber, Box, LinfBall
+_SHORT = 1e-3  # Of x. It is far more than the last iterates miss their zeros by.
 NEEDS = (
     "InteriorPoint needs real data and a banded A. f and g must each be SquaredDistance, L1, "
     "Huber, Box or LinfBall; f may also be a banded LeastSquares, or g the L21 of rows; use "
@@ -76,9 +77,11 @@ def interior_stage(form: Form, dtype: np.dtype[Any]) -> Stage[Any] | None:
         return (rows if joined else rows.T).reshape(-1, *form.x0.shape[1:])
 
     def certify(paths: list[CentralPath]) -> Certificate:
-        x, of_f, of_g = from_rows(paths[0].x), *paths[0].terms
-        x = form.f.prox(x, 1.0) if isinstance(of_f, BoxTerm) else x
-        u = from_rows(of_g.u)
+        x, u = from_rows(paths[0].x), from_rows(paths[0].terms[1].u)
+        if not form.f.smooth:  # A short step of the prox gives exact zeros, and meets the bounds.
+            pull = A.adjoint(u)
+            step = _SHORT * ratio(norm(x), norm(pull)) if pull.any() else 0.0
+            x = form.f.prox(x - step * pull, step)
         return form.certify(x, None, [u.clip(-g.lam, g.lam) if type(g) is L1 else u])
 
     def begin() -> BandedStepper:
