@@ -12,7 +12,6 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 import scipy.ndimage
-import scipy.optimize
 from numpy.lib.stride_tricks import sliding_window_view
 
 from sparsecode.runtime.numerics import Array, Transform
@@ -48,12 +47,14 @@ def _shrunk_in_frames(length: int, line: Array) -> Array:
 
 def _mixed(estimates: Array, noisy: Array, following: Array) -> Array:
     """The mixture with the least risk. `following` is each estimate's covariance with the noise."""
+    from scipy.optimize import nnls  # Slow to load, and denoising an image does without it.
+
     gram = estimates @ estimates.T
     if not gram.any():
         return np.zeros_like(noisy)
     root = scipy.linalg.cholesky(gram + _RIDGE * gram.trace() * np.eye(len(gram)))
     target = scipy.linalg.solve_triangular(root, estimates @ noisy - following, trans="T")
-    weights = scipy.optimize.nnls(root, target)[0]
+    weights = nnls(root, target)[0]
     return weights @ estimates / max(weights.sum(), 1)
 
 
@@ -61,10 +62,8 @@ def without_coloured_noise(line: Array, power: Array, for_white: Transform) -> A
     """`power` is the variance of the noise in each of the line's cosines."""
     amplitudes, noisy = np.sqrt(power), _cosines(line)
     white = noisy / amplitudes
-    slow, probe = (
-        white[: min(_SLOWEST, int(_SLOW_SHARE * len(line)) + 2)].copy(),
-        _NUDGE * np.random.default_rng(0).choice([-1, 1], len(line)),
-    )
+    slow = white[: min(_SLOWEST, int(_SLOW_SHARE * len(line)) + 2)].copy()
+    probe = _NUDGE * np.random.default_rng(0).choice([-1, 1], len(line))
     white[0] = 0  # An offset can be of any size.
     lines, framed = _samples([white, white + probe]), [n for n in _FRAMES if n <= len(line)]
     found = [[for_white(each) for each in lines]]

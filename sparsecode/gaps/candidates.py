@@ -7,18 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 import scipy.ndimage
-import scipy.optimize
 
+from sparsecode.arrays.stretches import runs
 from sparsecode.gaps.groups import patch_filling
 from sparsecode.gaps.predictor import Reach, predicted_filling
-from sparsecode.gaps.smooth import (
-    RIM,
-    cubic_filling,
-    deeper_than,
-    in_any_channel,
-    runs,
-    smooth_filling,
-)
+from sparsecode.gaps.smooth import RIM, cubic_filling, deeper_than, in_any_channel, smooth_filling
 from sparsecode.gaps.waves import lacks_whole_lines, wave_filling
 from sparsecode.runtime.numerics import Array
 
@@ -156,12 +149,14 @@ def blend_for(windows: list[tuple[Array, Array]], settings: Settings) -> dict[st
 
 def best_blend(names: list[Name], errors: Array) -> dict[Name, float]:
     """The weights, which add up to 1, that give the least error. Each name has a row of errors."""
+    from scipy.optimize import nnls  # Slow to load, and denoising an image does without it.
+
     least = np.linalg.norm(errors, axis=1).min()
     if not least:
         return {names[np.linalg.norm(errors, axis=1).argmin()]: 1.0}
     # With one row that asks for a sum of 1, the solution is a multiple of the one under that rule.
     matrix = np.vstack([errors.T / least, np.ones(len(names))])
-    weights = scipy.optimize.nnls(matrix, np.eye(1, len(matrix), len(matrix) - 1)[0])[0]
+    weights = nnls(matrix, np.eye(1, len(matrix), len(matrix) - 1)[0])[0]
     kept = weights >= _NEGLIGIBLE * weights.sum()
     if not kept[weights > 0].all():
         return best_blend([names[i] for i in np.flatnonzero(kept)], errors[kept])

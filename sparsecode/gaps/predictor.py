@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from sparsecode.gaps.smooth import runs
+from sparsecode.arrays.stretches import runs
 from sparsecode.runtime.jit import kernel, piece
 from sparsecode.runtime.numerics import Array
 from sparsecode.runtime.threads import parallel_map

@@ -11,6 +11,7 @@ import scipy.ndimage
 import scipy.sparse
 from scipy.sparse.linalg import spsolve
 
+from sparsecode.arrays.stretches import runs
 from sparsecode.core.linalg import conjugate_gradients
 from sparsecode.runtime.numerics import Array
 
@@ -29,11 +30,6 @@ def deeper_than(depth: int, missing: Array) -> Array:
 
 def in_any_channel(missing: Array) -> Array:
     return reduce(np.logical_or, np.moveaxis(missing, -1, 0))
-
-
-def runs(missing: Array) -> Array:
-    """The start and the stop of each gap in a signal, as rows."""
-    return np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2)
 
 
 def roughly_filled(plane: Array, missing: Array) -> Array:

@@ -10,7 +10,6 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from sparsecode.io import cells
 from sparsecode.io.columns import DATED, named_for_time, opens_with_clock
@@ -97,6 +96,8 @@ def _clock_in(table: Table, columns: list[int]) -> Clock | None:
     if values is None or not np.isfinite(values).all() or not _is_in_order(values.astype(float)):
         return None
     if len(known) < len(labels):
+        from scipy.interpolate import make_interp_spline  # Slow to load, and seldom needed.
+
         line = make_interp_spline(known, values.astype(float), k=1)
         values = line(np.arange(len(labels))).astype(values.dtype)
     return Clock(table.header[columns[0]].strip() if table.header else "time", labels, values)

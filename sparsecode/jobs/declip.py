@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsecode.arrays.stretches import bridged
 from sparsecode.arrays.tiling import Tile, Tiling
 from sparsecode.core import checks
 from sparsecode.gaps.candidates import best_blend
@@ -66,7 +67,7 @@ def _peaks(line: Array, level: float | None) -> Array:
             raise ValueError(f"level {level:g} marks every sample as clipped")
     if not beyond.any() or beyond[known].all():
         return np.full(len(line), np.nan)
-    line = np.interp(np.arange(len(line)), known, line[known]) if gaps.any() else line
+    line = bridged(np.where(gaps, np.nan, line))
     blend = _blend_for(line, beyond, gaps).items()
     peaks = sum(weight * _restored(line, beyond, gaps, reach) for reach, weight in blend)
     return np.where(beyond * (peaks - line) > 0, peaks, np.nan)

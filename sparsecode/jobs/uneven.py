@@ -5,12 +5,11 @@ their repeating shapes. A spline in time follows what is smooth. An even grid sh
 So each is tried, and at each place they are weighed by Stein's unbiased estimate of their error.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 import scipy.ndimage
-from scipy.interpolate import Akima1DInterpolator, CubicSpline
 
 from sparsecode.gaps.candidates import best_blend
 from sparsecode.noise.holds import reading_starts
@@ -43,6 +42,8 @@ def _splines(times: Array) -> Iterator[Transform]:
 
 def _on_grid(times: Array, pilot: Transform, even: Transform, line: Array) -> Array:
     """The grid holds the pilot, and where it has samples, what the pilot has left of them."""
+    from scipy.interpolate import Akima1DInterpolator, CubicSpline  # Slow to load.
+
     times = np.append(0, np.cumsum(np.minimum(np.diff(times), _LONGEST_GAP)))
     smooth, nearest = pilot(line), np.rint(times).astype(int)
     grid = np.arange(nearest[-1] + 1)
@@ -97,8 +98,9 @@ class _Blend:
         self.least = least
 
 
-def fill_at(times: Array, line: Array, even: Callable[[Array], Array]) -> Array:
+def fill_at(times: Array, line: Array, even: Transform) -> Array:
     """Fill the NaN: by `even`, by a cubic or by a line in time, as hidden samples favour them."""
+    from scipy.interpolate import Akima1DInterpolator  # Slow to load.
 
     def fillings(gappy: Array) -> Array:
         known = ~np.isnan(gappy)

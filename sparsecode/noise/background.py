@@ -11,9 +11,10 @@ from functools import cached_property
 import numpy as np
 import scipy.ndimage
 
-from sparsecode.noise.bands import Bands, cosine_frequencies, envelope, power_at
+from sparsecode.noise.bands import Bands, envelope
 from sparsecode.noise.blocks import Blocks
 from sparsecode.noise.mains import at_mains_pitch, fills_pauses
+from sparsecode.noise.power import cosine_frequencies, power_at
 from sparsecode.noise.spectrum import Spectrum
 from sparsecode.noise.tones import FRAMES, steady_tones, without_tones
 from sparsecode.runtime.numerics import Array

@@ -20,7 +20,6 @@ _CELL, _SHAPE = 16, 5.5  # Values that give one power, and the shape of its gamm
 _QUIET, _CALM = 0.1, 0.3  # Shares of the time. Noise is alone for the first, and often the second.
 _ROUGHNESS, _STIFFNESS, _ROUNDS = 0.1, 5.0, 12  # Of the envelope. It bends within about an octave.
 _TINY = np.finfo(float).tiny
-_MARGIN = 0.5  # Of the power of the slowest cosine.
 _FEWEST_CELLS = 6  # With fewer, a band's pauses cannot be seen.
 
 
@@ -88,24 +87,3 @@ def _band(cosines: Array, frequency: float) -> tuple[float, ...]:
     shares = [_QUIET, _CALM]
     floor, calm = np.quantile(cells, shares) * _SHAPE / scipy.special.gammaincinv(_SHAPE, shares)
     return frequency, mean, min(floor, mean), min(calm, mean), count
-
-
-def power_at(frequencies: Array, known: Array, power: Array) -> Array:
-    """Between the `known` frequencies, a power law. Beyond them it stays level."""
-    return np.exp(np.interp(np.log(frequencies.clip(known[0])), np.log(known), np.log(power)))
-
-
-def cosine_frequencies(n: int) -> Array:
-    return np.arange(n).clip(0.5) / (2 * n)
-
-
-def cosine_power(n: int, known: Array, power: Array) -> Array:
-    """The power to filter by, in the cosines of n samples.
-
-    A sample is often shorter than the signal. Below its lowest band, the trend of its lowest
-    octaves goes on. The few slowest cosines hold much of a red noise, and get a margin.
-    """
-    frequencies = cosine_frequencies(n)
-    lowest, higher = power_at(known[0] * np.array([1.0, 16]), known, power)
-    trend = (known[0] / frequencies).clip(1) ** np.clip(np.log2(lowest / higher) / 4, 0, 2)
-    return power_at(frequencies, known, power) * trend * (1 + _MARGIN / np.sqrt(np.arange(n) + 1))

@@ -70,6 +70,4 @@ def reading_starts(values: Array) -> Array | None:
         return starts
     counts = np.maximum(np.rint(lengths / period), 1).astype(int)
     within = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
-    return np.repeat(starts, counts) + within * np.repeat(lengths, counts) // np.repeat(
-        counts, counts
-    )
+    return starts.repeat(counts) + within * lengths.repeat(counts) // counts.repeat(counts)

@@ -41,8 +41,8 @@ def fills_pauses(windows: Array, rest: Array, pitch: float) -> bool:
     """Whether the `rest` of windows (count, n) has loud spells and pauses, which the tones filled.
 
     Clicks and steps are too brief for loud spells, and a sweep has no pauses. Where a tone only
-    changes its phase, the whole is no louder. The harmonics of a
-    pulse are tones too, but to take them out makes its pauses loud.
+    changes its phase, the whole is no louder. The harmonics of a pulse are tones too, but to take
+    them out makes its pauses loud.
     """
     length = max(round(1 / pitch), _MOMENT)
     whole = windows.shape[1] // length * length

@@ -10,10 +10,10 @@ import numpy as np
 import scipy.ndimage
 
 from sparsecode.core.pickling import Stored
-from sparsecode.noise.bands import cosine_power
 from sparsecode.noise.channels import components
 from sparsecode.noise.covariance import Covariance
 from sparsecode.noise.photons import Line
+from sparsecode.noise.power import cosine_power
 from sparsecode.runtime.numerics import Array
 
 Tones = tuple[tuple[float, ...], ...]

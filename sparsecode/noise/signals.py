@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from sparsecode.arrays.stretches import bridged, runs
 from sparsecode.noise.background import SHORTEST, WELL_MEASURED, Background, is_level
-from sparsecode.noise.bands import cosine_frequencies, power_at
 from sparsecode.noise.fitting import fit
 from sparsecode.noise.holds import are_irregular, reading_starts
 from sparsecode.noise.model import NoiseModel, Tones, white_noise
+from sparsecode.noise.power import cosine_frequencies, power_at
 from sparsecode.noise.stillness import still
-from sparsecode.noise.tones import bridged, without_tones
+from sparsecode.noise.tones import without_tones
 from sparsecode.noise.uneven import level_at
 from sparsecode.runtime.numerics import Array
 
@@ -46,7 +47,7 @@ def _backgrounds(windows: Array) -> list[Background]:
 
 
 def _longest(window: Array, live: Array) -> Array:
-    edges = np.flatnonzero(np.diff(live, prepend=False, append=False)).reshape(-1, 2)
+    edges = runs(live)
     return window[slice(*edges[np.diff(edges).argmax()])] if len(edges) else window[:0]
 
 
@@ -71,10 +72,8 @@ def _with_alternative(model: NoiseModel, backgrounds: list[Background]) -> Noise
     if any(each.foreground > _STIRRING * each.windows.var() for each in backgrounds):
         return model
     tones = _as_tuples([each.tones for each in backgrounds])
-    table, measured = (
-        _table(backgrounds, Background.power_alone),
-        backgrounds[0].bands.error < WELL_MEASURED,
-    )
+    table = _table(backgrounds, Background.power_alone)
+    measured = backgrounds[0].bands.error < WELL_MEASURED
     if not tones and all(is_level(power[measured]) for power in table[1:]):
         return model
     sample = _table(backgrounds, lambda each: each.bands.mean)

@@ -10,6 +10,7 @@ import scipy.fft
 import scipy.ndimage
 from numpy.lib.stride_tricks import sliding_window_view
 
+from sparsecode.arrays.stretches import bridged
 from sparsecode.operators.band import Factors
 from sparsecode.runtime.numerics import Array, ratios
 from sparsecode.tv.trends import DividedDifferences
@@ -28,11 +29,6 @@ _AS_GOOD = 1.3  # The widest wins whose error on hidden frames is within this fa
 _OFF_PITCH = 0.01  # By so much may a tone differ from its pitch in another recording,
 _SWELL = 2.5  # and by this factor may it swell.
 _ROUNDS = 3
-
-
-def bridged(line: Array) -> Array:
-    known = np.flatnonzero(~np.isnan(line))
-    return line if len(known) == len(line) else np.interp(np.arange(len(line)), known, line[known])
 
 
 def _frames(line: Array, length: int, hop: int) -> Array:
@@ -125,10 +121,11 @@ def without_tones(line: Array, frequencies: Sequence[float] | Array) -> Array:
     values *= np.exp(-1j * np.outer(rates, starts))
     turning, amplitudes = _followed(values, whole, _OFF_PITCH * hop * rates)
     # A straight line from frame to frame. The first and the last go on to the ends.
-    places = (np.arange(len(line)) - hop + 0.5) / hop
+    samples = np.arange(len(line))
+    places = (samples - hop + 0.5) / hop
     before = places.astype(int).clip(0, len(frames) - 2)
     out, past = line.copy(), places - before
     for rate, turn, amplitude in zip(rates, turning, amplitudes, strict=True):
         here = amplitude[before] + past * np.diff(amplitude)[before]
-        out -= (here * np.exp(1j * (rate * np.arange(len(line)) + turn * places))).real
+        out -= (here * np.exp(1j * (rate * samples + turn * places))).real
     return out

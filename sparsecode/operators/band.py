@@ -150,10 +150,8 @@ class Band(LinearMap):
 
     @cached_property
     def _matrix(self) -> Any:
-        starts, shape = (
-            self.width * np.arange(len(self.first) + 1),
-            (len(self.first), self.n_columns),
-        )
+        starts = self.width * np.arange(len(self.first) + 1)
+        shape = len(self.first), self.n_columns
         return scipy.sparse.csr_array((self.values.ravel(), self._columns, starts), shape)
 
     @cached_property

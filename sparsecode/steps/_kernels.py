@@ -113,10 +113,8 @@ def best_cuts(weights: Array, means: Array, counts: Array, fewest: int, price: P
     m, channels = means.shape
     previous, starts = np.zeros(m + 1, np.intp), np.zeros(_MOST_STARTS, np.intp)
     costs, levels = np.zeros(_MOST_STARTS), np.zeros((_MOST_STARTS, 2, channels))
-    live, slack = (
-        1,
-        price.per_log * np.log(max(counts[-1], 1)),
-    )  # The most that length can make up for.
+    slack = price.per_log * np.log(max(counts[-1], 1))  # The most that length can make up for.
+    live = 1
     for j in range(m):
         least = np.inf
         for s in range(live):

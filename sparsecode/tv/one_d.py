@@ -243,11 +243,11 @@ class TV1D(common.VariationProblem):
             differences = axes.of_differences(order).without_channels()
             weights = differences.inward_weights(differences.weights(self._weights, "weights"))
         known = None if known is None else axes.inward_weights(known)
-        if order == y.shape[2] == 1 and not isinstance(self._method, InteriorPoint):
+        is_plain = order == y.shape[2] == 1 and not self._absolute
+        if is_plain and not isinstance(self._method, InteriorPoint):
             kind = ComplexLines if values.dtype.kind == "c" else Lines
             known_rows, weight_rows = (w if w is None else w[..., 0] for w in (known, weights))
-            if not self._absolute:
-                return kind(y[..., 0], known_rows, lam, weight_rows, box), axes
+            return kind(y[..., 0], known_rows, lam, weight_rows, box), axes
         shape = len(y), max(axes.length - order, 0), 1
         radii = np.broadcast_to(lam if weights is None else lam * weights, shape)
         times = np.arange(float(axes.length)) if self._times is None else self._times

@@ -94,15 +94,15 @@ class Trends:
         x = double(rounded)
         u /= ratios(group_norms(u, 2), self.radii).max(1, keepdims=True, initial=1.0)
         steps, d, errors = self.D.forward(x), self.D.adjoint(u), x - self.y
-        cost = inner(self.radii, group_norms(steps, 2))
+        misfit, cost = self.misfit(x), inner(self.radii, group_norms(steps, 2))
         reach = _range(self.y) + _range(x) + np.abs(errors)
         if self.absolute:
             excess = np.maximum(np.abs(d) - self.known, 0)
-            gap = self.misfit(x) + inner(d, errors) + inner(excess, reach)
+            gap = misfit + inner(d, errors) + inner(excess, reach)
         else:
             slopes = np.abs(self.known * errors + d)
             gap = np.where(self.known > 0, ratios(slopes**2 / 2, self.known), slopes * reach).sum()
-        objective = self.misfit(x) + cost
+        objective = misfit + cost
         bound = objective - float(gap) - (cost - inner(u, steps))
         return Certificate(rounded, u, objective, max(bound, 0.0), negligible=self._rounding(x))
 

@@ -48,10 +48,8 @@ class GroupsTerm(BandTerm):
 
     def begin(self, product: Array) -> None:
         """The determinants are kept up by steps. Near the boundary, the points have lost them."""
-        size, margin = (
-            np.sqrt(_dot(self.primal[1:], self.primal[1:])),
-            product[:, None] / self.weights,
-        )
+        size = np.sqrt(_dot(self.primal[1:], self.primal[1:]))
+        margin = product[:, None] / self.weights
         self.primal[0] = size + margin
         self.determinants = np.array([margin * (margin + 2 * size), self.weights**2])
         self._measure()

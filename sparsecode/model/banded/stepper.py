@@ -56,10 +56,8 @@ class CentralPath:
 
     def _newton(self) -> Callable[[Array | None], _Direction]:
         """Factorise, and return what solves for a centre."""
-        stiffness, zeros = (
-            {term: term.stiffness() for term in self.terms},
-            np.zeros(self.shift.shape),
-        )
+        stiffness = {term: term.stiffness() for term in self.terms}
+        zeros = np.zeros(self.shift.shape)
         own = next((term for term in self.terms if term.rows is None), None)
         banded = {term: term.rows for term in self.terms if term.rows is not None}
         diagonal, damping = stiffness[own] if own else zeros, None

@@ -99,12 +99,8 @@ def _drifts(
     """How the parts move if b stays. Returns what that does to a."""
     total = np.zeros((len(pairs), pairs.shape[3]))
     for b, side in np.ndindex(len(pairs), 2):
-        parts, slacks, out, sign = (
-            pairs[b, 0, side],
-            pairs[b, 1, side],
-            drifts[b, side],
-            1 - 2 * side,
-        )
+        parts, slacks = pairs[b, 0, side], pairs[b, 1, side]
+        out, sign = drifts[b, side], 1 - 2 * side
         d_parts, d_slacks, aim = steps[b, 0, side], steps[b, 1, side], centre[b]
         for i in range(len(parts)):
             change = (aim - d_parts[i] * d_slacks[i]) * (aim > 0) * (parts[i] > 0)
