@@ -14,7 +14,7 @@ NAMES = ["circuit", "conv", "conv_models", "phases", "dense", "models", "agreeme
 NAMES += ["tv", "steps", "splitting", "learning", "patterns", "restoration", "scale"]
 COLUMNS = "work", "sparsecode", "peer", "figure", "accuracy"
 # These need public test sets, which the project may not hold.
-WITH_DATA = ["real_noise", "inverse", "gaps", "recordings", "features"]
+WITH_DATA = ["real_noise", "noise_kinds", "inverse", "gaps", "recordings", "features"]
 
 
 def hardware():

@@ -10,6 +10,7 @@ from imageio.v3 import imread
 import sparsecode as sc
 from benchmarks import workloads
 from benchmarks.measure import Row
+from benchmarks.noise_kinds import by_anscombe
 from benchmarks.restoration import noisy, psnr, row, scores
 
 PEERS = ["bm3d", "bm4d"]
@@ -23,22 +24,16 @@ def lead(work, ours, name, peer):
     return Row(work, f"{ours:.2f} dB", f"{name} {peer:.2f} dB", f"{ours - peer:+.2f} dB")
 
 
-def camera(folder):
-    for name, pattern in [("CC", "cc_*"), ("PolyU", "polyu_*")]:
-        shots = sorted(folder.glob(f"{pattern}_real.*"))
-        if not shots:
-            raise FileNotFoundError(f"{folder} holds no {pattern}_real.*")
-        means = [path.with_name(path.name.replace("_real", "_mean")) for path in shots]
-        cases = [(imread(a) / 255, imread(b)) for a, b in zip(means, shots, strict=True)]
-        ours = quality(lambda image: sc.denoise(image, channel_axis=-1) / 255, cases)
-        before = quality(lambda image: image / 255, cases)
-        yield lead(f"`camera`, {len(cases)} of {name}", ours, "the input", before)
-
-
-def by_anscombe(counts):
-    """What an expert does by hand: stabilise, denoise at σ = 1, and invert without bias."""
-    d = sc.denoise(2 * np.sqrt(counts + 3 / 8), 1)
-    return d**2 / 4 + 1.5**0.5 / 4 / d - 11 / 8 / d**2 + 5 * 1.5**0.5 / 8 / d**3 - 1 / 8
+def real(work, folder, pattern):
+    shots = sorted(folder.glob(f"{pattern}_real.*"))
+    if not shots:
+        raise FileNotFoundError(f"{folder} holds no {pattern}_real.*")
+    means = [path.with_name(path.name.replace("_real", "_mean")) for path in shots]
+    cases = [(imread(a) / 255, imread(b)) for a, b in zip(means, shots, strict=True)]
+    axis = -1 if cases[0][0].ndim == 3 else None
+    ours = quality(lambda image: sc.denoise(image, channel_axis=axis) / 255, cases)
+    before = quality(lambda image: image / 255, cases)
+    return lead(work.format(len(cases)), ours, "the input", before)
 
 
 def photons(images, peak):
@@ -51,7 +46,9 @@ def photons(images, peak):
 
 
 def rows(data):
-    yield from camera(data / "camera-noise")
+    yield real("`camera`, {} of CC", data / "camera-noise", "cc_*")
+    yield real("`camera`, {} of PolyU", data / "camera-noise", "polyu_*")
+    yield real("`fluorescence`, {} frames", data / "fluorescence", "*")
     images = [imread(data / "set12" / f"{number:02}.png") / 255 for number in range(1, 13)]
     cases, sigma = noisy(images, 25), 25 / 255
     sides = [partial(sc.denoise, sigma=sigma, quality=each) for each in ("fast", "best")]

@@ -126,6 +126,16 @@ def test_every_public_object_of_release_b2dcf00(times):
     assert (learned.dictionary.lam, learned.dictionary.shape) == (0.5, (16, 4))
 
 
+@pytest.mark.parametrize("name", ["white", "poisson", "correlated", "colour", "jpeg", "both"])
+def test_a_noise_model_of_release_b2dcf00_gives_its_result(name):
+    stored = pickle.loads((FOLDER.with_name("b2dcf00") / "noise.pickle").read_bytes())
+    model, text, noisy, clean = stored[name]
+    found = sc.denoise(noisy, noise=model, channel_axis=-1 if noisy.ndim == 3 else None)
+
+    assert str(model) == text
+    assert np.std(found - clean) < 0.01 * np.std(noisy - clean)
+
+
 def test_a_subclass_with_slots_can_still_be_copied():
     class Tagged(sc.BPDN):
         __slots__ = ("tag",)

@@ -103,6 +103,11 @@ class Canvas:
         return restored if self.chunks is None else restored.rechunk(self.chunks)
 
     @property
+    def user_shape(self) -> tuple[int, ...]:
+        lengths = *self.pixels.shape[:-1], self.pixels.shape[-1] // self.parts
+        return tuple(1 if axis is None else lengths[axis] for axis in self.locator.axes)
+
+    @property
     def locator(self) -> Locator:
         axes: list[int | None] = [1] if self.ndim == 1 else list(range(self.ndim))
         for axis in self.dropped:

@@ -9,8 +9,9 @@ import numpy as np
 from sparsecode.runtime.numerics import Array, with_nan
 
 JPEG_BLOCK = 8  # Pixels along a side.
-_SAMPLE = 600_000  # Pixels.
+SAMPLE = 600_000  # Pixels.
 _WINDOWS = 25
+_LEAST_WINDOW = 32 * 32  # Pixels. A smaller one would hold few blocks.
 _GLANCE = 7  # Every so many values of a row show whether a window is empty.
 
 
@@ -38,11 +39,12 @@ class Contrast(NamedTuple):
         return values.astype(np.float64) * self.spread + self.low
 
 
-def sample_spans(shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
-    """The whole image if it is small, or else windows spread evenly over it."""
-    if math.prod(shape) <= _SAMPLE:
+def sample_spans(shape: tuple[int, ...], most: int = SAMPLE) -> list[tuple[slice, ...]]:
+    """The whole image if it has at `most` so many pixels, or else windows spread evenly over it."""
+    if math.prod(shape) <= most:
         return [tuple(slice(0, n) for n in shape)]
-    sides, counts, area, windows = {}, {}, _SAMPLE / _WINDOWS, float(_WINDOWS)
+    windows = min(_WINDOWS, most / _LEAST_WINDOW)
+    sides, counts, area = {}, {}, most / windows
     for taken, axis in enumerate(np.argsort(shape)):  # What a short axis cannot take, passes on.
         share = 1 / (len(shape) - taken)
         sides[axis] = min(shape[axis], int(area**share))
@@ -52,7 +54,7 @@ def sample_spans(shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
     return list(product(*(_spans(at - sides[i] / 2, sides[i]) for i, at in enumerate(centres))))
 
 
-def spans_with_content(pixels: Array) -> list[tuple[slice, ...]]:
+def spans_with_content(pixels: Array, most: int) -> list[tuple[slice, ...]]:
     """As `sample_spans`, but where those fall mostly on padding, windows that do not."""
 
     def varies(window: tuple[slice, ...]) -> bool:
@@ -60,14 +62,14 @@ def spans_with_content(pixels: Array) -> list[tuple[slice, ...]]:
         glance = with_nan(glance).reshape(-1, pixels.shape[-1])
         return bool(np.any(np.fmin.reduce(glance) < np.fmax.reduce(glance)))
 
-    spans = sample_spans(pixels.shape[:-1])
+    spans = sample_spans(pixels.shape[:-1], most)
     if len(spans) == 1 or 2 * sum(map(varies, spans)) >= len(spans):
         return spans
     sides = [span.stop - span.start for span in spans[0]]
     pairs = zip(pixels.shape, sides, strict=False)
     everywhere = [_spans(np.linspace(0, n - side, -(-n // side) + 1), side) for n, side in pairs]
     found = list(filter(varies, product(*everywhere)))
-    return found[:: len(found) // (_WINDOWS + 1) + 1] or spans
+    return found[:: len(found) // (len(spans) + 1) + 1] or spans
 
 
 def _spans(near: Array, side: int) -> list[slice]:

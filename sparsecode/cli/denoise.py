@@ -38,14 +38,33 @@ def _report(common: Common, media: "Media", index: int, found: str) -> None:
         common.say(f"{media.path}: each further {unit} of the {count} is measured likewise")
 
 
-def _fit_reference(common: Common, path: str, kind: str) -> list["NoiseModel"]:
-    """One model for an image or a stack, from its first page; one for each column of signals."""
+def _read_beside(common: Common, path: str) -> "Media":
+    """A file that tells of the input's noise."""
     from sparsecode.cli.media import Media
 
     try:
-        media = Media.read(path, common)
+        return Media.read(path, common)
     except FileError:  # One frame can serve a volume. Any other fault is raised again.
-        media = Media.read(path, replace(common, volume=None, takes_volumes=False))
+        return Media.read(path, replace(common, volume=None, takes_volumes=False))
+
+
+def _map_for(maps: "Media", media: "Media", index: int) -> "Array":
+    """One map serves all pages and all channels."""
+    item, levels = media.items[index], maps.items[index % len(maps.items)]
+    if media.channel_axis is not None and maps.channel_axis is None:
+        levels = levels[..., None]
+    pairs = zip(levels.shape[::-1], item.shape[::-1], strict=False)
+    fits = levels.ndim <= item.ndim and all(n in (1, wanted) for n, wanted in pairs)
+    if not fits or len(maps.items) not in (1, len(media.items)):
+        found = f"{len(maps.items)} of shape {maps.items[0].shape}"
+        wanted = f"{len(media.items)} of shape {item.shape}"
+        raise FileError(maps.path, f"has {found}, but {media.path} has {wanted}")
+    return levels
+
+
+def _fit_reference(common: Common, path: str, kind: str) -> list["NoiseModel"]:
+    """One model for an image or a stack, from its first page; one for each column of signals."""
+    media = _read_beside(common, path)
     with about(path):
         count = 1 if media.is_image else len(media.items)
         return [_fit(common, media, index, kind) for index in range(count)]
@@ -72,13 +91,20 @@ def _applied(common: Common, media: "Media", index: int, model: "NoiseModel") ->
     metavar="S",
     help="Take the noise for white, of this level in the file's own units; R,G,B gives three.",
 )
-@choice("--noise", "auto white poisson correlated", "The kind to measure; auto takes the simplest.")
+@click.option(
+    "--sigma-map", metavar="FILE", help="The same, with a level for every pixel or sample."
+)
+@choice(
+    "--noise",
+    "auto white poisson correlated speckle rician",
+    "The kind to measure; auto takes the simplest.",
+)
 @click.option(
     "--noise-from",
     metavar="FILE",
     help="Measure the noise once, in this file. For a signal, it is best the noise alone.",
 )
-@click.option("--despike", is_flag=True, help="Also replace hot pixels and spikes.")
+@click.option("--despike", is_flag=True, help="Also replace hot pixels, spikes and cosmic rays.")
 @batch.volume_option("Denoise")
 @batch.nodata_option
 @click.option("--float", "floats", is_flag=True, help="Do not round the result; keeps dim flux.")
@@ -92,6 +118,7 @@ def denoise(
     common: Common,
     paths: Sequence[str],
     sigma: Any,
+    sigma_map: str | None,
     noise: str,
     noise_from: str | None,
     floats: bool,
@@ -109,6 +136,7 @@ def denoise(
       sparsecode denoise photo.jpg clean.jpg
       sparsecode denoise raw_folder clean_folder --quality best
       sparsecode denoise cells.tif clean.tif --volume --despike --float
+      sparsecode denoise head.nii.gz clean.nii.gz --volume --noise rician
       sparsecode denoise log.csv clean.csv --columns voltage --sigma 0.2
     """
     import numpy as np
@@ -117,14 +145,21 @@ def denoise(
     from sparsecode.jobs.uneven import denoise_at
     from sparsecode.noise.uneven import level_at
 
-    if sigma is not None and (noise_from or noise not in ("auto", "white")):
+    if sigma is not None and (noise_from or noise not in ("auto", "white", "rician")):
         raise click.UsageError("--sigma means white noise; drop it, or --noise and --noise-from")
+    if sigma_map and (sigma is not None or noise_from or noise not in ("auto", "white")):
+        raise click.UsageError(
+            "--sigma-map says all; drop it, or --sigma, --noise and --noise-from"
+        )
+    maps = _read_beside(common, sigma_map) if sigma_map else None
     options.update(dictionary=batch.load_dictionary(dictionary, common), progress=common.progress)
     reference = _fit_reference(common, noise_from, noise) if noise_from else []
 
     def noise_of(media: "Media", index: int) -> dict[str, Any]:
+        if maps:
+            return {"sigma": _map_for(maps, media, index)}
         if sigma is not None:
-            return {"sigma": sigma}
+            return {"sigma": sigma, "noise": noise}
         if not reference:
             return {"noise": _fit(common, media, index, noise)}
         if len(reference) not in (1, len(media.items)):
@@ -135,6 +170,8 @@ def denoise(
 
     def level_in_time(media: "Media", index: int, times: "Array") -> float | None:
         """Of white noise; or None if it is of another kind, on which the times have no bearing."""
+        if maps or noise == "rician":
+            return None
         if sigma is not None or reference:
             return noise_of(media, index)["noise"].sigma[0] if reference else np.ravel(sigma)[0]
         item = media.items[index]

@@ -41,6 +41,7 @@ _GREY = _Patches(
     coarse=Grouping((1, 8, 8), size=48, stride=7, window=(1, 15, 15), mix_patches=True, channels=1),
 )
 _COLOUR = _GREY._replace(joint=Grouping((1, 4, 4), size=64, stride=4, window=_NEAR, channels=4))
+_BLOTCHES = _COLOUR.joint._replace(window=_GREY.coarse.window)
 _SIGNAL = _Patches(
     pilot_extent=(1, 1, 32),
     pilot_stride=4,
@@ -81,6 +82,7 @@ _COMPARED = 3  # Components on which patches are compared. Further ones hold mos
 _HALVINGS = 2
 _COARSE_LEVEL = 1.3  # A smaller image gets a single pass, which therefore has to be firm.
 _HANDOVER = 3.0  # The blur, in pixels, that parts the coarse image's band from the fine one's.
+_COLOUR_HANDOVER = 1.5  # Blotches of colour are seen better from afar.
 # The λ of total variation, in deviations of the noise. More neighbours each need to pull less.
 _SIGNAL_LAM, _IMAGE_LAM, _VOLUME_LAM = 2.5, 0.75, 0.6
 
@@ -153,6 +155,14 @@ def _halved(image: Array, axes: list[int]) -> Array:
     return image
 
 
+def _without_blotches(small: Array, clean: Array, noise: Covariance, site: Site) -> Array:
+    """Colour noise is wide, and only the brightness can say which colours are the scene's."""
+    for number in range(2):
+        guide, here = clean[..., :_COMPARED], site.part(0.5).shifted(2 * number)
+        clean = wiener(small, clean, guide, noise, _COARSE_LEVEL, _BLOTCHES, here)
+    return clean
+
+
 def _with_coarse_band(
     noisy: Array, clean: Array, noise: Covariance, site: Site, halvings: int = _HALVINGS
 ) -> Array:
@@ -166,14 +176,22 @@ def _with_coarse_band(
     noise, site = noise.halved(axes), site.halved(axes)
     deviations, noise = np.sqrt(noise.variances).astype(noisy.dtype), noise.normalised()
     small = _halved(noisy, axes) / deviations
-    pilot = _pilot(None, small, noise, site.part(0.1))
-    guide = pilot[..., :_COMPARED]
-    coarse = wiener(small, pilot, guide, noise, _COARSE_LEVEL, patches.coarse, site.part(0.6))
+    fine, handovers = _halved(clean, axes) / deviations, np.full(clean.shape[3], _HANDOVER)
+    if patches is _COLOUR and noise.has_blotches:
+        coarse = _without_blotches(small, fine, noise, site.part(0.7))
+        handovers[1:] = _COLOUR_HANDOVER
+    else:
+        pilot = _pilot(None, small, noise, site.part(0.1))
+        guide = pilot[..., :_COMPARED]
+        coarse = wiener(small, pilot, guide, noise, _COARSE_LEVEL, patches.coarse, site.part(0.6))
     coarse = _with_coarse_band(small, coarse, noise, site.part(0.3), halvings - 1)
-    correction = deviations * coarse - _halved(clean, axes)
-    for axis in axes:
-        correction = scipy.ndimage.gaussian_filter1d(correction.repeat(2, axis), _HANDOVER, axis)
-    return clean + correction[tuple(map(slice, clean.shape))]
+    corrections = np.moveaxis(deviations * (coarse - fine), -1, 0)
+    out = clean.copy()
+    for c, (correction, blur) in enumerate(zip(corrections, handovers, strict=True)):
+        for axis in axes:
+            correction = scipy.ndimage.gaussian_filter1d(correction.repeat(2, axis), blur, axis)
+        out[..., c] += correction[tuple(map(slice, clean.shape[:3]))]
+    return out
 
 
 def by_patches(

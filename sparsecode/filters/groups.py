@@ -7,7 +7,7 @@ which then stays in its core's cache.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -92,8 +92,13 @@ def _scratch(k: int, n: int, order: int, dtype: np.dtype) -> Scratch:
     return Scratch(*(aligned_zeros(shape, dtype) for shape in shapes))
 
 
+@cache
+def _kaiser(n: int) -> Array:
+    return np.kaiser(n, _TAPER)
+
+
 def _taper(extent: Sequence[int], channels: int) -> Array:
-    deep, down, across = (np.kaiser(n, _TAPER) for n in extent)
+    deep, down, across = map(_kaiser, extent)
     return np.kron(deep, np.kron(down, across)).repeat(channels)
 
 

@@ -19,7 +19,8 @@ from sparsecode.filters.plug_and_play import LAM_PER_VARIANCE, Patches, PlugAndP
 from sparsecode.functions.losses import Censored
 from sparsecode.functions.term import Squares
 from sparsecode.gaps.smooth import roughly_filled
-from sparsecode.jobs.denoise import MARGINS, choose_model
+from sparsecode.jobs.denoise import MARGINS
+from sparsecode.jobs.given_noise import choose_model
 from sparsecode.jobs.runner import Job, run
 from sparsecode.model.analysis_plan import Effort, rough_solution, start_at
 from sparsecode.model.lam_search import with_lam

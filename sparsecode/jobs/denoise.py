@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.arrays.canvas import Canvas
@@ -14,14 +12,14 @@ from sparsecode.arrays.tiling import Tiling
 from sparsecode.core import checks
 from sparsecode.dictionaries.stored import DictionaryLike
 from sparsecode.filters.denoisers import by_filters, by_patches, by_variation
+from sparsecode.filters.even import Filter
 from sparsecode.filters.patchwise import patch_atoms
-from sparsecode.jobs.denoise_tile import Filter, WindowDenoiser
+from sparsecode.jobs.denoise_tile import WindowDenoiser
 from sparsecode.jobs.encode import filter_bank
-from sparsecode.jobs.fit_noise import applied_to, fit_canvas
+from sparsecode.jobs.given_noise import choose_model, sigma_map
 from sparsecode.jobs.runner import Job, run
-from sparsecode.noise.fitting import KINDS
-from sparsecode.noise.model import NoiseModel, white_noise
-from sparsecode.runtime.lazy import call
+from sparsecode.noise.model import NoiseModel
+from sparsecode.runtime.lazy import cut
 from sparsecode.runtime.numerics import Array
 
 # For a signal, an image and a volume: how far a tile looks past its edge. It is about where the
@@ -52,39 +50,9 @@ def _choose_filter(canvas: Canvas, method: str, best: bool, dictionary: Any) -> 
     return by_variation, each
 
 
-def _given_level(sigma: Any, channels: int, parts: int) -> NoiseModel:
-    if np.ndim(sigma) == 0:
-        return white_noise([checks.at_least(sigma, "sigma")] * (channels * parts))
-    if np.shape(sigma) != (channels,):
-        wanted = f"one number, or one for each of the {channels} channels"
-        raise ValueError(f"sigma must be {wanted}, got shape {np.shape(sigma)}")
-    return white_noise(np.tile(checks.weights(sigma, "sigma"), parts))
-
-
-def _checked(count: int, model: Any) -> NoiseModel:
-    if not isinstance(model, NoiseModel):
-        kinds = ", ".join(map(repr, KINDS))
-        raise ValueError(f"noise must be one of {kinds}, or a NoiseModel, got {model!r}")
-    if len(model.sigma) != count:
-        raise ValueError(f"noise was fitted on {len(model.sigma)} channels, and noisy has {count}")
-    return model
-
-
-def choose_model(canvas: Canvas, sigma: Any, noise: Any) -> Any:
-    """A `NoiseModel`, or a task that yields one."""
-    named = noise if isinstance(noise, str) and noise in KINDS else None
-    if sigma is None:
-        if named:
-            return fit_canvas(canvas, named)
-        return applied_to(canvas, call(partial(_checked, canvas.pixels.shape[-1]), noise))
-    if named not in ("auto", "white"):
-        raise ValueError("sigma means white noise of that level; give either sigma or noise")
-    return call(_given_level, sigma, canvas.pixels.shape[-1] // canvas.parts, canvas.parts)
-
-
 def denoise(
     noisy: ArrayLike,
-    sigma: float | Sequence[float] | None = None,
+    sigma: ArrayLike | None = None,
     *,
     noise: str | NoiseModel = "auto",
     despike: bool = False,
@@ -106,14 +74,17 @@ def denoise(
     noisy : array_like or Dask array
         Of any dtype and range, complex included. NaN and masked values are missing, and stay so.
         Three axes besides that of the channels are a volume, or a stack of frames.
-    sigma : float or sequence of float, optional
-        Take the noise for white, with this standard deviation in the input's units. A sequence
-        has one for each channel. For complex data it is that of each of the two parts.
-    noise : {"auto", "white", "poisson", "correlated"} or NoiseModel
-        The kind of noise to measure, or what `fit_noise` found in another frame. For a signal, the
+    sigma : float, sequence of float or array, optional
+        Take the noise for white, with this standard deviation in the input's units. A 1-D sequence
+        has one for each channel. An array that broadcasts to the input, with or without its axis
+        of channels, is a map; values stay as they are where it is 0, NaN or infinite. For complex
+        data it is the deviation of each of the two parts.
+    noise : {"auto", "white", "poisson", "correlated", "speckle", "rician"} or NoiseModel
+        The kind of noise to measure, or what `fit_noise` found in another frame. "rician" also
+        removes the floor of a magnitude image, and may come with a `sigma`. For a signal, the
         model of a sample of the noise alone also removes its steady tones and its slow part.
     despike : bool
-        Also replace hot pixels and spikes, of one or two values. By default they stay.
+        Also replace hot pixels, spikes and the tracks of cosmic rays. By default they stay.
     channel_axis : int, optional
         The axis of colour.
     quality : {"fast", "best"}
@@ -136,7 +107,8 @@ def denoise(
     Warns
     -----
     UserWarning
-        If rounding to the input's integers changes the flux, as with dim photon counts.
+        If rounding to the input's integers changes the flux, as with dim photon counts. If little
+        was removed from a picture that looks noisy; the warning says what to pass.
 
     Examples
     --------
@@ -153,8 +125,19 @@ def denoise(
     chosen, bytes_each = _choose_filter(canvas, method, best, dictionary)
     despike = checks.flag(despike, "despike")
     work = WindowDenoiser(
-        chosen, method == "patches", canvas.pixels.dtype, despike, keep_still=sigma is None
+        chosen,
+        method == "patches",
+        canvas.pixels.dtype,
+        despike,
+        sigma is None,
+        (1, *canvas.pixels.shape[:-1])[-3:],
     )
     tiling = Tiling.plan(canvas.pixels, bytes_each, MARGINS[canvas.ndim], _ALIGNMENT, memory)
-    model = choose_model(canvas, sigma, noise)
-    return canvas.result(run(work, canvas, tiling, shared=[model], progress=progress))
+    if (levels := sigma_map(canvas, sigma, noise)) is not None:
+        pixels = run(
+            work.by_map, canvas, tiling, own=lambda tile: cut(levels, tile.outer), progress=progress
+        )
+    else:
+        model = choose_model(canvas, sigma, noise)
+        pixels = run(work, canvas, tiling, shared=[model], progress=progress)
+    return canvas.result(pixels)

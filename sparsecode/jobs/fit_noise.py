@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsecode.arrays.canvas import Canvas, Locator
-from sparsecode.arrays.sampling import sample_spans, spans_with_content
+from sparsecode.arrays.sampling import SAMPLE, sample_spans, spans_with_content
 from sparsecode.core import checks
 from sparsecode.jobs.runner import Job, known_values
+from sparsecode.noise.cubes import MANY_BANDS
+from sparsecode.noise.cutting import Frame
 from sparsecode.noise.fitting import KINDS, fit
 from sparsecode.noise.model import NoiseModel
 from sparsecode.noise.signals import as_applied, fit_signal
@@ -20,39 +22,55 @@ from sparsecode.runtime.blas import quiet_blas
 from sparsecode.runtime.lazy import call, cut, is_lazy
 from sparsecode.runtime.numerics import Array
 
+_LEAST_SPECTRA = 20  # For each band of a cube, to tell the scene's axes from the noise.
+
+_Work = Callable[[Any, Array, Frame], NoiseModel]
+
 
 def _on_windows(
-    work: Callable[[Any, Array], NoiseModel],
+    work: _Work,
     locator: Locator,
+    shape: tuple[int, ...],
     origins: list[tuple[int, ...]],
     argument: Any,
     *windows: Array,
 ) -> NoiseModel:
     pairs = zip(windows, origins, strict=True)
     sample = np.array([known_values(window, locator, origin) for window, origin in pairs])
+    frame = Frame((1, *shape)[-3:], np.array([(0, *origin)[-3:] for origin in origins]))
     with quiet_blas():
-        return work(argument, sample.reshape(len(sample), -1, *sample.shape[-3:]))
+        return work(argument, sample.reshape(len(sample), -1, *sample.shape[-3:]), frame)
 
 
-def _on_sample(canvas: Canvas, work: Callable[[Any, Array], NoiseModel], argument: Any) -> Any:
-    """work(argument, sample), with each window as a volume; or a task, if anything is lazy."""
-    pixels = canvas.pixels
-    spans = sample_spans(pixels.shape[:-1]) if is_lazy(pixels) else spans_with_content(pixels)
+def _on_sample(canvas: Canvas, work: _Work, argument: Any) -> Any:
+    """work(argument, sample, frame), with each window as a volume; or a task, if need be."""
+    pixels, most = canvas.pixels, SAMPLE
+    shape, bands = pixels.shape[:-1], pixels.shape[-1]
+    if bands >= MANY_BANDS and canvas.ndim > 1:
+        most = max(SAMPLE // bands, _LEAST_SPECTRA * bands)
+    spans = sample_spans(shape, most) if is_lazy(pixels) else spans_with_content(pixels, most)
     origins = [tuple(span.start for span in window) for window in spans]
     windows = (cut(pixels, window) for window in spans)
-    return call(partial(_on_windows, work, canvas.locator, origins), argument, *windows)
+    return call(partial(_on_windows, work, canvas.locator, shape, origins), argument, *windows)
 
 
-def _fit(kind: str, sample: Array) -> NoiseModel:
-    return fit_signal(sample[:, 0, 0], kind) if sample.shape[1:3] == (1, 1) else fit(sample, kind)
+def _fit(kind: str, sample: Array, frame: Frame) -> NoiseModel:
+    is_signal = sample.shape[1:3] == (1, 1)
+    return fit_signal(sample[:, 0, 0], kind) if is_signal else fit(sample, kind, frame)
 
 
-def _applied(model: NoiseModel, sample: Array) -> NoiseModel:
+def _applied(model: NoiseModel, sample: Array, frame: Frame) -> NoiseModel:
     return as_applied(model, sample[:, 0, 0])
+
+
+def refuse_complex(canvas: Canvas, kind: str) -> None:
+    if canvas.parts == 2 and kind in ("speckle", "rician"):
+        raise ValueError(f"{kind} noise is that of a magnitude, but {canvas.name} is complex")
 
 
 def fit_canvas(canvas: Canvas, kind: str) -> Any:
     """A `NoiseModel`, or a task that yields one if the canvas is lazy."""
+    refuse_complex(canvas, kind)
     return _on_sample(canvas, _fit, kind)
 
 
@@ -66,9 +84,9 @@ def fit_noise(
 ) -> NoiseModel:
     """Find out what noise a signal, an image or a volume holds.
 
-    The noise is measured where the data are flattest. Hot pixels, stars, clipped and constant
-    regions, NaN and masked values are left out. A signal is also searched for hum, and its held
-    samples count once.
+    One model is fitted: how the noise depends on brightness and on position, its spectrum, and its
+    stripes. Hot pixels, stars, clipped and constant regions, NaN and masked values are left out. A
+    signal is also searched for hum, and its held samples count once.
 
     Parameters
     ----------
@@ -76,8 +94,9 @@ def fit_noise(
         Of any dtype and range. Complex data count as real channels followed by imaginary ones.
     channel_axis : int, optional
         The axis of colour.
-    kind : {"auto", "white", "poisson", "correlated"}
-        "auto" takes the simplest kind that fits.
+    kind : {"auto", "white", "poisson", "correlated", "speckle", "rician"}
+        "auto" takes the simplest kind that fits. With any kind but "white", stripes and a change
+        of level across the picture are measured too.
 
     Returns
     -------

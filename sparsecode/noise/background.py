@@ -12,7 +12,7 @@ import numpy as np
 import scipy.ndimage
 
 from sparsecode.noise.bands import Bands, envelope
-from sparsecode.noise.blocks import Blocks
+from sparsecode.noise.cutting import cut
 from sparsecode.noise.mains import at_mains_pitch, fills_pauses
 from sparsecode.noise.power import cosine_frequencies, power_at
 from sparsecode.noise.spectrum import Spectrum
@@ -79,7 +79,7 @@ class Background:
     @cached_property
     def _in_pauses(self) -> Array:
         """The power at the bands' frequencies, from blocks that fit between heartbeats."""
-        blocks = Blocks.cut(self._toneless[:, None, None, :, None]).live()
+        blocks = cut(self._toneless[:, None, None, :, None]).live()
         if not len(blocks):  # The channel is constant.
             return self.bands.mean
         floor = Spectrum(blocks).measured()[0]

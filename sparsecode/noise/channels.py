@@ -1,5 +1,7 @@
 """Which channels hold something of their own, and a rotation that parts brightness from colour."""
 
+import math
+
 import numpy as np
 import scipy.fft
 
@@ -15,19 +17,18 @@ def distinct_channels(values: Array) -> tuple[list[int], Array]:
     """
     distinct: list[int] = []
     sources = np.full(values.shape[-1], CONSTANT)
-    for c, plane in enumerate(np.moveaxis(values, -1, 0)):
-        if np.fmin.reduce(plane, None) < np.fmax.reduce(plane, None):
-            twins = (i for i, other in enumerate(distinct) if _equal(plane, values[..., other]))
+    table = values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
+    glances = table[:: len(table) // 100 + 1].T  # Nearly always enough to tell the channels apart.
+    alike: dict[bytes, list[int]] = {}
+    for c, (glance, line) in enumerate(zip(glances, table.T, strict=True)):
+        if any(np.fmin.reduce(each) < np.fmax.reduce(each) for each in (glance, line)):
+            earlier = alike.setdefault(np.nan_to_num(glance + 0.0).tobytes(), [])
+            twins = (i for i in earlier if np.array_equal(line, table[:, distinct[i]], True))
             sources[c] = next(twins, len(distinct))
             if sources[c] == len(distinct):
+                earlier.append(len(distinct))
                 distinct.append(c)
     return distinct, sources
-
-
-def _equal(a: Array, b: Array) -> bool:
-    glance = slice(None, None, a.size // 100 + 1)  # Nearly always enough to tell them apart.
-    alike = np.array_equal(a.flat[glance], b.flat[glance], equal_nan=True)
-    return alike and np.array_equal(a, b, equal_nan=True)
 
 
 def components(channels: int) -> Array:

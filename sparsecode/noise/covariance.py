@@ -1,7 +1,7 @@
 """The covariance of stationary noise, in the forms that a patch filter asks for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
@@ -21,6 +21,7 @@ class Covariance:
     """
 
     lags: Array
+    has_blotches: bool = False  # Whether noise in the colours goes on beyond these lags.
 
     @classmethod
     def white(cls, components: int) -> "Covariance":
@@ -52,11 +53,11 @@ class Covariance:
         return self.lags[0, 0, 0]
 
     def of(self, components: slice) -> "Covariance":
-        return Covariance(self.lags[..., components])
+        return replace(self, lags=self.lags[..., components])
 
     def normalised(self) -> "Covariance":
         """With each component scaled to variance 1."""
-        return Covariance(self.lags / self.variances)
+        return replace(self, lags=self.lags / self.variances)
 
     def halved(self, axes: Sequence[int]) -> "Covariance":
         """The covariance of the means of pairs along these axes."""
@@ -67,7 +68,7 @@ class Covariance:
                 continue
             lags = scipy.ndimage.convolve1d(lags, [0.25, 0.5, 0.25], axis, mode="mirror")
             lags = lags.take(np.arange(0, lags.shape[axis], 2), axis)
-        return Covariance(lags)
+        return replace(self, lags=lags)
 
     def matrix(self, extent: Sequence[int]) -> Array:
         """The covariance of a flattened patch (*extent, C)."""

@@ -1,41 +1,51 @@
-"""Choosing the simplest kind of noise that fits a sample, and measuring it."""
+"""Fitting the model of the noise to a sample.
+
+    y = x + curve(x) · field(position) · (noise with some spectrum) + stripes + outliers
+
+The outliers and the stripes are taken out first, and pixels without data are left out. The level
+is then fitted for the spectrum of the flat ground. If that ground is white, or is judged to be a
+texture, the level is fitted for white noise instead.
+"""
 
 import warnings
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
+from sparsecode.noise import rician
+from sparsecode.noise.advice import with_doubt
 from sparsecode.noise.blocks import Blocks
-from sparsecode.noise.channels import CONSTANT, components, distinct_channels
-from sparsecode.noise.evidence import joins_channels, joins_neighbours
+from sparsecode.noise.channels import CONSTANT, distinct_channels
+from sparsecode.noise.correlation import Ground, compressed, with_shared_channels
+from sparsecode.noise.cubes import MANY_BANDS, without_scene
+from sparsecode.noise.cutting import Frame, cut
 from sparsecode.noise.jpeg import jpeg_error
-from sparsecode.noise.model import Equaliser, NoiseModel, white_noise
-from sparsecode.noise.photons import Line, are_dim_counts, photon_line
-from sparsecode.noise.spectrum import Spectrum, noise_band
+from sparsecode.noise.model import NoiseModel, white_noise
+from sparsecode.noise.photons import counted_blocks
+from sparsecode.noise.sample import Sample, pooled
 from sparsecode.noise.spikes import without_spikes
+from sparsecode.noise.stripes import Stripes, destriped, measure_stripes
 from sparsecode.runtime.numerics import MAD, Array
 
-KINDS = "auto", "white", "poisson", "correlated"
+KINDS = "auto", "white", "poisson", "correlated", "speckle", "rician"
 
-# By this factor the variance must rise with brightness to count as photon noise. A camera's
-# correlated noise rises and falls again, which `Spectrum.assumed` allows for.
-_RISE, _RISE_IF_CORRELATED = 1.6, 2.5
-# Channels whose levels are within this factor share one. White levels are measured more closely.
-_SAME_LEVEL, _SAME_IF_CORRELATED = 1.12, 2.0
-_WHITE_SHARE = 0.03  # Of the blocks. Few suffice, as half of all their coefficients count.
 _DRAWN = 0.75  # Where this share of the values equals its neighbour, there is no noise to measure.
+_LIKE_BACKGROUND = 0.75, 1.35  # The noise in the rest of a magnitude image, over its background's.
+_LEAST_CLEAR = 60  # Blocks above that background, in which to measure it.
 
 
-def fit(sample: Array, kind: str) -> NoiseModel:
+def fit(sample: Array, kind: str, frame: Frame | None = None) -> NoiseModel:
     """The noise of a sample (windows, D, H, W, C) of float64, with NaN where a value is missing."""
     distinct, sources = distinct_channels(sample)
     if not distinct:
         return white_noise(np.zeros(len(sources)))
     sample = sample[..., distinct]
-    model = _fit_distinct(sample, kind)
-    if kind == "auto" and model.kind != "correlated" and sample.shape[1] > 1:
-        model = _within_frames(sample) or model
+    model = _fit_distinct(sample, kind, frame)
+    if kind == "auto" and model._spectrum is None and sample.shape[1] > 1:
+        framewise = _within_frames(sample)
+        if framewise and model.kind == "rician":  # The differences of frames have no floor.
+            framewise = replace(model, _spectrum=framewise._spectrum)
+        model = replace(framewise, _stripes=model._stripes) if framewise else model
     return _for_all_channels(model, sources)
 
 
@@ -44,11 +54,11 @@ def _within_frames(stack: Array) -> NoiseModel | None:
 
     The differences of frames have the same noise, without the texture that stands still.
     """
-    for frames in (stack, np.diff(stack, axis=1) / 2**0.5):
-        model = fit(frames.reshape(-1, 1, *stack.shape[2:]), "auto")
-        if model.kind == "correlated":
-            return model
-    return None
+    model = fit(stack.reshape(-1, 1, *stack.shape[2:]), "auto")
+    if model._spectrum is not None:
+        return model
+    model = fit(np.diff(stack, axis=1).reshape(-1, 1, *stack.shape[2:]) / 2**0.5, "auto")
+    return model if model._spectrum is not None and not any(model.gain) else None
 
 
 def _for_all_channels(model: NoiseModel, sources: Array) -> NoiseModel:
@@ -56,9 +66,15 @@ def _for_all_channels(model: NoiseModel, sources: Array) -> NoiseModel:
         return tuple(0.0 if source == CONSTANT else values[source] for source in sources)
 
     spectrum = model._spectrum
-    shared = None if spectrum is None else spectrum[..., sources, :][..., sources]
-    sigma, gain, offset = map(spread, (model.sigma, model.gain, model.offset))
-    return replace(model, sigma=sigma, gain=gain, offset=offset, _spectrum=shared)
+    return replace(
+        model,
+        sigma=spread(model.sigma),
+        gain=spread(model.gain),
+        offset=spread(model.offset),
+        _spectrum=None if spectrum is None else spectrum[..., sources, :][..., sources],
+        _curves=model._curves and tuple(model._curves[source] for source in sources),
+        _stripes=model._stripes and tuple(model._stripes[source] for source in sources),
+    )
 
 
 def _quantum(values: Array) -> float:
@@ -75,161 +91,98 @@ def _despiked(plane: Array, quantum: float) -> Array:
     return without_spikes(plane, max(float(rough), quantum))
 
 
-def _white_level(blocks: Blocks) -> float:
-    """σ of one channel, from the upper frequencies of its flat blocks."""
-    live = blocks.live()
-    if live.repeats.mean() > _DRAWN:
-        return 0.0
-    return live.smoothest(_WHITE_SHARE).level(blocks.upper_half) ** 0.5
+def _calmed(sample: Array, kind: str) -> tuple[Array, Array, tuple[Stripes, ...]]:
+    """The sample without spikes and stripes; each channel's quantum; and its stripes, if any."""
+    planes = np.ascontiguousarray(np.moveaxis(sample, -1, 0))
+    quanta = np.array([_quantum(plane) for plane in planes])
+    calm = list(map(_despiked, planes, quanta))
+    may_be_striped = kind != "white" and len(calm) < MANY_BANDS
+    stripes = tuple(map(measure_stripes, calm)) if may_be_striped else ()
+    if all(level is None for levels in stripes for level in levels):
+        return np.stack(calm, axis=-1), quanta, ()
+    return np.stack(list(map(destriped, calm, stripes)), axis=-1), quanta, stripes
 
 
-def _pooled(levels: Array, within: float) -> Array:
-    alike = levels.max() <= within * levels.min()
-    return np.full_like(levels, np.sqrt(np.mean(levels**2))) if alike else levels
-
-
-class _Measured(NamedTuple):
-    """A sample without its spikes, and the first things that are known of each channel."""
-
-    sample: Array
-    blocks: Blocks
-    channels: list[Blocks]
-    quanta: list[float]
-    levels: Array  # Of white noise.
-
-
-def _fit_distinct(sample: Array, kind: str) -> NoiseModel:
-    planes = np.moveaxis(sample, -1, 0)
-    quanta = [_quantum(plane) for plane in planes]
-    calm = np.stack([_despiked(*pair) for pair in zip(planes, quanta, strict=True)], axis=-1)
-    blocks = Blocks.cut(calm)
+def _fit_distinct(sample: Array, kind: str, frame: Frame | None) -> NoiseModel:
+    values, quanta, stripes = _calmed(sample, kind)
+    blocks, none = cut(values, frame), white_noise(np.zeros(len(quanta)))
     if not len(blocks) or len(blocks.frequencies) < 2:
         warnings.warn("too few known values to measure the noise; give sigma", stacklevel=2)
-        return white_noise(np.zeros(len(planes)))
-    channels = [blocks.channel(c) for c in range(len(planes))]
-    found = _Measured(calm, blocks, channels, quanta, np.array(list(map(_white_level, channels))))
-    if kind == "white":
-        return white_noise(_pooled(found.levels, _SAME_LEVEL))
-    if kind == "poisson":
-        return _as_photon_noise(found)
+        return none
 
-    eight_bits = np.nanmax(planes) - np.nanmin(planes) < 255.5 * min(quanta)
-    step = min(quanta) if eight_bits else None
-    jpeg = jpeg_error(sample, step) if step else 0.0
-    if jpeg or found.levels.all():
-        return _as_correlated(found, step, jpeg, kind == "correlated") or _uncorrelated(found)
-    noisy = (found.levels > 0) | np.array(list(map(are_dim_counts, channels, quanta)))
-    if noisy.any() and not noisy.all():  # A mask or an overlay must not hide the others' noise.
+    channels = [blocks.channel(c) for c in range(len(quanta))]
+    lowest, least = np.nanmin(values, (0, 1, 2, 3)), np.nanmin(sample)
+    counted = np.array(list(map(counted_blocks, channels, quanta, lowest)))
+    are_dim = (2 * counted > np.count_nonzero(blocks.energies, axis=0)) & (lowest == 0)
+    if kind in ("auto", "poisson") and are_dim.all():
+        return _single_photons(blocks, quanta)
+    step = float(quanta.min()) if np.nanmax(sample) - least < 255.5 * quanta.min() else None
+    jpeg = jpeg_error(sample, step) if step and kind in ("auto", "correlated") else 0.0
+    noisy = np.array([each.repeats[each.are_live()].mean() <= _DRAWN for each in channels])
+    noisy |= counted > 0
+    if not jpeg and not noisy.all():  # A mask or an overlay must not hide the others' noise.
         sources = np.where(noisy, noisy.cumsum() - 1, CONSTANT)
-        return _for_all_channels(_fit_distinct(sample[..., noisy], kind), sources)
-    return _uncorrelated(found)
+        rest = _fit_distinct(sample[..., noisy], kind, frame) if noisy.any() else none
+        return _for_all_channels(rest, sources)
+
+    live = blocks.live(keep_floor=bool(counted.all()))
+    found = Sample(values, frame, live, kind, quanta, np.where(counted, lowest, 0), step)
+    model = _as_rician(found) if kind == "rician" or (least >= 0 and not jpeg) else None
+    model = model or _measured(found, jpeg)
+    return replace(model, kind="rician" if kind == "rician" else model.kind, _stripes=stripes)
 
 
-def _as_correlated(
-    found: _Measured, step: float | None, jpeg: float, forced: bool
-) -> NoiseModel | None:
-    """The model if neighbours share their noise. `step` is that of 8-bit data, or None."""
-    if jpeg:
-        scales = np.full(len(found.channels), step)
+def _single_photons(blocks: Blocks, quanta: Array) -> NoiseModel:
+    """Too few for a block to be Gaussian; but the step between the values is the gain."""
+    typical = blocks.live(keep_floor=True).means.mean(0)
+    sigma = np.sqrt(np.maximum(quanta * typical, quanta**2 / 100))
+    return NoiseModel("poisson", tuple(sigma.tolist()), tuple(quanta.tolist()), (0.0,) * len(sigma))
+
+
+def _as_rician(sample: Sample) -> NoiseModel | None:
+    """If there is an empty background, and the rest has the noise that it implies."""
+    is_told = sample.kind == "rician"
+    if not is_told and (sample.kind != "auto" or sample.blocks.is_signal):
+        return None
+    sigma = np.zeros(len(sample.quanta))
+    for c, quantum in enumerate(sample.quanta):
+        if not (level := rician.background_level(sample.blocks.channel(c), quantum)):
+            return None
+        sigma[c] = level
+    model = replace(white_noise(sigma), kind="rician")
+    # The background's spectrum is wider than that of the noise on a signal.
+    clear = sample.blocks[np.all(sample.blocks.means > rician.CLEAR * sigma, axis=1)]
+    if len(clear) < _LEAST_CLEAR:
+        return model if is_told else None
+    rest = _measured(replace(sample, blocks=clear), 0.0)
+    means = np.quantile(clear.means, [0.5, 0.95], axis=0)
+    usual, bright = np.sqrt(np.abs(rest.gain * means + rest.offset)) / sigma
+    least, most = _LIKE_BACKGROUND
+    agrees = np.all((usual > least) & (usual < most) & (bright < most**2))
+    return replace(model, _spectrum=rest._spectrum) if agrees or is_told else None
+
+
+def _measured(sample: Sample, jpeg: float) -> NoiseModel:
+    ground, is_told = Ground(sample, jpeg), sample.kind == "correlated"
+    if len(sample.quanta) >= MANY_BANDS and not is_told:
+        return _uncorrelated(replace(sample, blocks=without_scene(sample.blocks)))
+    if sample.kind in ("white", "poisson") or not ground.can_be_measured:
+        return _uncorrelated(sample)
+    odds, margin = ground.verdict
+    if odds > 0 or is_told:
+        return ground.model(margin)
+    model = compressed(sample, jpeg) if jpeg else _uncorrelated(sample)
+    return with_doubt(model, ground)
+
+
+def _uncorrelated(sample: Sample) -> NoiseModel:
+    """Noise that is white within each channel."""
+    if not sample.blocks.energies.all(1).any():
+        return white_noise(sample.white_levels())
+    levels = sample.levels()
+    if levels.curve == "constant" and sample.blocks.is_signal:  # The mixture knows of no tones.
+        model = white_noise(pooled(sample.white_levels()))
     else:
-        powers = [each.live().flattest().power().mean() for each in found.channels]
-        scales = _pooled(np.sqrt(powers), _SAME_IF_CORRELATED)
-    spectrum = Spectrum(found.blocks.scaled(scales).live())
-    forced = forced and bool(noise_band(found.blocks).any())
-    if forced or joins_neighbours(spectrum, step and step / scales.max(), jpeg > 0):
-        model = _correlated(spectrum, scales, jpeg)
-        return model if jpeg else _with_brightness(model, found.sample, found.channels)
-    return _compressed(found.levels, jpeg) if jpeg else None
-
-
-def _uncorrelated(found: _Measured) -> NoiseModel:
-    """White or photon noise, which the channels may yet share."""
-    pairs = zip(found.channels, found.quanta, strict=True)
-    lines = [photon_line(each, quantum, _RISE) for each, quantum in pairs]
-    if any(lines):
-        model = _with_lines(white_noise(found.levels), lines, found.channels)
-    else:
-        model = white_noise(_pooled(found.levels, _SAME_LEVEL))
-    return _with_channel_covariance(model, found.sample)
-
-
-def _as_photon_noise(found: _Measured) -> NoiseModel:
-    """On the user's word, so with ever less evidence until there is a line."""
-    lines = [
-        photon_line(each, quantum, 1.0)
-        or photon_line(each, quantum, 1.0, each.upper_half)
-        or _through_zero(each, level)
-        for each, quantum, level in zip(found.channels, found.quanta, found.levels, strict=True)
-    ]
-    return _with_lines(white_noise(found.levels), lines, found.channels)
-
-
-def _through_zero(blocks: Blocks, level: float) -> Line | None:
-    """For counts of one brightness, which show only one point of their line."""
-    mean = blocks.live(keep_floor=True).flattest().means.mean()
-    return Line(float(level**2 / mean), 0.0) if mean > 0 and level > 0 else None
-
-
-def _with_lines(model: NoiseModel, lines: list[Line | None], channels: list[Blocks]) -> NoiseModel:
-    """The model, with the line of each channel that has one."""
-    sigma, gain, offset = map(list, (model.sigma, model.gain, model.offset))
-    for c, line in enumerate(lines):
-        if line is not None:
-            gain[c], offset[c] = line
-            typical = channels[c].live(keep_floor=True).means.mean()
-            sigma[c] = float(max(line.gain * typical + line.offset, line.gain**2 / 100) ** 0.5)
-    return NoiseModel("poisson", tuple(sigma), tuple(gain), tuple(offset))
-
-
-def _between_channels(power: Array, extent: tuple[int, ...]) -> Array:
-    """From the power (C, n) of the components to the channels' covariance (*extent, C, C)."""
-    rotation = components(len(power))
-    return np.einsum("ck,kf,dk->fcd", rotation, power, rotation).reshape(*extent, len(power), -1)
-
-
-def _equalised(model: NoiseModel, sample: Array) -> Spectrum:
-    even = Equaliser(model, list(range(sample.shape[-1]))).inward(sample)
-    return Spectrum(Blocks.cut(even).live())
-
-
-def _with_channel_covariance(model: NoiseModel, sample: Array) -> NoiseModel:
-    """For noise that is white within each channel, but may be shared between them."""
-    if sample.shape[-1] == 1 or not all(model.sigma):
-        return model
-    spectrum = _equalised(model, sample)
-    if not joins_channels(spectrum):
-        return model
-    power = np.median(spectrum.floor[:, spectrum.blocks.upper_half], axis=1, keepdims=True)
-    shared = _between_channels(power / power.mean(), (1, 1, 1))
-    return replace(model, kind="correlated", _spectrum=shared)
-
-
-def _correlated(spectrum: Spectrum, scales: Array, jpeg: float) -> NoiseModel:
-    """From the spectrum of the channels divided by `scales`."""
-    channels, extent = len(scales), spectrum.blocks.extent
-    added = (jpeg / scales[0]) ** 2
-    variances = np.diagonal(_between_channels(spectrum.measured(), extent), 0, 3, 4).mean((0, 1, 2))
-    level = np.sqrt(variances.mean() + added)
-    assumed = _between_channels(spectrum.assumed(channels * added), extent) / level**2
-    white = white_noise(scales * level)
-    return replace(white, kind="correlated", _spectrum=assumed, _compressed=jpeg > 0)
-
-
-def _compressed(levels: Array, jpeg: float) -> NoiseModel:
-    """For a JPEG whose flat ground is texture: only the error of compression is certain."""
-    white = white_noise(np.full_like(levels, np.hypot(levels.mean(), jpeg)))
-    spectrum = len(levels) * np.eye(len(levels))[None, None, None]
-    return replace(white, kind="correlated", _spectrum=spectrum, _compressed=True)
-
-
-def _with_brightness(model: NoiseModel, sample: Array, channels: list[Blocks]) -> NoiseModel:
-    """For correlated noise that may be photon noise too, as in a resampled or raw picture."""
-    band = noise_band(channels[0])
-    lines = [photon_line(each, 0.0, _RISE_IF_CORRELATED, band) for each in channels]
-    if not all(lines):
-        return model
-    in_band = _with_lines(model, lines, channels)
-    even = _correlated(_equalised(in_band, sample), np.ones(len(channels)), 0.0)
-    factor = even.offset[0]  # From the variance in the band to that of a value.
-    lines = [line and Line(factor * line.gain, factor * line.offset) for line in lines]
-    return replace(_with_lines(model, lines, channels), kind="correlated", _spectrum=even._spectrum)
+        model = sample.model(levels)
+    may_share = 1 < len(model.sigma) < MANY_BANDS and sample.kind not in ("white", "poisson")
+    return with_shared_channels(model, sample) if may_share and all(model.sigma) else model

@@ -4,29 +4,39 @@ Compression rounds the DCT coefficients of 8×8 blocks. That erases faint noise 
 where it could be measured, and adds an error of its own wherever there is detail.
 """
 
+import math
+
 import numpy as np
 import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
 
 from sparsecode.arrays.sampling import JPEG_BLOCK as BLOCK
 from sparsecode.runtime.numerics import Array
 
 _LUMA = 0.299, 0.587, 0.114
 _LOW = [(1, 1), (0, 2), (2, 0), (1, 2), (2, 1), (2, 2)]  # Frequencies that are seldom all zero.
-_STEPS = np.arange(3, 128)  # A finer step is lost in the rounding of the pixels.
+_STEPS = np.arange(3, 128, dtype=np.float32)  # A finer step is lost in the rounding of the pixels.
 _LEAST_COUNT = 30  # Non-zero coefficients; fewer could be multiples of a step by chance.
-_MOST_BLOCKS = 2000
-_COSINES = scipy.fft.dct(np.eye(BLOCK), norm="ortho")
+_MOST_BLOCKS, _MOST_SIZES, _TRIED_BLOCKS = 2000, 400, 200
+_COSINES = scipy.fft.dct(np.eye(BLOCK), norm="ortho").astype(np.float32)
 
 
-def _coefficients(luma: Array, top: int, left: int, most: int) -> Array:
-    """The DCT (count, 8, 8) of blocks from the grid that has a corner at (top, left)."""
-    rows, columns = (luma.shape[1] - top) // BLOCK, (luma.shape[2] - left) // BLOCK
-    grid = luma[:, top : top + rows * BLOCK, left : left + columns * BLOCK]
-    grid = grid.reshape(len(luma), rows, BLOCK, columns, BLOCK).swapaxes(2, 3)
-    count = len(luma) * rows * columns
+def _squares(luma: Array, side: int, most: int) -> Array:
+    """Evenly spread squares (count, side, side) whose corners lie on the grid of blocks."""
+    grid = sliding_window_view(luma, (side, side), (1, 2))[:, ::BLOCK, ::BLOCK]
+    count = math.prod(grid.shape[:3])
     evenly = np.linspace(0, count - 1, min(count, most), dtype=int)
-    chosen = np.unravel_index(evenly, grid.shape[:3])
-    return _COSINES.T @ grid[chosen] @ _COSINES
+    return grid[np.unravel_index(evenly, grid.shape[:3])].astype(np.float32)
+
+
+def _corner(luma: Array) -> tuple[int, int]:
+    """A cropped or turned picture has its grid where the most coefficients vanish."""
+    side = 2 * BLOCK - 1
+    shifted = np.hstack([np.pad(_COSINES, [(n, BLOCK - 1 - n), (0, 0)]) for n in range(BLOCK)])
+    across = (_squares(luma, side, _TRIED_BLOCKS) @ shifted).swapaxes(0, 1).reshape(side, -1)
+    vanish = (np.abs(shifted.T @ across) < 0.5).reshape(BLOCK, -1, BLOCK * BLOCK)
+    counts = vanish.sum(1, np.uint16).reshape(BLOCK, BLOCK, BLOCK).sum(2)
+    return divmod(int(counts.argmax()), BLOCK)
 
 
 def _step(coefficients: Array) -> int:
@@ -35,7 +45,7 @@ def _step(coefficients: Array) -> int:
     sizes = sizes[sizes > _STEPS[0] / 2]
     if len(sizes) < _LEAST_COUNT:
         return 0
-    multiples = sizes[:, None] / _STEPS
+    multiples = sizes[:: len(sizes) // _MOST_SIZES + 1, None] / _STEPS
     agreement = np.where(multiples > 0.5, np.cos(2 * np.pi * multiples), -1).mean(0)
     return int(_STEPS[agreement.argmax()]) if agreement.max() > 0.4 else 0
 
@@ -47,12 +57,9 @@ def jpeg_error(sample: Array, quantum: float) -> float:
         return 0.0
     luma = (sample[:, 0] @ _LUMA if channels == 3 else sample[:, 0, ..., 0]) / quantum
 
-    def zeros(corner: tuple[int, ...]) -> int:
-        """A cropped or turned picture has its grid where the most coefficients vanish."""
-        return int(np.sum(np.abs(_coefficients(luma, corner[0], corner[1], 200)) < 0.5))
-
-    top, left = max(np.ndindex(BLOCK, BLOCK), key=zeros)
-    coefficients = _coefficients(luma, top, left, _MOST_BLOCKS)
+    luma -= np.nanmin(luma) // 1  # So that float32 holds it, whatever its offset.
+    top, left = _corner(luma)
+    coefficients = _COSINES.T @ _squares(luma[:, top:, left:], BLOCK, _MOST_BLOCKS) @ _COSINES
     steps = [step for at in _LOW if (step := _step(coefficients[:, at[0], at[1]]))]
     if 2 * len(steps) < len(_LOW):
         return 0.0

@@ -1,28 +1,24 @@
-"""A description of noise, and the change of units in which it is the same everywhere."""
+"""A description of noise."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from functools import partial
 
 import numpy as np
-import scipy.ndimage
 
 from sparsecode.core.pickling import Stored
-from sparsecode.noise.channels import components
-from sparsecode.noise.covariance import Covariance
-from sparsecode.noise.photons import Line
-from sparsecode.noise.power import cosine_power
 from sparsecode.runtime.numerics import Array
 
 Tones = tuple[tuple[float, ...], ...]
 
-_NAMES = {"white": "white noise", "poisson": "photon noise", "correlated": "correlated noise"}
-_FLUX_REGION = 41  # Pixels across. So many add next to no noise.
-_DARKNESS = 1e-3  # Photons in a pixel. Added to all, so that an empty region can receive some.
-_BELOW_DARK = 5  # Photons.
-_WEAKEST = 1e-4  # Times the strongest variance. It keeps the covariance invertible in float32.
+_NAMES = {
+    "white": "white noise",
+    "poisson": "photon noise",
+    "correlated": "correlated noise",
+    "speckle": "speckle",
+    "rician": "Rician noise",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,12 +29,14 @@ class NoiseModel(Stored):
 
     Attributes
     ----------
-    kind : {"white", "poisson", "correlated"}
-        Noise that is both correlated and grows with brightness is "correlated", and has a gain.
+    kind : {"white", "poisson", "correlated", "speckle", "rician"}
+        "poisson" stands for any other dependence on brightness. If neighbours share such noise, it
+        is "correlated", and has a gain. Printing the model shows all its parts.
     sigma : tuple of float
         The standard deviation in each channel, at a typical brightness; 0 for a constant channel.
     gain, offset : tuple of float
-        In each channel, the variance is gain · mean + offset.
+        In each channel, the variance is gain · mean + offset. Where it follows a curve, as for
+        speckle, this is the tangent at a typical brightness.
 
     Examples
     --------
@@ -62,6 +60,14 @@ class NoiseModel(Stored):
     _power: Array | None = None  # A row of frequencies, and each channel's power at them.
     _alone: NoiseModel | None = None  # What holds instead, if the sample had no signal in it.
     _sample: Array | None = None  # The sample's own power, against which to judge that.
+    # For each channel the fields of its `Curve`, if the gain and the offset do not say all.
+    _curves: tuple[tuple[float, ...], ...] = ()
+    _field: Array | None = None  # A grid of factors on σ, which spans a frame of this shape:
+    _frame: tuple[int, ...] = ()
+    # For each channel, the level of the stripes in its columns and its rows; None if it has none.
+    _stripes: tuple[tuple[float | None, ...], ...] = ()
+    _blotches: bool = False  # Whether the noise of the colours may be wider than a block.
+    _advice: str = ""  # What to pass, if the data look noisier than this model says.
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, NoiseModel):
@@ -78,10 +84,20 @@ class NoiseModel(Stored):
         return hash((self.kind, self.sigma))
 
     def __str__(self) -> str:
-        text = f"{_NAMES[self.kind]}, σ ≈ {_numbers(self.sigma)}"
-        if any(self.gain):
-            text += f", gain ≈ {_numbers(self.gain)}, offset ≈ {_numbers(self.offset)}"
-        return text + ", with JPEG artefacts" * self._compressed + ", with hum" * bool(self._tones)
+        is_curved = bool(self._curves) and self.kind == "poisson"
+        name = "noise that varies with brightness" if is_curved else _NAMES[self.kind]
+        parts = [name, f"σ ≈ {_numbers(self.sigma)}"]
+        if any(self.gain) and not self._curves:
+            parts += [f"gain ≈ {_numbers(self.gain)}", f"offset ≈ {_numbers(self.offset)}"]
+        further = {
+            "varying with brightness": self._curves and self.kind == "correlated",
+            "correlated": self._spectrum is not None and self.kind != "correlated",
+            "uneven over the picture": self._field is not None,
+            "with stripes": self._stripes,
+            "with JPEG artefacts": self._compressed,
+            "with hum": self._tones,
+        }
+        return ", ".join(parts + [text for text, holds in further.items() if holds])
 
     def __repr__(self) -> str:
         return f"<NoiseModel: {self}>"
@@ -100,78 +116,3 @@ def _numbers(values: Sequence[float]) -> str:
 def white_noise(sigma: Sequence[float] | Array) -> NoiseModel:
     levels = tuple(map(float, sigma))
     return NoiseModel("white", levels, (0.0,) * len(levels), tuple(each * each for each in levels))
-
-
-@dataclass(frozen=True)
-class Equaliser:
-    """Takes some channels of an image to units in which their noise is even, and back."""
-
-    model: NoiseModel
-    channels: list[int]
-
-    def _line(self, c: int) -> Line | None:
-        return Line(self.model.gain[c], self.model.offset[c]) if self.model.gain[c] else None
-
-    def inward(self, values: Array) -> Array:
-        """From values (..., len(channels)) to noise of variance 1 in every channel."""
-        out = np.empty(values.shape)
-        for i, c in enumerate(self.channels):
-            line, plane = self._line(c), values[..., i]
-            out[..., i] = line.stabilise(plane) if line else plane / self.model.sigma[c]
-        return out
-
-    def outward(self, values: Array) -> Array:
-        out = np.empty(values.shape)
-        for i, c in enumerate(self.channels):
-            line, plane = self._line(c), values[..., i]
-            out[..., i] = line.restore(plane) if line else plane * self.model.sigma[c]
-        return out
-
-    def with_flux(self, clean: Array, noisy: Array) -> Array:
-        """`clean` (D, H, W, C), with as many photons in each region as `noisy` has.
-
-        In dim light a filter favours the empty patches. What each pixel lost goes to those around
-        it, in proportion to their brightness. `noisy` is NaN where it does not count.
-        """
-        size = [1 if n == 1 else _FLUX_REGION for n in clean.shape[:3]]
-        around = partial(scipy.ndimage.uniform_filter, size=size)
-        for i, c in enumerate(self.channels):
-            if line := self._line(c):
-                light = np.abs(line.photons(clean[..., i])) + _DARKNESS
-                lost = np.nan_to_num(noisy[..., i] - clean[..., i])
-                clean[..., i] += light * around(lost / around(light).clip(_DARKNESS))
-        return clean
-
-    def impossible(self, values: Array) -> Array:
-        """Where values lie so far below the dark level that they are padding, and no counts."""
-        out = np.zeros(values.shape, bool)
-        for i, c in enumerate(self.channels):
-            if line := self._line(c):
-                out[..., i] = line.photons(values[..., i]) < -_BELOW_DARK
-        return out
-
-    def powers(self, n: int) -> list[Array] | None:
-        """The variances of the noise in the n cosines of each channel of `inward`'s signal."""
-        if (table := self.model._power) is None:
-            return None
-        return [
-            cosine_power(n, table[0], table[1 + c]) / self.model.sigma[c] ** 2
-            for c in self.channels
-        ]
-
-    @property
-    def counts_photons(self) -> bool:
-        return any(self.model.gain)
-
-    @property
-    def compressed(self) -> bool:
-        return self.model._compressed
-
-    def covariance(self) -> Covariance:
-        """Of the noise in inward(values) @ components(len(channels))."""
-        spectrum, rotation = self.model._spectrum, components(len(self.channels))
-        if spectrum is None:
-            return Covariance.white(len(self.channels))
-        between = spectrum[..., self.channels, :][..., self.channels]
-        variances = np.sum(rotation * (between @ rotation), axis=-2)
-        return Covariance.from_spectrum(np.maximum(variances, _WEAKEST * variances.max()))

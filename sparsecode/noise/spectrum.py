@@ -16,14 +16,12 @@ from sparsecode.runtime.numerics import Array, ratios
 
 # The band in which noise is judged: above shading, and below what demosaicing and JPEG cut off.
 BAND = 0.25, 0.44
-GAUSSIAN = 0.4  # The most `unevenness` that Gaussian noise shows, with some scenery under it.
 
-# Flat ground understates a camera's noise, which also varies with brightness and colour. These
-# multiply its amplitude. More removes more grain, and more faint texture with it.
-_MARGIN = 1.6
-_COLOUR_MARGIN = 1.4  # On top of that. Blotches of colour are wider than a block, and hide little.
-_SIGNAL_MARGIN = 1.2
-_HIGHEST = 1.4  # Times the band's amplitude. Above that, the lowest frequencies hold shading.
+# The weaker frequencies are raised to a share of the band's amplitude, as half of the filter's
+# passes take the noise for white. A camera's processor also leaves bursts of fine noise that flat
+# ground lacks, and blotches of colour. Each pair is for other instruments, and then for a camera.
+_RAISED, _COLOUR_MARGINS = (0.4, 1.0), (1.1, 1.4)
+_HIGHEST = 1.2  # Times the band's amplitude. Above that, the lowest frequencies hold shading.
 
 _QUIET = 0.08  # The share of the time for which a signal leaves any one frequency to the noise.
 _NEIGHBOURS = 7  # Frequencies of a signal that are averaged.
@@ -78,17 +76,20 @@ class Spectrum:
         some = self.flat.coefficients[..., band]
         return np.einsum("ncf,ndf->cd", some, some) / (some.shape[0] * some.shape[2])
 
-    def unevenness(self, band: Array | None = None) -> float:
+    def unevenness(self, band: Array) -> float:
         """How far the log energy of the flat blocks scatters beyond that of Gaussian noise.
 
         Gaussian noise has the same energy everywhere. Texture has edges, and gaps between them.
         """
-        band = noise_band(self.blocks) if band is None else band
-        squares = self.flat.coefficients[..., band].sum(1) ** 2 + np.finfo(float).tiny
-        scatter = np.var(np.log(np.mean(squares / squares.mean(0), axis=1)))
-        # A tapered block has half as many independent coefficients.
-        by_chance = scipy.special.polygamma(1, band.sum() / (4 if self.is_signal else 2))
-        return float(np.sqrt(max(scatter - by_chance, 0)))
+        waves = self.flat.brightness[:, band]
+        waves = waves / np.sqrt(np.mean(waves**2, axis=0) + np.finfo(float).tiny)
+        scatter = np.var(np.log(np.mean(waves**2, axis=1) + 1e-3))
+        if self.is_signal:  # A tapered block has half as many independent coefficients.
+            independent = band.sum() / 2
+        else:  # Leakage from strong frequencies links the weak ones.
+            links = np.sum((waves.T @ waves / len(waves)) ** 2) - band.sum() ** 2 / len(waves)
+            independent = band.sum() ** 2 / max(links, band.sum())
+        return float(np.sqrt(max(scatter - scipy.special.polygamma(1, independent / 2), 0)))
 
     def measured(self) -> Array:
         """The floor, without the tones and the shading that are in every block."""
@@ -105,20 +106,15 @@ class Spectrum:
         floor[:, 0] = floor[:, frequencies == frequencies[1:].min()].mean(1)
         return floor
 
-    def assumed(self, added: float) -> Array:
-        """The spectrum to filter by, which holds a white error of variance `added` too.
-
-        A camera's own processing leaves bursts of fine noise, which flat ground does not show. So
-        the weaker frequencies are raised to the level of the band. If the noise is Gaussian, only
-        those are raised in which the whole picture holds little else, where that costs nothing.
-        """
+    def assumed(self, margin: float, added: float, is_developed: bool) -> Array:
+        """The spectrum to filter by: `margin` times the amplitude, plus a white variance."""
         floor = self.measured()
         if self.is_signal:
-            return _SIGNAL_MARGIN**2 * floor
+            return margin**2 * floor
         band = floor[:, noise_band(self.blocks)].mean(1).max()
-        everything = np.maximum(_squares(self.blocks).mean(0), floor + added)
-        share = ratios(floor + added, everything) if self.unevenness() < GAUSSIAN else 1.0
-        bounded = np.minimum(np.maximum(floor, share * band), _HIGHEST**2 * band)
-        raised = _MARGIN**2 * bounded + added
-        raised[1:] *= _COLOUR_MARGIN**2
-        return raised
+        highest = max(
+            _HIGHEST**2 * band, floor[:, self.blocks.frequencies >= BAND[1]].max(initial=0)
+        )
+        assumed = margin**2 * floor.clip(_RAISED[is_developed] ** 2 * band, highest) + added
+        assumed[1:] *= _COLOUR_MARGINS[is_developed] ** 2
+        return assumed

@@ -1,4 +1,4 @@
-"""Hot pixels, cosmic rays and clicks: values that have nothing to do with their neighbours."""
+"""Hot pixels and clicks: values that have nothing to do with their neighbours."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from sparsecode.runtime.numerics import Array, plain
 
 # A spike stands out by this many times both the noise and its second-closest neighbour. Gaussian
 # noise does so once in two million values.
-_STANDS_OUT = 5.0
+STANDS_OUT = 5.0
 # A peak whose sides reach this share of its height has passed through optics. A star only
 # 1.4 pixels wide has twice as much.
 _WINGS = 0.125
@@ -59,9 +59,13 @@ def _rank(values: Array, count: int, sign: float) -> None:
 
 
 @kernel
-def _replace_spikes(planes: Array, neighbours: _Neighbours, sigma: float, out: Array) -> None:
-    others, least = np.empty(len(neighbours.far)), (_STANDS_OUT - 1) * sigma
-    for p, i, j in np.ndindex(planes.shape):
+def _replace_spikes(
+    planes: Array, suspects: Array, neighbours: _Neighbours, sigma: float, out: Array
+) -> None:
+    others, least = np.empty(len(neighbours.far)), (STANDS_OUT - 1) * sigma
+    for at in suspects:
+        line, j = divmod(at, planes.shape[2])
+        p, i = divmod(line, planes.shape[1])
         value, above, below = planes[p, i, j], 0, 0
         count = _collect(planes, p, i, j, neighbours.near, others)
         for k in range(count):
@@ -71,7 +75,7 @@ def _replace_spikes(planes: Array, neighbours: _Neighbours, sigma: float, out: A
         sign = 1.0 if above > below else -1.0  # From here on, a dip is turned into a peak.
         _rank(others, count, sign)
         peak, median = sign * value, (others[(count - 1) // 2] + others[count // 2]) / 2
-        if peak - median <= _STANDS_OUT * max(sigma, others[1] - median):
+        if peak - median <= STANDS_OUT * max(sigma, others[1] - median):
             continue
         count = _collect(planes, p, i, j, neighbours.far, others)
         _rank(others, count, sign)
@@ -90,5 +94,11 @@ def without_spikes(values: Array, sigma: float) -> Array:
     """
     planes = plain(values, np.float64).reshape(-1, *values.shape[-2:])
     out = planes.copy()
-    _replace_spikes(planes, _IN_SIGNAL if planes.shape[1] == 1 else _IN_PLANE, sigma, out)
+    # A value that is close to the one before it and to the one after it is no spike.
+    close = np.zeros((*planes.shape[:2], planes.shape[2] + 1), bool)
+    with np.errstate(over="ignore", invalid="ignore"):
+        close[..., 1:-1] = np.abs(np.diff(planes)) <= (STANDS_OUT - 1) * sigma
+    suspects = np.flatnonzero(~(close[..., 1:] & close[..., :-1]))
+    neighbours = _IN_SIGNAL if planes.shape[1] == 1 else _IN_PLANE
+    _replace_spikes(planes, suspects, neighbours, float(sigma), out)
     return out.reshape(values.shape)

@@ -61,6 +61,25 @@ def test_the_noise_of_one_frame_serves_all(stack):
     )
 
 
+def test_a_map_of_the_noise_serves_every_page_and_channel(stack, rng):
+    levels = np.linspace(4, 20, stack.shape[2]) * np.ones(stack.shape[1:])
+    np.save("levels.npy", levels)
+    iio.imwrite("colour.png", colour := np.dstack(stack[:3]))
+    succeed("stack.tif out.tif --sigma-map levels.npy")
+    succeed("colour.png out.png --sigma-map levels.npy")
+
+    assert_array_equal(tifffile.imread("out.tif")[3], sc.denoise(stack[3], levels))
+    assert_array_equal(iio.imread("out.png"), sc.denoise(colour, levels, channel_axis=-1))
+
+
+@pytest.mark.parametrize("options", [{"noise": "speckle"}, {"noise": "rician", "sigma": 9}])
+def test_a_named_noise_reaches_the_filter(options, stack):
+    flags = " ".join(f"--{name} {value}" for name, value in options.items())
+    succeed(f"stack.tif out.tif {flags}")
+
+    assert_array_equal(tifffile.imread("out.tif")[1], sc.denoise(stack[1], **options))
+
+
 def test_dim_counts_warn_and_float_keeps_their_flux(rng, capsys):
     counts = rng.poisson(star_field(rng, 4, 1.5)[0] - 99.85).astype(np.uint16)
     tifffile.imwrite("dim.tif", counts)
@@ -98,6 +117,8 @@ def test_a_sigma_for_each_channel(rng):
         ("page.png out.png --sigma 1,2", "each of the 1 channels"),
         ("page.png out.png --sigma much", "--sigma"),
         ("page.png out.png --sigma 1 --noise poisson", "--sigma means white noise"),
+        ("page.png out.png --sigma 1 --sigma-map page.png", "--sigma-map says all"),
+        ("page.png out.png --sigma-map stack.tif", "but page.png has 1 of shape"),
         ("page.png out.png --noise-from nothing.png", "nothing.png: No such file"),
     ],
 )

@@ -1,0 +1,141 @@
+"""Noise that neighbouring values share, or that the channels share."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sparsecode.noise import grain, pauses
+from sparsecode.noise.blocks import Blocks
+from sparsecode.noise.channels import components
+from sparsecode.noise.curves import Curve
+from sparsecode.noise.model import NoiseModel, white_noise
+from sparsecode.noise.sample import Sample, pooled
+from sparsecode.noise.spectrum import Spectrum, noise_band
+from sparsecode.runtime.numerics import Array
+
+_LEVEL = 0.15  # The logarithms of white noise's upper half scatter by less, beyond chance.
+_LEAST_BLOCKS = 100  # Of a picture. With fewer, its measures are too unsteady to weigh.
+_SAME_LEVEL = 2.0  # Channels within this factor share a level, and the spectrum holds the rest.
+_WEAKEST = 1e-4  # Of the mean power. What is fainter is the blocks' own leakage.
+_SIGNAL_MARGIN = 1.2  # On the amplitude, as a signal's floor is found from its quietest moments.
+_ALIKE = 0.4  # A correlation between channels that is worth modelling.
+_GAUSSIAN = 0.4  # The most `unevenness` that Gaussian noise shows, with some scenery under it.
+
+
+def _between_channels(power: Array, extent: tuple[int, ...]) -> Array:
+    """From the power (C, n) of the components to the channels' covariance (*extent, C, C)."""
+    rotation = components(len(power))
+    return np.einsum("ck,kf,dk->fcd", rotation, power, rotation).reshape(*extent, len(power), -1)
+
+
+def _correlated_kind(model: NoiseModel) -> str:
+    return "speckle" if model.kind == "speckle" else "correlated"
+
+
+def _colour(flat: Blocks) -> float:
+    """How far the upper half of one channel's spectrum is from level."""
+    powers = np.mean(flat.coefficients[:, 0, flat.upper_half] ** 2, axis=0)
+    scatter = np.var(np.log(powers / powers.mean() + _WEAKEST**3))
+    return float(np.sqrt(max(scatter - 2 / len(flat), 0)))
+
+
+@dataclass(frozen=True)
+class Ground:
+    """The flat ground of a sample, taken for correlated noise."""
+
+    sample: Sample
+    jpeg: float  # The error of compression, if any.
+
+    @cached_property
+    def _flat(self) -> list[Blocks]:
+        return [each.flattest() for each in self.sample.channels]
+
+    @property
+    def can_be_measured(self) -> bool:
+        varies = self.jpeg or all(each.energies.any() for each in self._flat)
+        return bool(varies and noise_band(self.sample.blocks).any())
+
+    @property
+    def is_developed(self) -> bool:
+        """Whether a camera's processor has been at work: it leaves colours in 8 bits, or a JPEG."""
+        return bool(self.jpeg or (self.sample.step and len(self.sample.quanta) == 3))
+
+    @cached_property
+    def _even(self) -> NoiseModel:
+        """The model, but for its spectrum and a factor on its level."""
+        if self.jpeg and self.sample.step:  # Compression has erased the noise where it was faint.
+            return white_noise([self.sample.step] * len(self.sample.quanta))
+        powers = np.array([np.mean(each.coefficients[:, 0] ** 2, axis=0) for each in self._flat])
+        shape = np.mean(powers / powers.mean(1, keepdims=True), axis=0).clip(_WEAKEST)
+        levels = self.sample.levels(shape)
+        if levels.curve == "constant" and levels.field is None:
+            return white_noise(pooled(np.sqrt(powers.mean(1)), _SAME_LEVEL))
+        return self.sample.model(levels)
+
+    @cached_property
+    def _spectrum(self) -> Spectrum:
+        return self.sample.equalised(self._even)
+
+    @cached_property
+    def measures(self) -> dict[str, float] | None:
+        """Of a picture's grain; or None if it is white, or too small to weigh."""
+        blocks, step = self.sample.blocks, self.sample.step
+        if len(blocks) < _LEAST_BLOCKS or min(blocks.extent[1:]) < 8:
+            return None
+        if not self.jpeg and max(map(_colour, self._flat)) < _LEVEL:
+            return None
+        even = self._even
+        return grain.measures(
+            self._spectrum, step and step / max(even.sigma), any(even.gain), self.jpeg > 0
+        )
+
+    @cached_property
+    def verdict(self) -> grain.Verdict:
+        if self.sample.blocks.is_signal:
+            return grain.Verdict(
+                np.inf if pauses.is_coloured(self._spectrum) else -np.inf, _SIGNAL_MARGIN
+            )
+        return (
+            grain.weigh(self.measures, self.is_developed)
+            if self.measures
+            else grain.Verdict(-np.inf, 1.0)
+        )
+
+    def model(self, margin: float) -> NoiseModel:
+        even, spectrum = self._even, self._spectrum
+        added = (self.jpeg / even.sigma[0]) ** 2
+        factor = float(spectrum.measured().mean() + added)
+        assumed = spectrum.assumed(margin, len(even.sigma) * added, self.is_developed)
+        return replace(
+            even,
+            kind=_correlated_kind(even),
+            sigma=tuple(factor**0.5 * each for each in even.sigma),
+            gain=tuple(factor * each for each in even.gain),
+            offset=tuple(factor * each for each in even.offset),
+            _curves=tuple(Curve(*each).scaled(factor).as_tuple() for each in even._curves),
+            _spectrum=_between_channels(assumed, spectrum.blocks.extent) / factor,
+            _compressed=self.jpeg > 0,
+            _blotches=len(even.sigma) > 1,
+        )
+
+
+def compressed(sample: Sample, jpeg: float) -> NoiseModel:
+    """For a JPEG whose flat ground is texture: only the error of compression is certain."""
+    channels = len(sample.quanta)
+    white = white_noise([np.hypot(sample.white_levels().mean(), jpeg)] * channels)
+    spectrum = channels * np.eye(channels)[None, None, None]
+    return replace(white, kind="correlated", _spectrum=spectrum, _compressed=True)
+
+
+def with_shared_channels(model: NoiseModel, sample: Sample) -> NoiseModel:
+    """For noise that is white within each channel, but may be shared between them."""
+    spectrum, upper = sample.equalised(model), sample.blocks.upper_half
+    covariance = spectrum.between_channels(upper)
+    deviations = np.sqrt(np.diag(covariance))
+    alike = np.triu(np.abs(covariance) > _ALIKE * np.outer(deviations, deviations), 1).any()
+    if not alike or spectrum.unevenness(upper) > _GAUSSIAN:
+        return model
+    power = np.median(spectrum.floor[:, upper], axis=1, keepdims=True)
+    shared = _between_channels(power / power.mean(), (1, 1, 1))
+    return replace(model, kind=_correlated_kind(model), _spectrum=shared)
