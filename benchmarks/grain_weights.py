@@ -26,13 +26,16 @@ from benchmarks import instruments
 from sparsecode.noise import grain
 
 INSTRUMENTS = instruments.UNCORRELATED + instruments.CORRELATED
+HISSING = instruments.smoothed, instruments.smoothed, instruments.tomogram, instruments.noiseless
 GREY = "scanned", "stars", "speckle", "coherent", "tomogram", "zero_filled"
 FIRMNESS = np.array([0, 1, 2, 3]) / 3  # From the least margin to the greatest, in the logarithm.
 UNSEEN = 1e-4  # An error 40 dB below the picture's range is as good as none.
-REAL = 5.0  # The weight of a real crop against a simulated one.
-ERASURE = 2.0  # To erase a texture is this much worse than to leave as many decibels of noise.
+# The weights of a real crop against a simulated one. No simulation has a camera's own margin.
+REAL, REAL_FOR_MARGIN = 5.0, 15.0
+ERASURE = 1.6  # To erase a texture is this much worse than to leave as many decibels of noise.
 NEEDLESS = 0.3  # Decibels. What it costs to call a noise correlated that is not.
-RIDGES = 8.0, 25.0  # On the weights of standardised measures, for the odds and for the margin.
+# The ridge on the weights of standardised measures, and how far the two tables may differ.
+ODDS_PRIOR, MARGIN_PRIOR = (3.0, 1.0), (25.0, 1.0)
 
 
 @cache
@@ -50,6 +53,15 @@ def simulated(paths, number):
         rounded = instruments.in_bytes(noisy)
         clean, noisy = rounded if clean is noisy else clean.clip(0, 1), rounded
     return clean, noisy, instrument in instruments.CORRELATED, 1.0
+
+
+def over_hiss(paths, number):
+    """Correlated noise, or none, on a sharp scene; and under it a little white noise."""
+    rng, instrument = np.random.default_rng([1, number]), HISSING[number % len(HISSING)]
+    picture = instruments.view(read(paths[rng.integers(len(paths))]), rng, grey=0.5, zooms=[1])
+    clean, noisy = instrument(picture, rng)
+    level = instruments.between(rng, 0.03, 0.4) * (np.std(noisy - clean) or 0.04)
+    return clean, rng.normal(noisy, level), instrument in instruments.CORRELATED, 1.0
 
 
 def shot(paths, rng, side):
@@ -104,19 +116,27 @@ def trial(source, paths, number):
         return is_developed, (measures, np.subtract(gains, decibels(plain)), is_correlated, weight)
 
 
-def minimised(loss, measures, ridge):
-    """The weights, for a loss(scores) that returns its sum and each score's derivative."""
-    ridges = ridge * (np.arange(measures.shape[1]) > 0)
+def minimised(loss, measures, are_developed, ridge, own):
+    """The weights for developed pictures and for others: a shared part, and each one's `own`.
+
+    loss(scores) returns its sum, and its derivative by each score.
+    """
+    apart = [own * measures * mask[:, None] for mask in (are_developed, ~are_developed)]
+    design, ridges = np.hstack([measures, *apart]), np.full((3, measures.shape[1]), ridge)
+    ridges[:, 0] = 1e-3
 
     def objective(weights):
-        value, slopes = loss(measures @ weights)
-        return value + ridges @ weights**2, slopes @ measures + 2 * ridges * weights
+        value, slopes = loss(design @ weights)
+        return value + ridges.ravel() @ weights**2, slopes @ design + 2 * ridges.ravel() * weights
 
-    return scipy.optimize.minimize(objective, 0 * ridges, jac=True, method="L-BFGS-B").x
+    start = np.zeros(design.shape[1])
+    found = scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B").x.reshape(3, -1)
+    return found[0] + own * found[1:]
 
 
 def fitted(trials):
-    """For each measure: its least and greatest value, and its weights for odds and margin."""
+    """Two tables. Each has a measure's least and greatest value, and its two weights."""
+    are_developed, trials = np.array([each[0] for each in trials]), [each[1] for each in trials]
     named, gains, are_correlated, weights = map(np.array, zip(*trials, strict=True))
     raw = np.array([list(each.values()) for each in named], float)
     least, greatest = np.quantile(raw, [0.005, 0.995], axis=0)
@@ -128,21 +148,23 @@ def fitted(trials):
     gain_at = partial(np.polynomial.polynomial.polyval, tensor=False)
 
     def lost_decibels(scores):
-        at, counts = expit(scores), weights * are_correlated
+        at, counts = expit(scores), np.where(weights > 1, REAL_FOR_MARGIN, 1) * are_correlated
         slopes = gain_at(at, np.polynomial.polynomial.polyder(cubics)) * at * (1 - at)
         return -counts @ gain_at(at, cubics), -counts * slopes
 
-    margin = minimised(lost_decibels, measures, RIDGES[1])
-    gain = gain_at(expit(measures @ margin), cubics)
+    margin = minimised(lost_decibels, measures, are_developed, *MARGIN_PRIOR)
+    gain = gain_at(expit(np.where(are_developed, *margin @ measures.T)), cubics)
     stakes = weights * np.where(are_correlated, gain, ERASURE * gain.clip(max=0) - NEEDLESS)
 
     def surprise(scores):
         against = -np.sign(stakes) * scores
         return np.abs(stakes) @ np.logaddexp(0, against), -stakes * expit(against)
 
-    both = np.column_stack([minimised(surprise, measures, RIDGES[0]), margin]) / scales[:, None]
-    both[0] -= centres @ both
-    return dict(zip(named[0], np.column_stack([least, greatest, both]), strict=True))
+    odds = minimised(surprise, measures, are_developed, *ODDS_PRIOR)
+    both = np.stack([odds, margin], axis=2) / scales[:, None]
+    both[:, 0] -= centres @ both
+    tables = (np.column_stack([least, greatest, each]) for each in both)
+    return [dict(zip(named[0], table, strict=True)) for table in tables]
 
 
 def source_of(trials):
@@ -150,9 +172,9 @@ def source_of(trials):
     lines += [
         "# A measure's least and greatest value, and its weights for the odds and the margin."
     ]
-    for title, wanted in ("DEVELOPED", True), ("OTHER", False):
+    for title, table in zip(("DEVELOPED", "OTHER"), fitted(trials), strict=True):
         lines.append(f"{title} = {{")
-        for name, row in fitted([each for kind, each in trials if kind == wanted]).items():
+        for name, row in table.items():
             lines.append(f'    "{name}": ({", ".join(f"{round(v, 3) + 0:.3f}" for v in row)}),')
         lines.append("}")
     return "\n".join([*lines, ""])
@@ -169,7 +191,8 @@ if __name__ == "__main__":
         trials = pickle.loads(given.trials.read_bytes())
     else:
         pictures, shots = sorted(given.pictures.glob("*.png")), sorted(given.shots.glob("*_real.*"))
-        sources = (simulated, pictures, 1), (transplanted, (pictures, shots), 12), (real, shots, 15)
+        sources = [(simulated, pictures, 1), (transplanted, (pictures, shots), 12)]
+        sources += [(real, shots, 15), (over_hiss, pictures, 5)]
         trials = []
         with ProcessPoolExecutor() as pool:
             for source, paths, rarity in sources:

@@ -10,7 +10,7 @@ from sparsecode.runtime.numerics import Array
 
 _LEAST_ODDS = -3.0  # Their logarithm: one such grain in twenty is noise after all.
 _COARSER = 1.5  # Times the noise that was found. From here on, most of the grain stays.
-_VISIBLE = 0.02  # Of the picture's range.
+_VISIBLE = 0.03  # Of the picture's range.
 _SIDE, _MOST_SQUARES = 8, 20  # The finest detail is measured in up to 20 × 20 squares of 8 × 8.
 _QUIET = 0.1  # Nearly every scene has this share of squares with nothing but noise.
 _FAR_MORE = 4.0  # Times the noise that is assumed. Beyond it, the filter removes next to nothing.
@@ -43,16 +43,19 @@ def _finest_detail(plane: Array) -> float:
 
 def advice_on(even: Array, outliers: Array, model: NoiseModel) -> str:
     """For values (D, H, W, C) in units of the model's noise, and those that will stay as spikes."""
-    if (share := outliers.mean()) > _MANY_OUTLIERS and even.shape[1] > 1:
-        return (
-            f"{share:.1%} of the values are outliers, which stay as they are; "
-            "to replace them, pass despike=True, or give the command --despike"
-        )
-    if model._advice or min(even.shape[1:3]) < 4 * _SIDE:
-        return model._advice
-    if _finest_detail(even[len(even) // 2, ..., 0]) > _FAR_MORE:
+    is_picture = min(even.shape[1:3]) >= 4 * _SIDE
+    if (
+        is_picture
+        and not model._advice
+        and _finest_detail(even[len(even) // 2, ..., 0]) > _FAR_MORE
+    ):
         return (
             "little was removed, as the noise looks several times stronger than sigma or the model "
             "says; they are in the data's own units, and without them the noise is measured"
         )
-    return ""
+    if is_picture and (share := outliers.mean()) > _MANY_OUTLIERS:
+        return (
+            f"{share:.1%} of the values are outliers, which stay as they are; "
+            "to replace them, pass despike=True, or give the command --despike"
+        )
+    return model._advice

@@ -8,9 +8,8 @@ import numpy as np
 from sparsecode.noise import grain, pauses
 from sparsecode.noise.blocks import Blocks
 from sparsecode.noise.channels import components
-from sparsecode.noise.curves import Curve
 from sparsecode.noise.model import NoiseModel, white_noise
-from sparsecode.noise.sample import Sample, pooled
+from sparsecode.noise.sample import Sample, pooled, rescaled
 from sparsecode.noise.spectrum import Spectrum, noise_band
 from sparsecode.runtime.numerics import Array
 
@@ -19,6 +18,7 @@ _LEAST_BLOCKS = 100  # Of a picture. With fewer, its measures are too unsteady t
 _SAME_LEVEL = 2.0  # Channels within this factor share a level, and the spectrum holds the rest.
 _WEAKEST = 1e-4  # Of the mean power. What is fainter is the blocks' own leakage.
 _SIGNAL_MARGIN = 1.2  # On the amplitude, as a signal's floor is found from its quietest moments.
+_WHITE = grain.Verdict(-np.inf, 1.0)
 _ALIKE = 0.4  # A correlation between channels that is worth modelling.
 _GAUSSIAN = 0.4  # The most `unevenness` that Gaussian noise shows, with some scenery under it.
 
@@ -93,27 +93,23 @@ class Ground:
     @cached_property
     def verdict(self) -> grain.Verdict:
         if self.sample.blocks.is_signal:
-            return grain.Verdict(
-                np.inf if pauses.is_coloured(self._spectrum) else -np.inf, _SIGNAL_MARGIN
-            )
-        return (
-            grain.weigh(self.measures, self.is_developed)
-            if self.measures
-            else grain.Verdict(-np.inf, 1.0)
-        )
+            is_noise = pauses.is_coloured(self._spectrum)
+            return grain.Verdict(np.inf if is_noise else -np.inf, _SIGNAL_MARGIN)
+        if self.sample.blocks.extent[0] > 1:  # The weights are those of pictures.
+            frames = Ground(self.sample.frames(), 0.0)
+            return frames.verdict if frames.can_be_measured else _WHITE
+        return grain.weigh(self.measures, self.is_developed) if self.measures else _WHITE
 
     def model(self, margin: float) -> NoiseModel:
         even, spectrum = self._even, self._spectrum
         added = (self.jpeg / even.sigma[0]) ** 2
         factor = float(spectrum.measured().mean() + added)
         assumed = spectrum.assumed(margin, len(even.sigma) * added, self.is_developed)
+        # Stabilised counts have less than unit variance where they are dim, so their line stands.
+        is_line = any(even.gain) and not even._curves
         return replace(
-            even,
+            even if is_line else rescaled(even, factor),
             kind=_correlated_kind(even),
-            sigma=tuple(factor**0.5 * each for each in even.sigma),
-            gain=tuple(factor * each for each in even.gain),
-            offset=tuple(factor * each for each in even.offset),
-            _curves=tuple(Curve(*each).scaled(factor).as_tuple() for each in even._curves),
             _spectrum=_between_channels(assumed, spectrum.blocks.extent) / factor,
             _compressed=self.jpeg > 0,
             _blotches=len(even.sigma) > 1,

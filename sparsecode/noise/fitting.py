@@ -42,23 +42,18 @@ def fit(sample: Array, kind: str, frame: Frame | None = None) -> NoiseModel:
     sample = sample[..., distinct]
     model = _fit_distinct(sample, kind, frame)
     if kind == "auto" and model._spectrum is None and sample.shape[1] > 1:
-        framewise = _within_frames(sample)
-        if framewise and model.kind == "rician":  # The differences of frames have no floor.
-            framewise = replace(model, _spectrum=framewise._spectrum)
-        model = replace(framewise, _stripes=model._stripes) if framewise else model
+        model = _between_frames(sample, model)
     return _for_all_channels(model, sources)
 
 
-def _within_frames(stack: Array) -> NoiseModel | None:
-    """A camera's noise is correlated within each frame only, which hides it in 3-D.
-
-    The differences of frames have the same noise, without the texture that stands still.
-    """
-    model = fit(stack.reshape(-1, 1, *stack.shape[2:]), "auto")
-    if model._spectrum is not None:
+def _between_frames(stack: Array, model: NoiseModel) -> NoiseModel:
+    """The differences of frames have their noise, without the texture that stands still."""
+    moving = fit(np.diff(stack, axis=1).reshape(-1, 1, *stack.shape[2:]) / 2**0.5, "auto")
+    if moving._spectrum is None or any(moving.gain):
         return model
-    model = fit(np.diff(stack, axis=1).reshape(-1, 1, *stack.shape[2:]) / 2**0.5, "auto")
-    return model if model._spectrum is not None and not any(model.gain) else None
+    if model.kind == "rician":
+        return replace(model, _spectrum=moving._spectrum, _advice="")
+    return replace(moving, _stripes=model._stripes)
 
 
 def _for_all_channels(model: NoiseModel, sources: Array) -> NoiseModel:
@@ -180,9 +175,10 @@ def _uncorrelated(sample: Sample) -> NoiseModel:
     if not sample.blocks.energies.all(1).any():
         return white_noise(sample.white_levels())
     levels = sample.levels()
-    if levels.curve == "constant" and sample.blocks.is_signal:  # The mixture knows of no tones.
-        model = white_noise(pooled(sample.white_levels()))
-    else:
-        model = sample.model(levels)
+    model = sample.calibrated(sample.model(levels))
+    if levels.curve == "constant" and levels.field is None:
+        # Both measures can only err upwards. The mixture knows nothing of a signal's tones.
+        mixed = np.inf if sample.blocks.is_signal else model.sigma
+        model = white_noise(pooled(np.minimum(pooled(sample.white_levels()), mixed)))
     may_share = 1 < len(model.sigma) < MANY_BANDS and sample.kind not in ("white", "poisson")
     return with_shared_channels(model, sample) if may_share and all(model.sigma) else model

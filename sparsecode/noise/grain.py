@@ -107,6 +107,7 @@ def measures(
         "steps in the band": steps,
         "follows the brightness": follows_brightness,
         "compressed": is_jpeg,
+        "steps in the band, if compressed": steps * is_jpeg,
     }
 
 

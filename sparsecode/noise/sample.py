@@ -8,7 +8,7 @@ import numpy as np
 from sparsecode.noise.blocks import Blocks
 from sparsecode.noise.cubes import MANY_BANDS
 from sparsecode.noise.curves import Curve
-from sparsecode.noise.cutting import Frame, recut
+from sparsecode.noise.cutting import Frame, cut, recut
 from sparsecode.noise.equaliser import Equaliser
 from sparsecode.noise.field import field_at, varying_axes
 from sparsecode.noise.levels import CURVES, Levels, fit_levels
@@ -25,12 +25,24 @@ _CURVES_OF_KIND = {
 _SAME_LEVEL = 1.12  # Channels whose levels are within this factor share one.
 _SAME_GAIN = 1.15  # A gain this near the step between the values is that step.
 _PROPORTIONAL = 1.5  # In speckle, σ over the mean varies by less than this factor.
+_SKEWED = 0.15  # That of speckle with three looks.
 _WHITE_SHARE = 0.03  # Of the blocks. Few suffice, as half of all their coefficients count.
 
 
 def pooled(levels: Array, within: float = _SAME_LEVEL) -> Array:
     alike = levels.max() <= within * levels.min()
     return np.full_like(levels, np.sqrt(np.mean(levels**2))) if alike else levels
+
+
+def rescaled(model: NoiseModel, factor: float) -> NoiseModel:
+    """With `factor` times the variance."""
+    return replace(
+        model,
+        sigma=tuple(factor**0.5 * each for each in model.sigma),
+        gain=tuple(factor * each for each in model.gain),
+        offset=tuple(factor * each for each in model.offset),
+        _curves=tuple(Curve(*each).scaled(factor).as_tuple() for each in model._curves),
+    )
 
 
 def _is_speckle(curve: Curve, means: Array) -> bool:
@@ -56,10 +68,19 @@ class Sample:
     def channels(self) -> list[Blocks]:
         return [self.blocks.channel(c) for c in range(len(self.quanta))]
 
+    def frames(self) -> "Sample":
+        """A volume's planes, as pictures, over the same range of brightness."""
+        values = self.values.reshape(-1, 1, *self.values.shape[2:])
+        blocks = cut(values).live(keep_floor=bool(self.blocks.at_floor.any()))
+        alike = np.all(blocks.means >= self.blocks.means.min(0), axis=1)
+        return replace(self, values=values, frame=None, blocks=blocks[alike | ~alike.any()])
+
     def white_levels(self) -> Array:
         """σ from the upper frequencies of the smoothest blocks. A median passes over tones."""
-        flat = [each.smoothest(_WHITE_SHARE) for each in self.channels]
-        return np.sqrt([each.level(each.upper_half) for each in flat])
+        sizes = np.sqrt(np.median(self.blocks.energies, axis=0))
+        sizes = np.where(sizes, sizes, 1)
+        flat = self.blocks.scaled(sizes).smoothest(_WHITE_SHARE)
+        return sizes * np.sqrt([flat.channel(c).level(flat.upper_half) for c in range(len(sizes))])
 
     def levels(self, spectrum: Array | None = None) -> Levels:
         """For noise with this spectrum, or white noise."""
@@ -97,6 +118,16 @@ class Sample:
             offset=tuple(offset.tolist()),
             _curves=() if is_line else tuple(each.as_tuple() for each in levels.curves),
         )
+
+    def calibrated(self, model: NoiseModel) -> NoiseModel:
+        """Strong speckle is far from Gaussian, so its level is measured again in the logarithm."""
+        skew = float(np.mean(np.divide(model.gain, model.sigma) ** 2)) / 8
+        if not model._curves or skew < _SKEWED:
+            return model
+        blocks = self.equalised(model).blocks  # It outweighs any texture at the top.
+        variance = float(blocks.power(blocks.frequencies >= blocks.top_edge).mean())
+        # The transform allows for variance · (1 + skew), and the skew grows with the variance.
+        return rescaled(model, ((1 + 4 * skew * (1 + skew) * variance) ** 0.5 - 1) / (2 * skew))
 
     def equalised(self, model: NoiseModel) -> Spectrum:
         """In the units in which the model's noise is even."""

@@ -11,7 +11,7 @@ from sparsecode.runtime.numerics import MAD, Array
 
 _REACH = 3  # Pixels from a crest to the sky on either side.
 _AROUND = 6  # Pixels to each side, in which the scatter of the scene is measured.
-_BRIGHT, _FLANK = 8.0, 2.0  # Deviations of the noise.
+_BRIGHT, _FLANK = 10.0, 2.0  # Deviations of the noise.
 # A crest's fall over what is left at its foot. Optics with a width of two pixels give at most 3.
 _CLIFF = 5.0
 _SHEER = 25.0  # The same, for a hit that is not long. No star wider than 1.3 pixels reaches it.
@@ -87,8 +87,10 @@ def find_tracks(values: Array, even: Array) -> Array:
     lengths = np.bincount(labels[places], sharpness.max(0) > _CLIFF, count + 1)
     all_round = np.zeros(count + 1)
     np.maximum.at(all_round, labels[places], sharpness.min(0))
-    is_track = (lengths >= _LONG) | (all_round > _SHEER)
+    is_spike = np.bincount(labels[places], minlength=count + 1) == 1  # Those go anyway.
+    is_track = (lengths >= _LONG) | ((all_round > _SHEER) & ~is_spike)
     # Where coarse stars abound, some of them are sheer, and some stand in short rows.
-    if np.sum((all_round > _CLIFF / 2) & ~is_track) > 2 * is_track.sum():
+    too_sharp = is_track | (all_round > _SHEER)
+    if np.sum((all_round > _CLIFF / 2) & ~too_sharp) > 2 * too_sharp.sum():
         is_track = lengths >= 2 * _LONG
     return _with_flanks(is_track[labels], even)

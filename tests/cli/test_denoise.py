@@ -64,7 +64,7 @@ def test_the_noise_of_one_frame_serves_all(stack):
 def test_a_map_of_the_noise_serves_every_page_and_channel(stack, rng):
     levels = np.linspace(4, 20, stack.shape[2]) * np.ones(stack.shape[1:])
     np.save("levels.npy", levels)
-    iio.imwrite("colour.png", colour := np.dstack(stack[:3]))
+    iio.imwrite("colour.png", colour := np.dstack(stack[:3]).astype(np.uint8))
     succeed("stack.tif out.tif --sigma-map levels.npy")
     succeed("colour.png out.png --sigma-map levels.npy")
 

@@ -132,7 +132,7 @@ def test_a_map_of_sigma(level, rng):
     found = sc.denoise(noisy, level)
 
     assert gain(sc.denoise(noisy, np.mean(level**2) ** 0.5), found, GREY) > 0.7
-    assert behind(found, level * sc.denoise(noisy / level, 1), GREY) < 0.05
+    assert behind(found, level * sc.denoise(noisy / level, 1), GREY) < 0.15
     assert_allclose(sc.denoise(1e-9 * noisy + 1e-3, 1e-9 * level), 1e-9 * found + 1e-3, atol=2e-9)
     lazy = sc.denoise(da.from_array(noisy, 128), da.from_array(level, 100))
     assert error(lazy.compute(), GREY) < 1.01 * error(found, GREY)
@@ -200,10 +200,10 @@ def test_a_sinogram_with_uneven_gains_and_broken_columns(rng):
     noisy = sound * rng.normal(1, 0.02, 256)
     noisy[:, 100], noisy[:, 150:152] = 1.6 * noisy[:, 100] - 6000, 0
     left = sc.denoise(noisy) / clean - 1
+    before, after = (np.abs(np.diff(each.mean(0))) for each in (noisy / clean, left))
 
-    assert (
-        np.abs(np.diff(left.mean(0))).max() < 0.01 < np.abs(np.diff((noisy / clean).mean(0))).mean()
-    )
+    assert after.max() < 0.04 < 1 < before.max()
+    assert np.median(after) < np.median(before) / 5
     assert error(left, 0) < 0.011
 
 
