@@ -31,7 +31,7 @@ GREY = "scanned", "stars", "speckle", "coherent", "tomogram", "zero_filled"
 FIRMNESS = np.array([0, 1, 2, 3]) / 3  # From the least margin to the greatest, in the logarithm.
 UNSEEN = 1e-4  # An error 40 dB below the picture's range is as good as none.
 # The weights of a real crop against a simulated one. No simulation has a camera's own margin.
-REAL, REAL_FOR_MARGIN = 5.0, 15.0
+REAL, REAL_FOR_MARGIN = 10.0, 20.0
 ERASURE = 1.6  # To erase a texture is this much worse than to leave as many decibels of noise.
 NEEDLESS = 0.3  # Decibels. What it costs to call a noise correlated that is not.
 # The ridge on the weights of standardised measures, and how far the two tables may differ.
@@ -62,6 +62,24 @@ def over_hiss(paths, number):
     clean, noisy = instrument(picture, rng)
     level = instruments.between(rng, 0.03, 0.4) * (np.std(noisy - clean) or 0.04)
     return clean, rng.normal(noisy, level), instrument in instruments.CORRELATED, 1.0
+
+
+def rough(paths, number):
+    """A surface such as sand or cloth: Gaussian too, but its spectrum falls as a scene's does."""
+    rng = np.random.default_rng([2, number])
+    picture = instruments.view(read(paths[rng.integers(len(paths))]), rng, grey=0.8, zooms=[1, 2])
+    slope, corner, lens, stretch = rng.uniform([0.4, 0.02, 0.45, 0.7], [1.2, 0.12, 1.0, 1.4])
+
+    def spectrum(down, across):
+        squares = (stretch * down) ** 2 + (across / stretch) ** 2
+        return (squares + corner**2) ** (-slope / 2) * np.exp(-squares / lens**2)
+
+    relief = instruments.filtered(rng.normal(size=picture.shape[:2]), spectrum)
+    relief *= rng.uniform(0.06, 0.25) / relief.std()
+    clean = ((instruments.blurred(picture, 3) + 0.15).T * np.exp(relief.T)).T / 1.5
+    if number % 2:
+        return clean, rng.normal(clean, instruments.between(rng, 0.005, 0.05)), False, 1.0
+    return instruments.in_bytes(clean), instruments.in_bytes(clean), False, 1.0
 
 
 def shot(paths, rng, side):
@@ -147,8 +165,11 @@ def fitted(trials):
     cubics = np.polynomial.polynomial.polyfit(FIRMNESS, gains.T, 3)
     gain_at = partial(np.polynomial.polynomial.polyval, tensor=False)
 
+    # The margin matters only where the grain is filtered, which it should be only for a gain.
+    counts = np.where(weights > 1, REAL_FOR_MARGIN, 1) * are_correlated * (gains.max(1) > 0)
+
     def lost_decibels(scores):
-        at, counts = expit(scores), np.where(weights > 1, REAL_FOR_MARGIN, 1) * are_correlated
+        at = expit(scores)
         slopes = gain_at(at, np.polynomial.polynomial.polyder(cubics)) * at * (1 - at)
         return -counts @ gain_at(at, cubics), -counts * slopes
 
@@ -192,7 +213,7 @@ if __name__ == "__main__":
     else:
         pictures, shots = sorted(given.pictures.glob("*.png")), sorted(given.shots.glob("*_real.*"))
         sources = [(simulated, pictures, 1), (transplanted, (pictures, shots), 12)]
-        sources += [(real, shots, 15), (over_hiss, pictures, 5)]
+        sources += [(real, shots, 15), (over_hiss, pictures, 5), (rough, pictures, 20)]
         trials = []
         with ProcessPoolExecutor() as pool:
             for source, paths, rarity in sources:

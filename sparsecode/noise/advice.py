@@ -8,13 +8,13 @@ from sparsecode.noise.correlation import Ground
 from sparsecode.noise.model import NoiseModel
 from sparsecode.runtime.numerics import Array
 
-_LEAST_ODDS = -3.0  # Their logarithm: one such grain in twenty is noise after all.
+_LEAST_ODDS = -2.0  # Their logarithm: about one to seven.
 _COARSER = 1.5  # Times the noise that was found. From here on, most of the grain stays.
 _VISIBLE = 0.03  # Of the picture's range.
 _SIDE, _MOST_SQUARES = 8, 20  # The finest detail is measured in up to 20 × 20 squares of 8 × 8.
 _QUIET = 0.1  # Nearly every scene has this share of squares with nothing but noise.
 _FAR_MORE = 4.0  # Times the noise that is assumed. Beyond it, the filter removes next to nothing.
-_MANY_OUTLIERS = 0.005  # Of the values. Gaussian noise has one in two million.
+_MANY_OUTLIERS = 0.01  # Of the values. The glints of a sharp photograph are fewer.
 
 
 def with_doubt(model: NoiseModel, ground: Ground) -> NoiseModel:

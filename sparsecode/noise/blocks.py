@@ -150,9 +150,10 @@ class Blocks:
 
         In white noise those say nothing of the upper ones, and in a texture they say much.
         """
-        flat = self.flattest(_SHORTLIST * share)
+        count = max(int(share * len(self)), ENOUGH)
+        flat = self.flattest(_SHORTLIST * (share if self.is_signal else count / len(self)))
         ranking = np.argsort(flat.power(~self.upper_half), kind="stable")
-        return flat[ranking[: max(int(share * len(self)), ENOUGH)]]
+        return flat[ranking[:count]]
 
     def flattest(self, share: float = _FLAT_SHARE) -> "Blocks":
         """The blocks with the quietest surroundings, less any that hold an edge or a star.

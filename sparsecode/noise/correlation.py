@@ -112,7 +112,7 @@ class Ground:
             kind=_correlated_kind(even),
             _spectrum=_between_channels(assumed, spectrum.blocks.extent) / factor,
             _compressed=self.jpeg > 0,
-            _blotches=len(even.sigma) > 1,
+            _blotches=len(even.sigma) > 1 and not self.jpeg,  # Compression has smoothed them.
         )
 
 

@@ -31,6 +31,7 @@ KINDS = "auto", "white", "poisson", "correlated", "speckle", "rician"
 
 _DRAWN = 0.75  # Where this share of the values equals its neighbour, there is no noise to measure.
 _LIKE_BACKGROUND = 0.75, 1.35  # The noise in the rest of a magnitude image, over its background's.
+_TEXTURED = 1.1  # Two measures of white noise seldom differ by more.
 _LEAST_CLEAR = 60  # Blocks above that background, in which to measure it.
 
 
@@ -139,6 +140,8 @@ def _as_rician(sample: Sample) -> NoiseModel | None:
     is_told = sample.kind == "rician"
     if not is_told and (sample.kind != "auto" or sample.blocks.is_signal):
         return None
+    if sample.blocks.extent[0] > 1:  # Flat ground is easier to find in a slice than in a slab.
+        sample = sample.frames()
     sigma = np.zeros(len(sample.quanta))
     for c, quantum in enumerate(sample.quanta):
         if not (level := rician.background_level(sample.blocks.channel(c), quantum)):
@@ -149,15 +152,16 @@ def _as_rician(sample: Sample) -> NoiseModel | None:
     clear = sample.blocks[np.all(sample.blocks.means > rician.CLEAR * sigma, axis=1)]
     if len(clear) < _LEAST_CLEAR:
         return model if is_told else None
-    rest = _measured(replace(sample, blocks=clear), 0.0)
-    means = np.quantile(clear.means, [0.5, 0.95], axis=0)
-    usual, bright = np.sqrt(np.abs(rest.gain * means + rest.offset)) / sigma
-    least, most = _LIKE_BACKGROUND
-    agrees = np.all((usual > least) & (usual < most) & (bright < most**2))
-    return replace(model, _spectrum=rest._spectrum) if agrees or is_told else None
+    means, (least, most) = np.quantile(clear.means, [0.5, 0.95], axis=0), _LIKE_BACKGROUND
+    for reading in (_measured, _uncorrelated):  # The background can unmask a texture.
+        rest = reading(replace(sample, blocks=clear))
+        usual, bright = np.sqrt(np.abs(rest.gain * means + rest.offset)) / sigma
+        if np.all((usual > least) & (usual < most) & (bright < most**2)):
+            return replace(model, _spectrum=rest._spectrum)
+    return model if is_told else None
 
 
-def _measured(sample: Sample, jpeg: float) -> NoiseModel:
+def _measured(sample: Sample, jpeg: float = 0.0) -> NoiseModel:
     ground, is_told = Ground(sample, jpeg), sample.kind == "correlated"
     if len(sample.quanta) >= MANY_BANDS and not is_told:
         return _uncorrelated(replace(sample, blocks=without_scene(sample.blocks)))
@@ -177,8 +181,9 @@ def _uncorrelated(sample: Sample) -> NoiseModel:
     levels = sample.levels()
     model = sample.calibrated(sample.model(levels))
     if levels.curve == "constant" and levels.field is None:
-        # Both measures can only err upwards. The mixture knows nothing of a signal's tones.
-        mixed = np.inf if sample.blocks.is_signal else model.sigma
+        # The smoothest blocks give the level more exactly, unless even they hold texture. The
+        # mixture knows nothing of a signal's tones.
+        mixed = np.inf if sample.blocks.is_signal else _TEXTURED * np.array(model.sigma)
         model = white_noise(pooled(np.minimum(pooled(sample.white_levels()), mixed)))
     may_share = 1 < len(model.sigma) < MANY_BANDS and sample.kind not in ("white", "poisson")
     return with_shared_channels(model, sample) if may_share and all(model.sigma) else model

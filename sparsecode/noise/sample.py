@@ -77,10 +77,8 @@ class Sample:
 
     def white_levels(self) -> Array:
         """σ from the upper frequencies of the smoothest blocks. A median passes over tones."""
-        sizes = np.sqrt(np.median(self.blocks.energies, axis=0))
-        sizes = np.where(sizes, sizes, 1)
-        flat = self.blocks.scaled(sizes).smoothest(_WHITE_SHARE)
-        return sizes * np.sqrt([flat.channel(c).level(flat.upper_half) for c in range(len(sizes))])
+        flat = [each.smoothest(_WHITE_SHARE) for each in self.channels]
+        return np.sqrt([each.level(each.upper_half) for each in flat])
 
     def levels(self, spectrum: Array | None = None) -> Levels:
         """For noise with this spectrum, or white noise."""
@@ -100,7 +98,8 @@ class Sample:
         return replace(model, _field=levels.field, _frame=self.frame.shape)
 
     def _following_brightness(self, levels: Levels) -> NoiseModel:
-        typical = self.blocks.means.mean(0)
+        ranges = np.array([(each.low, each.high) for each in levels.curves])
+        typical = self.blocks.means.mean(0).clip(*ranges.T)
         pairs = list(zip(levels.curves, typical, strict=True))
         variances = np.array([curve.variance(mean) for curve, mean in pairs])
         gain = np.array([curve.derivative(mean) for curve, mean in pairs])
@@ -124,8 +123,11 @@ class Sample:
         skew = float(np.mean(np.divide(model.gain, model.sigma) ** 2)) / 8
         if not model._curves or skew < _SKEWED:
             return model
-        blocks = self.equalised(model).blocks  # It outweighs any texture at the top.
-        variance = float(blocks.power(blocks.frequencies >= blocks.top_edge).mean())
+        # Such noise outweighs any texture at the top. In the dark, the transform is straight.
+        blocks = self.equalised(model).blocks
+        light = blocks.means.sum(1)
+        top = blocks.power(blocks.frequencies >= blocks.top_edge)
+        variance = float(top[light >= np.median(light)].mean())
         # The transform allows for variance · (1 + skew), and the skew grows with the variance.
         return rescaled(model, ((1 + 4 * skew * (1 + skew) * variance) ** 0.5 - 1) / (2 * skew))
 
