@@ -49,14 +49,14 @@ class Curve:
         """
         ends, span = np.array([self.low, self.high]), self.high - self.low
         values = np.unique(ends[:, None, None] + span * np.outer([-1, 1], _DISTANCES))
-        # Past its turning point, a parabola would make the noise grow again.
+        # Past its turning point, a parabola would make the noise grow again. Far above its range,
+        # it would take bright stars for noise.
         turn = self.low - self.slope / self.bend / 2 if self.bend > 0 else np.nan
-        seen = values.clip(
-            turn if turn <= self.low else None, turn if turn >= self.high else np.inf
-        )
+        last = min(self.high + span, turn if turn >= self.high else np.inf)
+        seen = values.clip(turn if turn <= self.low else None, last)
         least = max(_LOWEST * self.variance(ends).min(), _FAINTEST * self.variance(ends).max())
         variances = np.maximum(self.variance(seen), least)
-        slopes = np.where(variances > least, self.derivative(seen), 0)
+        slopes = np.where((variances > least) & (values == seen), self.derivative(seen), 0)
         steepness = (variances + slopes**2 / 8) ** -0.5
         steps = np.diff(values) * (steepness[1:] + steepness[:-1]) / 2
         first = np.searchsorted(values, self.low)  # Summing from the far end would lose digits.
