@@ -14,7 +14,7 @@ from sparsecode.noise.spectrum import Spectrum, noise_band
 from sparsecode.runtime.numerics import Array
 
 _LEVEL = 0.15  # The logarithms of white noise's upper half scatter by less, beyond chance.
-_LEAST_BLOCKS = 100  # Of a picture. With fewer, its measures are too unsteady to weigh.
+_LEAST_BLOCKS = 300  # About 60 × 60 pixels. The weights were fitted on 72 × 72 and more.
 _SAME_LEVEL = 2.0  # Channels within this factor share a level, and the spectrum holds the rest.
 _WEAKEST = 1e-4  # Of the mean power. What is fainter is the blocks' own leakage.
 _SIGNAL_MARGIN = 1.2  # On the amplitude, as a signal's floor is found from its quietest moments.
