@@ -15,6 +15,7 @@ from sparsecode.filters.patchwise import pursue_patches
 from sparsecode.filters.tikhonov import tikhonov_split
 from sparsecode.noise.channels import components
 from sparsecode.noise.covariance import Covariance
+from sparsecode.noise.cubes import MANY_BANDS
 from sparsecode.runtime.numerics import Array, ratios
 from sparsecode.tv.one_d import TV1D
 from sparsecode.tv.two_d import TV2D, TV3D
@@ -41,6 +42,7 @@ _GREY = _Patches(
     coarse=Grouping((1, 8, 8), size=48, stride=7, window=(1, 15, 15), mix_patches=True, channels=1),
 )
 _COLOUR = _GREY._replace(joint=Grouping((1, 4, 4), size=64, stride=4, window=_NEAR, channels=4))
+_CUBE = _COLOUR._replace(pilot_stride=4)
 _BLOTCHES = _COLOUR.joint._replace(window=_GREY.coarse.window)
 _SIGNAL = _Patches(
     pilot_extent=(1, 1, 32),
@@ -75,6 +77,9 @@ class _Schedule(NamedTuple):
 
 _FAST = _Schedule(passes=3, levels=(0.78, 0.42), overshoot=0.36, thoroughness=1)
 _BEST = _Schedule(passes=5, levels=(0.66, 0.42), overshoot=0.28, thoroughness=2, least_mixed=64)
+# Most principal components of a cube are either far above the noise or hardly above it. Further
+# passes and the smaller images gain nothing on those.
+_BRIEF = _FAST._replace(passes=2, levels=(0.75, 0.5))
 _PUT_BACK = 0.6, 0.24  # Of the noise, in the first pass and the last. More keeps more detail.
 _JOINT_LEVEL = 0.91  # The joint filter shrinks harder at the same level; this evens the two out.
 _THRESHOLD = 2.1  # Low for a final estimate, but no pass brings back what the pilot has lost.
@@ -90,7 +95,9 @@ _SIGNAL_LAM, _IMAGE_LAM, _VOLUME_LAM = 2.5, 0.75, 0.6
 def _patches_for(shape: tuple[int, ...]) -> _Patches:
     if shape[0] > 1:
         return _VOLUME
-    return _SIGNAL if shape[1] == 1 else _GREY if shape[3] == 1 else _COLOUR
+    if shape[1] == 1:
+        return _SIGNAL
+    return _GREY if shape[3] == 1 else _COLOUR if shape[3] < MANY_BANDS else _CUBE
 
 
 def _fitted(grouping: Grouping, shape: tuple[int, ...]) -> Grouping:
@@ -199,6 +206,8 @@ def by_patches(
 ) -> Array:
     """Without `atoms`, the first estimate is in cosines."""
     pilot = _pilot(atoms, noisy, noise, site.part(0.1))
+    if _patches_for(noisy.shape) is _CUBE and noise.is_white and not best:
+        return _refine(noisy, pilot, noise, _BRIEF, site.part(0.9))
     clean = _refine(noisy, pilot, noise, _BEST if best else _FAST, site.part(0.75))
     return _with_coarse_band(noisy, clean, noise, site.part(0.15))
 

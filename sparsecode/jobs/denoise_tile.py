@@ -21,7 +21,7 @@ from sparsecode.noise.spikes import STANDS_OUT, without_spikes
 from sparsecode.noise.stillness import STILL_RUN, still
 from sparsecode.noise.tones import without_tones
 from sparsecode.noise.tracks import find_tracks
-from sparsecode.runtime.numerics import Array, cast, with_nan
+from sparsecode.runtime.numerics import Array, as_planes, cast, with_nan
 
 # The most deviations of the noise that float64 can filter. A larger value is a marker, or has no
 # noise to lose.
@@ -88,7 +88,7 @@ class WindowDenoiser:
         self, tile: Tile, window: Array, model: NoiseModel, factors: Array | None = None
     ) -> Array:
         """`factors` (D, H, W, C) on the model's σ take the place of its own field."""
-        values = _in_planes(window.reshape(-1, *window.shape[-3:]))
+        values = np.moveaxis(as_planes(window.reshape(-1, *window.shape[-3:])), 0, -1)
         out = np.full_like(values, np.nan)
         noisy = [c for c in range(values.shape[3]) if _has_noise(values[..., c], model.sigma[c])]
         distinct, sources = distinct_channels(_some(values, noisy))
@@ -168,11 +168,6 @@ class WindowDenoiser:
                 f"rounding the result to {self.dtype} changes its flux by {-loss / flux:+.0%}; "
                 "to keep it, denoise a float copy, or give the command --float",
             )
-
-
-def _in_planes(values: Array) -> Array:
-    """The same array, with each channel in one piece of memory."""
-    return np.moveaxis(np.ascontiguousarray(np.moveaxis(values, -1, 0)), 0, -1)
 
 
 def _some(values: Array, channels: list[int]) -> Array:

@@ -96,7 +96,7 @@ def fit_noise(
         The axis of colour.
     kind : {"auto", "white", "poisson", "correlated", "speckle", "rician"}
         "auto" takes the simplest kind that fits. With any kind but "white", stripes and a change
-        of level across the picture are measured too.
+        of level across the picture are measured too, except in a cube of eight bands or more.
 
     Returns
     -------

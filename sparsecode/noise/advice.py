@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparsecode.noise.correlation import Ground
-from sparsecode.noise.model import NoiseModel
+from sparsecode.noise.model import NoiseModel, roughly
 from sparsecode.runtime.numerics import Array
 
 _LEAST_ODDS = -2.0  # Their logarithm: about one to seven.
@@ -27,7 +27,7 @@ def with_doubt(model: NoiseModel, ground: Ground) -> NoiseModel:
         return model
     return replace(
         model,
-        _advice=f"little was removed, as a grain of σ ≈ {float(f'{grain:.2g}'):g} was taken for "
+        _advice=f"little was removed, as a grain of σ ≈ {roughly([grain])} was taken for "
         "texture; if it is noise, pass noise='correlated', or give the command --noise correlated",
     )
 

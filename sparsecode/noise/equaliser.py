@@ -18,7 +18,7 @@ from sparsecode.noise.power import cosine_power
 from sparsecode.noise.rician import Rician
 from sparsecode.noise.spikes import STANDS_OUT
 from sparsecode.noise.stripes import destriped
-from sparsecode.runtime.numerics import Array, Transform
+from sparsecode.runtime.numerics import Array, Transform, as_planes
 
 _FLUX_REGION = 41  # Pixels across. So many add next to no noise.
 _BELOW_DARK = 5  # Photons.
@@ -48,8 +48,8 @@ def _stabiliser(model: NoiseModel, c: int) -> Stabiliser:
 
 def _planewise(transforms: list[Transform], values: Array) -> Array:
     """The result keeps each channel in one piece of memory, where further work on it is fast."""
-    planes = np.ascontiguousarray(np.moveaxis(values, -1, 0))
-    out = np.empty(planes.shape)
+    planes = as_planes(values)
+    out: Array = np.empty(planes.shape)
     for transform, plane, target in zip(transforms, planes, out, strict=True):
         target[...] = transform(plane)
     return np.moveaxis(out, 0, -1)

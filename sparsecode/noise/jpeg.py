@@ -18,6 +18,7 @@ _LOW = [(1, 1), (0, 2), (2, 0), (1, 2), (2, 1), (2, 2)]  # Frequencies that are 
 _STEPS = np.arange(3, 128, dtype=np.float32)  # A finer step is lost in the rounding of the pixels.
 _LEAST_COUNT = 30  # Non-zero coefficients; fewer could be multiples of a step by chance.
 _MOST_BLOCKS, _MOST_SIZES, _TRIED_BLOCKS = 2000, 400, 200
+_TRIED = [2, 3, 5, 7]  # Frequencies along each axis. These find the grid as surely as all do.
 _COSINES = scipy.fft.dct(np.eye(BLOCK), norm="ortho").astype(np.float32)
 
 
@@ -31,11 +32,11 @@ def _squares(luma: Array, side: int, most: int) -> Array:
 
 def _corner(luma: Array) -> tuple[int, int]:
     """A cropped or turned picture has its grid where the most coefficients vanish."""
-    side = 2 * BLOCK - 1
-    shifted = np.hstack([np.pad(_COSINES, [(n, BLOCK - 1 - n), (0, 0)]) for n in range(BLOCK)])
+    side, waves = 2 * BLOCK - 1, _COSINES[:, _TRIED]
+    shifted = np.hstack([np.pad(waves, [(n, BLOCK - 1 - n), (0, 0)]) for n in range(BLOCK)])
     across = (_squares(luma, side, _TRIED_BLOCKS) @ shifted).swapaxes(0, 1).reshape(side, -1)
-    vanish = (np.abs(shifted.T @ across) < 0.5).reshape(BLOCK, -1, BLOCK * BLOCK)
-    counts = vanish.sum(1, np.uint16).reshape(BLOCK, BLOCK, BLOCK).sum(2)
+    vanish = (np.abs(shifted.T @ across) < 0.5).reshape(BLOCK, -1, shifted.shape[1])
+    counts = vanish.sum(1, np.uint16).reshape(BLOCK, BLOCK, -1).sum(2)
     return divmod(int(counts.argmax()), BLOCK)
 
 

@@ -86,9 +86,9 @@ class NoiseModel(Stored):
     def __str__(self) -> str:
         is_curved = bool(self._curves) and self.kind == "poisson"
         name = "noise that varies with brightness" if is_curved else _NAMES[self.kind]
-        parts = [name, f"σ ≈ {_numbers(self.sigma)}"]
+        parts = [name, f"σ ≈ {roughly(self.sigma)}"]
         if any(self.gain) and not self._curves:
-            parts += [f"gain ≈ {_numbers(self.gain)}", f"offset ≈ {_numbers(self.offset)}"]
+            parts += [f"gain ≈ {roughly(self.gain)}", f"offset ≈ {roughly(self.offset)}"]
         further = {
             "varying with brightness": self._curves and self.kind == "correlated",
             "correlated": self._spectrum is not None and self.kind != "correlated",
@@ -103,7 +103,7 @@ class NoiseModel(Stored):
         return f"<NoiseModel: {self}>"
 
 
-def _numbers(values: Sequence[float]) -> str:
+def roughly(values: Sequence[float]) -> str:
     """One number if the channels agree, a list if they are few, and otherwise their range."""
     texts = [f"{float(f'{value:.2g}'):g}" for value in values]
     if len(set(texts)) == 1:

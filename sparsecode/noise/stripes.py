@@ -9,9 +9,8 @@ import scipy.ndimage
 
 from sparsecode.runtime.numerics import MAD, Array
 
-Stripes = tuple[
-    float | None, ...
-]  # The level in the columns and in the rows; None if they are sound.
+# The level in the columns and in the rows; None if they are sound.
+Stripes = tuple[float | None, ...]
 
 SHORTEST = 32  # Pixels along and across the stripes. Fewer cannot tell them from a scene.
 _ROWS = 512  # Enough to show whether there are stripes.

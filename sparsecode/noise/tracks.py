@@ -1,96 +1,123 @@
 """The tracks of cosmic rays: bright, thin, and sharper than optics can draw.
 
-A track's crest falls to the sky within one pixel on at least one side. A star that is sampled too
-coarsely does so too, but it is round.
+Sharpness is the curvature of the logarithm of the light above the sky, across a crest. For a star
+with a Gaussian profile of deviation w it is 1 / w², wherever in a pixel the star lies and however
+bright it is. So the frame's own stars show how sharp a crest may be.
 """
+
+import math
 
 import numpy as np
 import scipy.ndimage
+from numpy.lib.stride_tricks import sliding_window_view
 
-from sparsecode.runtime.numerics import MAD, Array
+from sparsecode.runtime.numerics import MAD, Array, ratios
 
-_REACH = 3  # Pixels from a crest to the sky on either side.
-_AROUND = 6  # Pixels to each side, in which the scatter of the scene is measured.
-_BRIGHT, _FLANK = 10.0, 2.0  # Deviations of the noise.
-# A crest's fall over what is left at its foot. Optics with a width of two pixels give at most 3.
-_CLIFF = 5.0
-_SHEER = 25.0  # The same, for a hit that is not long. No star wider than 1.3 pixels reaches it.
+_SKY, _SCENE = 3, 6  # Pixels to each side, in which the sky and the scene's scatter are measured.
+# In deviations of the noise, or of the scene if that scatters more: what may be light, a crest, and
+# a crest whose sharpness is hardly blunted by the noise.
+_FAINT, _BRIGHT, _PLAIN = 1.5, 10.0, 20.0
 _CREST = 0.25  # Of the brightest pixel nearby. What is fainter may be the flank of a star.
-_LONG = 4  # Pixels of a crest.
+_LEAST_STARS, _SHARPEST = 5, 0.7  # The quantile of the round peaks that passes over galaxies.
+_COARSE = 2.0  # The sharpness that is assumed without stars: that of one 1.7 pixels wide.
+_FACTOR, _MARGIN = 1.3, 0.9  # By these, noise and seeing make one star sharper than the others.
+_GAP = 4  # Hits are so many times as common as crests within the margin below them.
+_THIN, _LONG = 2.5, 7  # So many pixels in a row of this sharpness are no stars, however coarse.
+_AT_ONCE = 20_000  # Crests, to spare memory.
 _IN_PLANE = np.pad(np.ones((1, 3, 3), bool), [(1, 1), (0, 0), (0, 0)])
 _SIDES = scipy.ndimage.generate_binary_structure(2, 1)[None]
 
 
-def _sharpness(values: Array, even: Array, places: tuple[Array, ...], axis: int) -> Array:
-    """At each place, across `axis`: the fall of a crest over the clutter at its foot; else 0."""
-
-    def across(planes: Array) -> Array:
-        index = list(places)
-        line = places[axis] + np.arange(-_REACH, _REACH + 1)[:, None]
-        index[axis] = line.clip(0, planes.shape[axis] - 1)
-        return planes[tuple(index)]
-
-    section, in_noise = across(values), across(even)
-    crest, sharpness = section[_REACH], np.zeros(len(places[0]))
-    for side in (1, -1):
-        sky, rim, foot, _, _, _, beyond = section[::side]
-        fall, significance = crest - foot, in_noise[_REACH] - in_noise[_REACH - side]
-        clutter = np.max(np.abs([foot - rim, rim - sky, (beyond - sky) / 2]), axis=0)
-        steep = np.divide(fall, clutter, out=np.full_like(fall, np.inf), where=clutter > 0)
-        is_crest = (significance > _BRIGHT) & (crest >= section.max(0))
-        sharpness = np.maximum(sharpness, np.where(is_crest, np.minimum(steep, significance), 0))
-    return sharpness
+def _around(padded: Array, places: Array, reach: int) -> Array:
+    """The squares (N, 2 reach + 1, 2 reach + 1) about places (3, N)."""
+    squares = sliding_window_view(padded, (2 * reach + 1,) * 2, (1, 2))
+    return squares[places[0], places[1] - reach, places[2] - reach]
 
 
-def _around(values: Array, places: tuple[Array, ...], reach: int) -> Array:
-    """The squares (N, 2 reach + 1, 2 reach + 1) about some places, with the border repeated."""
-    plane, row, column = (each[:, None, None] for each in places)
-    offsets, (_, height, width) = np.arange(-reach, reach + 1), values.shape
-    rows = (row + offsets[:, None]).clip(0, height - 1)
-    return values[plane, rows, (column + offsets).clip(0, width - 1)]
+def _medians(groups: Array) -> Array:
+    """Of what is known in each. It is several times faster than `np.nanmedian`."""
+    ranked = np.sort(groups.reshape(len(groups), math.prod(groups.shape[1:])))
+    return ranked[np.arange(len(ranked)), np.count_nonzero(~np.isnan(ranked), axis=1) // 2]
 
 
-def _clear_of_clutter(values: Array, places: tuple[Array, ...]) -> Array:
-    """Whether each place is a crest, and far above the scatter of the scene around it."""
-    around, near = _around(values, places, _AROUND), _around(values, places, 2)
-    sky = np.nanmedian(near.reshape(len(near), -1), axis=1)
-    both = around[:, 2:] - around[:, :-2], around[..., 2:] - around[..., :-2]
-    steps = np.abs(np.hstack([each.reshape(len(near), -1) for each in both]))
-    scatter = np.sort(steps)[:, steps.shape[1] // 2] / (MAD * 2**0.5)
-    height = values[places] - sky
-    return (height > _BRIGHT * scatter) & (height > _CREST * (np.nanmax(near, (1, 2)) - sky))
+def _crests(even: Array) -> Array:
+    """Places (3, N) that are the highest of three along an axis, and well above one of them."""
+    found = np.zeros(even.shape, bool)
+    for axis in (1, 2):
+        pair = np.roll(even, 1, axis), np.roll(even, -1, axis)
+        found |= (even >= np.maximum(*pair)) & (even > np.minimum(*pair) + _BRIGHT / 2)
+    return np.array(np.nonzero(found))
+
+
+def _sections(values: Array, even: Array, places: Array) -> tuple[Array, Array]:
+    """The places that stand out; and three values down and across (2, N, 3), in deviations."""
+    significance = even[tuple(places)] - _medians(_around(even, places, _SKY))
+    places, significance = places[:, significance > _BRIGHT], significance[significance > _BRIGHT]
+    near = _around(values, places, 2) - _medians(_around(values, places, _SKY))[:, None, None]
+    scene = _around(values, places, _SCENE)
+    steps = np.hstack([each[:, 2:] - each[:, :-2] for each in (scene, scene.swapaxes(1, 2))])
+    heights = near[:, 2, 2]
+    units = np.maximum(heights / significance, _medians(np.abs(steps)) / (MAD * 2**0.5))
+    clear = heights > np.maximum(_BRIGHT * units, _CREST * np.fmax.reduce(near, (1, 2), initial=0))
+    near = near[clear] / units[clear, None, None]
+    return places[:, clear], np.array([near[:, 1:4, 2], near[:, 2, 1:4]])
+
+
+def _curvatures(sections: Array) -> Array:
+    before, middle, after = np.moveaxis(np.log(sections.clip(0) + _FAINT), -1, 0)
+    return 2 * middle - before - after
+
+
+def _of_stars(values: Array, even: Array) -> float:
+    """Their sharpness. A hit is seldom both round and lit on all four sides."""
+    known = np.nan_to_num(even, nan=-np.inf)
+    are_peaks = even == scipy.ndimage.maximum_filter(known, (1, 5, 5))
+    places = np.array(np.nonzero(are_peaks))
+    places = places[:, :: places.shape[1] // _AT_ONCE + 1]
+    significance = even[tuple(places)] - _medians(_around(even, places, _SCENE))
+    places, significance = places[:, significance > _PLAIN], significance[significance > _PLAIN]
+    near = _around(values, places, 1) - _medians(_around(values, places, _SCENE))[:, None, None]
+    sections = np.array([near[..., 1], near[:, 1]]) * ratios(significance, near[:, 1, 1])[:, None]
+    least, most = np.sort(_curvatures(sections), axis=0)
+    stars = most[np.all(sections > 2 * _FAINT, axis=(0, 2)) & (most < least + _MARGIN)]
+    return float(np.quantile(stars, _SHARPEST)) if len(stars) >= _LEAST_STARS else _COARSE
+
+
+def _limit(of_stars: float, plain: Array) -> float:
+    """The first gap above the stars in the sharpness of the `plain` crests."""
+    limit = _FACTOR * of_stars + _MARGIN
+    while _GAP * np.sum((plain > limit - _MARGIN) & (plain <= limit)) > np.sum(plain > limit):
+        limit += _MARGIN / 3
+    return limit
 
 
 def _with_flanks(crests: Array, even: Array) -> Array:
     """The charge leaks up to two pixels to each side of a crest."""
     tracks = scipy.ndimage.binary_dilation(crests, _SIDES, 2) & ~np.isnan(even)
-    places = np.nonzero(tracks)
-    sky = np.nanmedian(_around(even, places, _REACH).reshape(-1, (2 * _REACH + 1) ** 2), axis=1)
-    tracks[places] = even[places] > sky + _FLANK
+    skies = _medians(_around(even, np.array(np.nonzero(tracks)), _SKY))
+    tracks[tracks] = even[tracks] > skies + _FAINT
     return tracks
 
 
 def find_tracks(values: Array, even: Array) -> Array:
     """Where planes (D, H, W) hold a track. `even` is the same, with noise of variance 1."""
-    crests = np.zeros(values.shape, bool)
-    lowest = scipy.ndimage.minimum_filter(np.nan_to_num(even, nan=np.inf), (1, 3, 3))
-    places = np.nonzero(even > lowest + _BRIGHT)
-    sharpness = np.array([_sharpness(values, even, places, axis) for axis in (1, 2)])
-    thin = sharpness.max(0) > _CLIFF / 2
-    if min(values.shape[1:]) <= 2 * _REACH or not thin.any():
+    crests, rim = np.zeros(values.shape, bool), [(0, 0), (_SCENE, _SCENE), (_SCENE, _SCENE)]
+    if min(values.shape[1:]) <= _SCENE:
         return crests
-    thin[thin] = _clear_of_clutter(values, tuple(each[thin] for each in places))
-    places, sharpness = tuple(each[thin] for each in places), sharpness[:, thin]
-    crests[places] = True
+    values, even = (np.pad(each, rim, constant_values=np.nan) for each in (values, even))
+    places, crests = _crests(even), np.pad(crests, rim)
+    batches = np.array_split(places, places.shape[1] // _AT_ONCE + 1, axis=1)
+    found = [_sections(values, even, batch) for batch in batches]
+    places, sections = (np.concatenate(each, axis=1) for each in zip(*found, strict=True))
+    sharpness = np.where(sections[..., 1] == sections.max(2), _curvatures(sections), 0).max(0)
+    has_flanks = sections[..., ::2].max((0, 2)) > 2 * _FAINT  # Or else it goes as a spike.
+    limit = _limit(_of_stars(values, even), sharpness[has_flanks & (sections[0, :, 1] > _PLAIN)])
 
+    crests[tuple(places)] = sharpness > min(limit, _THIN) - _MARGIN / 2
     labels, count = scipy.ndimage.label(crests, _IN_PLANE)
-    lengths = np.bincount(labels[places], sharpness.max(0) > _CLIFF, count + 1)
-    all_round = np.zeros(count + 1)
-    np.maximum.at(all_round, labels[places], sharpness.min(0))
-    is_spike = np.bincount(labels[places], minlength=count + 1) == 1  # Those go anyway.
-    is_track = (lengths >= _LONG) | ((all_round > _SHEER) & ~is_spike)
-    # Where coarse stars abound, some of them are sheer, and some stand in short rows.
-    too_sharp = is_track | (all_round > _SHEER)
-    if np.sum((all_round > _CLIFF / 2) & ~too_sharp) > 2 * too_sharp.sum():
-        is_track = lengths >= 2 * _LONG
-    return _with_flanks(is_track[labels], even)
+    thin, too_sharp = (
+        np.bincount(labels[tuple(places)], each, count + 1)
+        for each in (sharpness > _THIN, (sharpness > limit) & has_flanks)
+    )
+    tracks = _with_flanks(((too_sharp > 0) | (thin >= _LONG))[labels], even)
+    return tracks[:, _SCENE:-_SCENE, _SCENE:-_SCENE]

@@ -33,6 +33,11 @@ def plain(array: Array, dtype: DTypeLike | None = None) -> Array:
     return array if array.flags.carray else array.copy()
 
 
+def as_planes(array: Array) -> Array:
+    """With the channels first instead of last, and each in one piece of memory."""
+    return np.ascontiguousarray(np.moveaxis(array, -1, 0))
+
+
 def double(array: Array) -> Array:
     """The array in float64 or complex128, copied only if need be."""
     return array.astype(np.promote_types(array.dtype, np.float64), copy=False)
