@@ -1,11 +1,11 @@
-"""Fit the weights of sparsecode/noise/grain.py, and rewrite grain_weights.py beside it.
+"""Fit the weights of sparsecode/noise/grain.py, and rewrite grain_weights.npz beside it.
 
     python -m benchmarks.grain_weights PICTURES SHOTS
 
 PICTURES is a folder of clean photographs, at least 256 pixels on a side. SHOTS holds real noisy
 ones, `*_real.*`, each with the mean of many shots, `*_mean.*`. Crops of the first go through
 simulated instruments. Every crop is denoised with its grain taken for texture, and for noise at
-several margins. The weights are those that gain the most decibels. It takes a quarter of an hour.
+several margins. The weights are those that gain the most decibels. It takes half an hour.
 """
 
 import argparse
@@ -17,6 +17,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+import scipy.ndimage
 import scipy.optimize
 from imageio.v3 import imread
 from scipy.special import expit
@@ -32,10 +33,11 @@ FIRMNESS = np.array([0, 1, 2, 3]) / 3  # From the least margin to the greatest, 
 UNSEEN = 1e-4  # An error 40 dB below the picture's range is as good as none.
 # The weights of a real crop against a simulated one. No simulation has a camera's own margin.
 REAL, REAL_FOR_MARGIN = 10.0, 20.0
-ERASURE = 1.6  # To erase a texture is this much worse than to leave as many decibels of noise.
+ERASURE = 2.0  # To erase a texture is this much worse than to leave as many decibels of noise.
 NEEDLESS = 0.3  # Decibels. What it costs to call a noise correlated that is not.
-# The ridge on the weights of standardised measures, and how far the two tables may differ.
-ODDS_PRIOR, MARGIN_PRIOR = (3.0, 1.0), (25.0, 1.0)
+# Each network is the mean of a few, with so many units each, and a ridge on their weights. These
+# did best on pictures that were left out in turn.
+MEMBERS, UNITS, RIDGE = 4, 24, 8.0
 
 
 @cache
@@ -70,9 +72,12 @@ def rough(paths, number):
     picture = instruments.view(read(paths[rng.integers(len(paths))]), rng, grey=0.8, zooms=[1, 2])
     slope, corner, lens, stretch = rng.uniform([0.4, 0.02, 0.45, 0.7], [1.2, 0.12, 1.0, 1.4])
 
+    light = rng.normal(size=2) * rng.choice([0, 4])  # From the side, it shows the slopes.
+
     def spectrum(down, across):
         squares = (stretch * down) ** 2 + (across / stretch) ** 2
-        return (squares + corner**2) ** (-slope / 2) * np.exp(-squares / lens**2)
+        shading = 1 + 1j * (light[0] * down + light[1] * across)
+        return shading * (squares + corner**2) ** (-slope / 2) * np.exp(-squares / lens**2)
 
     relief = instruments.filtered(rng.normal(size=picture.shape[:2]), spectrum)
     relief *= rng.uniform(0.06, 0.25) / relief.std()
@@ -80,6 +85,25 @@ def rough(paths, number):
     if number % 2:
         return clean, rng.normal(clean, instruments.between(rng, 0.005, 0.05)), False, 1.0
     return instruments.in_bytes(clean), instruments.in_bytes(clean), False, 1.0
+
+
+def volume(paths, number):
+    """A drifting picture, solid shapes or a glow; under noise that is mostly correlated."""
+    rng = np.random.default_rng([3, number])
+    depth, side = rng.integers([10, 48], [24, 80])
+    picture = instruments.view(read(paths[rng.integers(len(paths))]), rng, grey=1)
+    drift = np.c_[rng.normal(0, 1, 2), np.eye(2)]
+    places = np.tensordot(drift, np.indices((depth, side, side)), 1)
+    film = scipy.ndimage.map_coordinates(picture, places, order=1, mode="mirror")
+    glow = scipy.ndimage.gaussian_filter(rng.normal(size=film.shape), rng.uniform(2, 8))
+    glow = (glow - np.quantile(glow, rng.uniform(0.3, 0.9))).clip(0) / glow.std()
+    scene = [film, glow / 3, (glow > 0) * (0.3 + rng.random() * film)][number % 3]
+    clean = scipy.ndimage.gaussian_filter(scene, rng.uniform(0, 1))
+    smeared = np.array([(0, 0, 0), (0, 0, 1), (0, 1, 1), (0, 1, 1), (1, 1, 1)][number % 5])
+    noise = scipy.ndimage.gaussian_filter(
+        rng.normal(size=film.shape), rng.uniform(0.5, 1.2) * smeared
+    )
+    return *instruments.added(clean, noise, rng), bool(smeared.any()), 1.0
 
 
 def shot(paths, rng, side):
@@ -111,13 +135,13 @@ def transplanted(paths, number):
 
 
 def trial(source, paths, number):
-    """Whether it is developed; and its measures, its gain at each margin, its label and weight."""
+    """Its measures, its gain at each margin, its label and its weight."""
     clean, noisy, is_correlated, weight = source(paths, number)
-    axis, spread = -1 if noisy.ndim == 3 else None, np.ptp(np.quantile(clean, [0.005, 0.995]))
+    axis, spread = -1 if noisy.shape[-1] == 3 else None, np.ptp(np.quantile(clean, [0.005, 0.995]))
 
     def model(odds, margin):
         with patch.object(grain, "weigh", return_value=grain.Verdict(odds, margin)) as weigh:
-            return sc.fit_noise(noisy, channel_axis=axis), weigh.call_args
+            return sc.fit_noise(noisy, channel_axis=axis), weigh.call_args_list
 
     def decibels(noise):
         error = np.mean((sc.denoise(noisy, noise=noise, channel_axis=axis) - clean) ** 2)
@@ -125,43 +149,47 @@ def trial(source, paths, number):
 
     sc.set_num_threads(1)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        plain, call = model(-np.inf, 1.0)
-        if call is None:  # Its floor is white.
+        plain, calls = model(-np.inf, 1.0)
+        if not calls:  # Its floor is white.
             return None
         least, greatest = grain.MARGINS
         gains = [decibels(model(np.inf, least * (greatest / least) ** at)[0]) for at in FIRMNESS]
-        measures, is_developed = call.args
-        return is_developed, (measures, np.subtract(gains, decibels(plain)), is_correlated, weight)
+        return calls[0].args[0], np.subtract(gains, decibels(plain)), is_correlated, weight
 
 
-def minimised(loss, measures, are_developed, ridge, own):
-    """The weights for developed pictures and for others: a shared part, and each one's `own`.
+def minimised(loss, measures):
+    """The two layers of a network. loss(scores) returns its sum, and its slope by each score."""
+    count = measures.shape[1]
+    # The weights of the constant are nearly free.
+    ridges = np.full((count + 1, UNITS), RIDGE), np.full(count, 3 * RIDGE)
+    ridges[0][0], ridges[1][0] = RIDGE / 10, 1e-3
+    ridges = np.concatenate(ridges, axis=None)
 
-    loss(scores) returns its sum, and its derivative by each score.
-    """
-    apart = [own * measures * mask[:, None] for mask in (are_developed, ~are_developed)]
-    design, ridges = np.hstack([measures, *apart]), np.full((3, measures.shape[1]), ridge)
-    ridges[:, 0] = 1e-3
+    def layers(weights):
+        return weights[: count * UNITS].reshape(count, UNITS), weights[count * UNITS :]
 
     def objective(weights):
-        value, slopes = loss(design @ weights)
-        return value + ridges.ravel() @ weights**2, slopes @ design + 2 * ridges.ravel() * weights
+        hidden, output = layers(weights)
+        units = np.tanh(measures @ hidden)
+        value, slopes = loss(units @ output[:UNITS] + measures @ output[UNITS:])
+        by_hidden = (measures.T * slopes) @ (1 - units**2) * output[:UNITS]
+        gradient = np.concatenate([by_hidden, slopes @ units, slopes @ measures], axis=None)
+        return value + ridges @ weights**2, gradient + 2 * ridges * weights
 
-    start = np.zeros(design.shape[1])
-    found = scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B").x.reshape(3, -1)
-    return found[0] + own * found[1:]
+    descend = partial(scipy.optimize.minimize, objective, jac=True, method="L-BFGS-B")
+    starts = np.random.default_rng(0).normal(0, 0.1, (MEMBERS, len(ridges)))
+    members = [layers(descend(start, options={"maxiter": 600}).x) for start in starts]
+    hidden, outputs = map(np.array, zip(*members, strict=True))
+    return np.hstack(hidden), np.r_[outputs[:, :UNITS].ravel(), outputs[:, UNITS:].sum(0)] / MEMBERS
 
 
 def fitted(trials):
-    """Two tables. Each has a measure's least and greatest value, and its two weights."""
-    are_developed, trials = np.array([each[0] for each in trials]), [each[1] for each in trials]
+    """The arrays of the file. Of the networks, the odds come first and then the margin."""
     named, gains, are_correlated, weights = map(np.array, zip(*trials, strict=True))
     raw = np.array([list(each.values()) for each in named], float)
-    least, greatest = np.quantile(raw, [0.005, 0.995], axis=0)
-    raw = raw.clip(least, greatest)
-    centres, scales = raw.mean(0), np.where(np.ptp(raw, axis=0), raw.std(0), 1)
-    centres[0], scales[0] = 0, 1
-    measures = (raw - centres) / scales
+    limits = np.quantile(raw, [0.005, 0.995], axis=0)
+    ranges = np.vstack([limits, raw.clip(*limits).mean(0), raw.clip(*limits).std(0) + 1e-9])
+    measures = grain.standardised(raw, ranges)
     cubics = np.polynomial.polynomial.polyfit(FIRMNESS, gains.T, 3)
     gain_at = partial(np.polynomial.polynomial.polyval, tensor=False)
 
@@ -173,39 +201,23 @@ def fitted(trials):
         slopes = gain_at(at, np.polynomial.polynomial.polyder(cubics)) * at * (1 - at)
         return -counts @ gain_at(at, cubics), -counts * slopes
 
-    margin = minimised(lost_decibels, measures, are_developed, *MARGIN_PRIOR)
-    gain = gain_at(expit(np.where(are_developed, *margin @ measures.T)), cubics)
+    margin = minimised(lost_decibels, measures)
+    gain = gain_at(expit(grain.network(measures, *margin)), cubics)
     stakes = weights * np.where(are_correlated, gain, ERASURE * gain.clip(max=0) - NEEDLESS)
 
     def surprise(scores):
         against = -np.sign(stakes) * scores
         return np.abs(stakes) @ np.logaddexp(0, against), -stakes * expit(against)
 
-    odds = minimised(surprise, measures, are_developed, *ODDS_PRIOR)
-    both = np.stack([odds, margin], axis=2) / scales[:, None]
-    both[:, 0] -= centres @ both
-    tables = (np.column_stack([least, greatest, each]) for each in both)
-    return [dict(zip(named[0], table, strict=True)) for table in tables]
-
-
-def source_of(trials):
-    lines = ['"""Written by `python -m benchmarks.grain_weights`."""', ""]
-    lines += [
-        "# A measure's least and greatest value, and its weights for the odds and the margin."
-    ]
-    for title, table in zip(("DEVELOPED", "OTHER"), fitted(trials), strict=True):
-        lines.append(f"{title} = {{")
-        for name, row in table.items():
-            lines.append(f'    "{name}": ({", ".join(f"{round(v, 3) + 0:.3f}" for v in row)}),')
-        lines.append("}")
-    return "\n".join([*lines, ""])
+    hidden, output = map(np.float32, zip(minimised(surprise, measures), margin, strict=True))
+    return {"names": list(named[0]), "ranges": ranges, "hidden": hidden, "output": output}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pictures", type=Path)
     parser.add_argument("shots", type=Path)
-    parser.add_argument("--crops", type=int, default=3240, help="that are simulated")
+    parser.add_argument("--crops", type=int, default=8000, help="that are simulated")
     parser.add_argument("--trials", type=Path, help="keep the trials here, or reuse them")
     given = parser.parse_args()
     if given.trials and given.trials.exists():
@@ -213,7 +225,8 @@ if __name__ == "__main__":
     else:
         pictures, shots = sorted(given.pictures.glob("*.png")), sorted(given.shots.glob("*_real.*"))
         sources = [(simulated, pictures, 1), (transplanted, (pictures, shots), 12)]
-        sources += [(real, shots, 15), (over_hiss, pictures, 5), (rough, pictures, 20)]
+        sources += [(real, shots, 15), (over_hiss, pictures, 5), (rough, pictures, 15)]
+        sources += [(volume, pictures, 14)]
         trials = []
         with ProcessPoolExecutor() as pool:
             for source, paths, rarity in sources:
@@ -221,6 +234,4 @@ if __name__ == "__main__":
                 trials += pool.map(partial(trial, source, paths), numbers, chunksize=4)
         if given.trials:
             given.trials.write_bytes(pickle.dumps(trials))
-    Path(grain.__file__).with_name("grain_weights.py").write_text(
-        source_of([each for each in trials if each])
-    )
+    np.savez(grain.WEIGHTS, **fitted([each for each in trials if each]))

@@ -54,6 +54,18 @@ def photons(picture, rng):
     return picture, rng.poisson(peak * picture) / peak
 
 
+def radiograph(picture, rng):
+    light = between(rng, 100, 3000) * (picture + 0.05)
+    return -np.log(light) / 3, -np.log(rng.poisson(light).clip(1)) / 3
+
+
+def vignetted(picture, rng):
+    """After flat-fielding, the noise is strongest far from the lens's axis."""
+    offsets = np.indices(picture.shape[:2]).T / len(picture) - rng.random(2)
+    field = 1 + rng.uniform(0.5, 3) * np.sum(offsets**2, axis=-1)
+    return added(picture, (rng.normal(size=picture.shape).T * field).T, rng)
+
+
 def speckle(picture, rng):
     clean, looks = (picture + 0.04) ** 2, between(rng, 1, 30)
     return clean, clean * rng.gamma(looks, 1 / looks, clean.shape)
@@ -153,9 +165,10 @@ def camera(picture, rng):
     return developed(light).clip(0, 1), in_bytes(developed(raw), quality)
 
 
-UNCORRELATED = noiseless, noiseless, noiseless, white, white, photons, speckle, stars, blobs
+UNCORRELATED = (noiseless,) * 3 + (white, vignetted, photons, radiograph, speckle, stars, blobs)
 CORRELATED = (
     compressed,
+    smoothed,
     smoothed,
     smoothed,
     zero_filled,

@@ -178,6 +178,7 @@ def rows(data):
     yield cube()
     grey = skimage.data.camera() / 255
     yield cost_of_fitting("192², white", rng.normal(grey[100:292, 100:292], 0.1))
+    yield cost_of_fitting("192², photons", rng.poisson(50 * grey[100:292, 100:292]))
     yield cost_of_fitting("512², photons", rng.poisson(50 * grey))
     yield cost_of_fitting(
         "512², a camera's colours", imread(min((data / "camera-noise").glob("cc_*_real.png")))

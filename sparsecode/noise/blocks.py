@@ -13,6 +13,8 @@ _FLAT_SHARE = 0.15  # Few pictures have less flat ground than this.
 _SHORTLIST = 6  # Times as many blocks as `smoothest` keeps.
 ENOUGH = 60  # Blocks that give a level to a few per cent.
 _POINTED = 7  # A kurtosis. Noise has 3, speckle up to 6, and a lone star 15 or more.
+_QUIET = 0.2  # The quantile that is taken for usual. Where edges abound, the median is one.
+_LEVEL = 0.15  # The logarithms of white noise's upper half scatter by less, beyond chance.
 _OUTLIER = 4  # Noise alone seldom has this many times its usual energy in a block.
 
 
@@ -111,6 +113,12 @@ class Blocks:
         squares = values * values
         return float(ratios(np.mean(squares * values), np.mean(squares) ** 1.5))
 
+    def end_in_white(self) -> bool:
+        """Whether the upper half of one channel's spectrum is level."""
+        powers = np.mean(self.coefficients[:, 0, self.upper_half] ** 2, axis=0)
+        scatter = np.var(np.log(ratios(powers, powers.mean()) + 1e-12))
+        return bool(scatter < 2 / len(self) + _LEVEL**2)
+
     def centred(self) -> "Blocks":
         """With means that weigh a block's values as its upper frequencies do: its rim less."""
         if self.is_signal:
@@ -164,5 +172,6 @@ class Blocks:
         calm = np.flatnonzero(power <= _OUTLIER * np.quantile(power, 2 * _FLAT_SHARE))
         flat = self[calm[np.argsort(self.surroundings[calm].sum(1), kind="stable")[:count]]]
         for band in (slice(None), self.upper_half):
-            flat = flat[flat.power(band) <= _OUTLIER * np.median(flat.power(band))]
+            power = flat.power(band)
+            flat = flat[power <= _OUTLIER * np.sort(power)[int(_QUIET * len(power))]]
         return flat

@@ -8,12 +8,12 @@ import numpy as np
 from sparsecode.noise import grain, pauses
 from sparsecode.noise.blocks import Blocks
 from sparsecode.noise.channels import components
+from sparsecode.noise.levels import Levels
 from sparsecode.noise.model import NoiseModel, white_noise
 from sparsecode.noise.sample import Sample, pooled, rescaled
 from sparsecode.noise.spectrum import Spectrum, noise_band
 from sparsecode.runtime.numerics import Array
 
-_LEVEL = 0.15  # The logarithms of white noise's upper half scatter by less, beyond chance.
 _LEAST_BLOCKS = 300  # About 60 × 60 pixels. The weights were fitted on 72 × 72 and more.
 _SAME_LEVEL = 2.0  # Channels within this factor share a level, and the spectrum holds the rest.
 _WEAKEST = 1e-4  # Of the mean power. What is fainter is the blocks' own leakage.
@@ -33,19 +33,13 @@ def _correlated_kind(model: NoiseModel) -> str:
     return "speckle" if model.kind == "speckle" else "correlated"
 
 
-def _colour(flat: Blocks) -> float:
-    """How far the upper half of one channel's spectrum is from level."""
-    powers = np.mean(flat.coefficients[:, 0, flat.upper_half] ** 2, axis=0)
-    scatter = np.var(np.log(powers / powers.mean() + _WEAKEST**3))
-    return float(np.sqrt(max(scatter - 2 / len(flat), 0)))
-
-
 @dataclass(frozen=True)
 class Ground:
     """The flat ground of a sample, taken for correlated noise."""
 
     sample: Sample
     jpeg: float  # The error of compression, if any.
+    in_volume: bool = False  # Whether its pictures are the planes of one.
 
     @cached_property
     def _flat(self) -> list[Blocks]:
@@ -62,15 +56,24 @@ class Ground:
         return bool(self.jpeg or (self.sample.step and len(self.sample.quanta) == 3))
 
     @cached_property
+    def _powers(self) -> Array:
+        """(C, n)"""
+        return np.array([np.mean(each.coefficients[:, 0] ** 2, axis=0) for each in self._flat])
+
+    @cached_property
+    def _levels(self) -> Levels | None:
+        if self.jpeg and self.sample.step:  # Compression has erased the noise where it was faint.
+            return None
+        shape = np.mean(self._powers / self._powers.mean(1, keepdims=True), axis=0)
+        return self.sample.levels(shape.clip(_WEAKEST))
+
+    @cached_property
     def _even(self) -> NoiseModel:
         """The model, but for its spectrum and a factor on its level."""
-        if self.jpeg and self.sample.step:  # Compression has erased the noise where it was faint.
-            return white_noise([self.sample.step] * len(self.sample.quanta))
-        powers = np.array([np.mean(each.coefficients[:, 0] ** 2, axis=0) for each in self._flat])
-        shape = np.mean(powers / powers.mean(1, keepdims=True), axis=0).clip(_WEAKEST)
-        levels = self.sample.levels(shape)
+        if (levels := self._levels) is None:
+            return white_noise([self.sample.step or 1.0] * len(self.sample.quanta))
         if levels.curve == "constant" and levels.field is None:
-            return white_noise(pooled(np.sqrt(powers.mean(1)), _SAME_LEVEL))
+            return white_noise(pooled(np.sqrt(self._powers.mean(1)), _SAME_LEVEL))
         return self.sample.model(levels)
 
     @cached_property
@@ -83,22 +86,20 @@ class Ground:
         blocks, step = self.sample.blocks, self.sample.step
         if len(blocks) < _LEAST_BLOCKS or min(blocks.extent[1:]) < 8:
             return None
-        if not self.jpeg and max(map(_colour, self._flat)) < _LEVEL:
+        if not self.jpeg and all(each.end_in_white() for each in self._flat):
             return None
-        even = self._even
-        return grain.measures(
-            self._spectrum, step and step / max(even.sigma), any(even.gain), self.jpeg > 0
-        )
+        step = step and step / max(self._even.sigma)
+        return grain.measures(self._spectrum, step, self._levels, self.is_developed, self.in_volume)
 
     @cached_property
     def verdict(self) -> grain.Verdict:
         if self.sample.blocks.is_signal:
             is_noise = pauses.is_coloured(self._spectrum)
             return grain.Verdict(np.inf if is_noise else -np.inf, _SIGNAL_MARGIN)
-        if self.sample.blocks.extent[0] > 1:  # The weights are those of pictures.
-            frames = Ground(self.sample.frames(), 0.0)
+        if self.sample.blocks.extent[0] > 1:  # Flat ground is easier to find in a slice.
+            frames = Ground(self.sample.frames, 0.0, in_volume=True)
             return frames.verdict if frames.can_be_measured else _WHITE
-        return grain.weigh(self.measures, self.is_developed) if self.measures else _WHITE
+        return grain.weigh(self.measures) if self.measures else _WHITE
 
     def model(self, margin: float) -> NoiseModel:
         even, spectrum = self._even, self._spectrum

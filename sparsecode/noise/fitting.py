@@ -25,7 +25,7 @@ from sparsecode.noise.photons import counted_blocks
 from sparsecode.noise.sample import Sample, pooled
 from sparsecode.noise.spikes import without_spikes
 from sparsecode.noise.stripes import Stripes, destriped, measure_stripes
-from sparsecode.runtime.numerics import MAD, Array
+from sparsecode.runtime.numerics import MAD, Array, as_planes
 
 KINDS = "auto", "white", "poisson", "correlated", "speckle", "rician"
 
@@ -89,7 +89,7 @@ def _despiked(plane: Array, quantum: float) -> Array:
 
 def _calmed(sample: Array, kind: str) -> tuple[Array, Array, tuple[Stripes, ...]]:
     """The sample without spikes and stripes; each channel's quantum; and its stripes, if any."""
-    planes = np.ascontiguousarray(np.moveaxis(sample, -1, 0))
+    planes = as_planes(sample)
     quanta = np.array([_quantum(plane) for plane in planes])
     calm = list(map(_despiked, planes, quanta))
     may_be_striped = kind != "white" and len(calm) < MANY_BANDS
@@ -141,7 +141,7 @@ def _as_rician(sample: Sample) -> NoiseModel | None:
     if not is_told and (sample.kind != "auto" or sample.blocks.is_signal):
         return None
     if sample.blocks.extent[0] > 1:  # Flat ground is easier to find in a slice than in a slab.
-        sample = sample.frames()
+        sample = sample.frames
     sigma = np.zeros(len(sample.quanta))
     for c, quantum in enumerate(sample.quanta):
         if not (level := rician.background_level(sample.blocks.channel(c), quantum)):
@@ -158,6 +158,8 @@ def _as_rician(sample: Sample) -> NoiseModel | None:
         usual, bright = np.sqrt(np.abs(rest.gain * means + rest.offset)) / sigma
         if np.all((usual > least) & (usual < most) & (bright < most**2)):
             return replace(model, _spectrum=rest._spectrum)
+        if rest._spectrum is None:
+            break
     return model if is_told else None
 
 

@@ -1,20 +1,23 @@
 """Whether the grain of a picture's flat ground is correlated noise, and how hard to filter it.
 
-No single sign tells such noise from a texture. So a number of measures are weighed by two linear
-models: one gives the odds that filtering the grain improves the picture, and the other the best
-margin on its amplitude. `benchmarks/grain_weights.py` fits both to the decibels that they gain,
-once for pictures that a camera has developed, and once for all others.
+No single sign tells such noise from a texture, and a sign means one thing for a camera and another
+for a tomogram. So a number of measures are weighed by two small networks: one gives the odds that
+filtering the grain improves the picture, and the other the best margin on its amplitude.
+`benchmarks/grain_weights.py` fits both to the decibels that they gain.
 """
 
+from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from sparsecode.noise.blocks import Blocks
-from sparsecode.noise.grain_weights import DEVELOPED, OTHER
+from sparsecode.noise.blocks import Blocks, cosines
+from sparsecode.noise.levels import Levels
 from sparsecode.noise.spectrum import BAND, Spectrum, noise_band
 from sparsecode.runtime.numerics import Array, ratios
 
+WEIGHTS = Path(__file__).with_name("grain_weights.npz")
 MARGINS = 0.6, 2.7  # The range in which the margin was fitted.
 _PUREST = 16  # Frequencies in which the picture has the least beyond its flat ground.
 _TINY = 1e-12
@@ -45,6 +48,40 @@ def _of_shape(spectrum: Spectrum) -> dict[str, float]:
         "rise below the band": below.mean() - band.mean(),
         "bend at the band": below.mean() - 2 * band.mean() + above.mean(),
         "strongest wave of the band": band.max() - np.median(band),
+    }
+
+
+def _of_instrument(spectrum: Spectrum) -> dict[str, float]:
+    """An instrument cuts its noise off, or smears it along one axis alone."""
+    blocks, floor = spectrum.blocks, spectrum.floor[0] + _TINY
+    band, top = noise_band(blocks), blocks.frequencies >= blocks.top_edge
+    logs = np.log(floor + 1e-4 * floor[band].mean())
+    plane = logs.reshape(blocks.extent)[0]
+    both = plane, plane.T
+    return {
+        "change along the steadier axis": np.log(
+            min(each[1:, 1:].var(0).mean() for each in both) ** 0.5 + 0.05
+        ),
+        "steepest fall": np.log(max(0, *(-np.diff(each.mean(1)[1:]).min() for each in both)) + 0.1),
+        "ridge along an axis": max(np.mean(each[0, 2:] - each[1, 2:]) for each in both),
+        "fall from the band to the top": np.log(max(logs[band].mean() - logs[top].mean(), 0) + 0.3),
+        "colour of the top": np.log(logs[top].std() + 0.05),
+    }
+
+
+def _of_scene(spectrum: Spectrum) -> dict[str, float]:
+    """A texture comes and goes with the shading under it, and has sharp points."""
+    blocks, floor = spectrum.blocks, spectrum.floor[0] + _TINY
+    below, _, above = _bands(blocks)
+    excess = blocks.brightness**2 / floor
+    coarse, fine = (np.log(excess[:, each].mean(1) + 1e-3) for each in (below, above))
+    together = ratios(np.cov(coarse, fine)[0, 1], coarse.std() * fine.std())
+    squares = ((spectrum.flat.brightness / floor**0.5)[:, 1:] @ cosines(blocks.extent).T[1:]) ** 2
+    return {
+        "usual shading": np.log(max(np.median(coarse), 0) + 0.3),
+        "least shading": np.quantile(coarse, 0.1),
+        "link between shading and grain": float(together),
+        "kurtosis of the pixels": np.log(ratios(np.mean(squares**2), squares.mean() ** 2) + _TINY),
     }
 
 
@@ -89,31 +126,59 @@ def _of_colour(spectrum: Spectrum) -> dict[str, float]:
 
 
 def measures(
-    spectrum: Spectrum, step: float | None, follows_brightness: bool, is_jpeg: bool
+    spectrum: Spectrum,
+    step: float | None,
+    levels: Levels | None,
+    is_developed: bool,
+    in_volume: bool,
 ) -> dict[str, float]:
     """`step` is that of 8-bit data in the spectrum's units, or None: a camera's grain is a few.
 
-    The sums inside the logarithms are about what chance gives, so that less does not count.
+    A JPEG has no `levels`. The sums inside the logarithms are about what chance gives, so that less
+    does not count.
     """
-    steps = 0.0
+    steps, is_jpeg = 0.0, levels is None
     if step:
         steps = np.log(spectrum.level(*BAND) / (step * len(spectrum.floor) ** 0.5) + _TINY) - 2
     return {
-        "constant": 1.0,
         **_of_shape(spectrum),
+        **_of_instrument(spectrum),
+        **_of_scene(spectrum),
         **_of_scatter(spectrum),
         **_of_colour(spectrum),
         "in 8 bits": bool(step),
         "steps in the band": steps,
-        "follows the brightness": follows_brightness,
+        "follows the brightness": levels is not None and levels.curve != "constant",
+        "purity of the blocks": np.log(levels.purity + 0.05) + 1 if levels else 0.0,
         "compressed": is_jpeg,
-        "steps in the band, if compressed": steps * is_jpeg,
+        "developed": is_developed,
+        "in a volume": in_volume,
     }
 
 
-def weigh(measured: dict[str, float], is_developed: bool) -> Verdict:
+def network(standard: Array, hidden: Array, output: Array) -> Array:
+    """One layer of tanh, beside the measures themselves. They begin with a constant."""
+    return np.concatenate([np.tanh(standard @ hidden), standard], axis=-1) @ output
+
+
+def standardised(values: Array, ranges: Array) -> Array:
     """A measure counts only within the range that the fit has seen."""
-    table = np.array([(DEVELOPED if is_developed else OTHER)[name] for name in measured])
-    odds, firmness = np.clip(list(measured.values()), table[:, 0], table[:, 1]) @ table[:, 2:]
+    least, greatest, centres, scales = ranges
+    return np.insert((values.clip(least, greatest) - centres) / scales, 0, 1, axis=-1)
+
+
+@cache
+def _weights() -> dict[str, Array]:
+    with np.load(WEIGHTS) as file:
+        return dict(file)
+
+
+def weigh(measured: dict[str, float]) -> Verdict:
+    weights = _weights()
+    standard = standardised(
+        np.array([measured[name] for name in weights["names"]]), weights["ranges"]
+    )
+    layers = zip(weights["hidden"], weights["output"], strict=True)
+    odds, firmness = (network(standard, *each) for each in layers)
     least, greatest = MARGINS
     return Verdict(float(odds), float(least * (greatest / least) ** (1 / (1 + np.exp(-firmness)))))

@@ -18,22 +18,25 @@ from sparsecode.runtime.numerics import Array
 # What each curve pays for, in parameters. Counts have no more than a constant, but must beat it.
 _COSTS = {"constant": 0.0, "counts": 0.5, "line": 1.0, "speckle": 1.0, "quadratic": 2.0}
 CURVES = tuple(_COSTS)
-_FIELD_COST = 0.4  # For each of its terms. Texture is less tied to place than to brightness.
+_FIELD_COST = 0.6  # For each of its terms. Texture is less tied to place than to brightness.
 _DEGREES = 2, 4  # Of a field. The higher is tried only if the lower fits.
 # A parameter's penalty in nats: a sum that chance seldom gains, and more for each block. At 0.065,
 # a part is left out if σ would be off by about 5%, which costs the filter 0.03 dB. A measured
 # spectrum lets texture pass for noise, so there a part must be plain to see.
 _BY_CHANCE, _FOR_EACH_BLOCK, _IF_CORRELATED = 12.0, 0.065, 0.35
-_MOST_BLOCKS, _MOST_IN_ALL = 1000, 12_000  # Of a channel, and of all channels together.
+_MOST_BLOCKS, _MOST_IN_ALL = 600, 12_000  # Of a channel, and of all channels together.
 # For the richest form, for those that start from it, and for the winner. Only a picture that is all
 # texture takes so many: its level falls on and on.
-_FIRST_STEPS, _LATER_STEPS, _LAST_STEPS = 5, 3, 15
+_FIRST_STEPS, _LATER_STEPS, _LAST_STEPS = 4, 2, 15
 _SETTLED = 0.002  # A step in the levels' logarithms.
 _LONGEST_STEP = 1.5  # In a logarithm.
 # On a curve's steps; and on a field, which then stays level where no block shows it.
 _RIDGES = 0.1, 10.0
+# Some of any texture is as white as noise. A block that is all texture reads too high by this much,
+# in the logarithm of its level; one that is half noise, by a sixteenth of that.
+_WHITE_TEXTURE = 2.5
 _BINS, _QUIET = 12, 0.15  # The start is this quantile of the blocks in each range of brightness.
-_FLOOR = 7  # Deviations, from the least of a thousand means to the greatest.
+_FLOOR = 7  # Deviations, from the least of so many means to the greatest.
 _TINY = 1e-12
 
 
@@ -41,6 +44,7 @@ class Levels(NamedTuple):
     curve: str
     curves: list[Curve]  # For each channel.
     field: Array | None  # A grid of factors on the deviation.
+    purity: float  # From 0 if every block is all texture to 1 if it is all noise.
 
 
 class _Form(NamedTuple):
@@ -140,6 +144,13 @@ class _Regression:
         _, _, information, shares = other.evidence
         return self.fit(form, other.log_levels, information + 0.1, shares, steps)
 
+    def discounted(self, fitted: _Fitted) -> _Fitted:
+        """Lower wherever the level rests on textured blocks alone."""
+        purity = fitted.evidence.information / self.mixture.degrees
+        target = fitted.log_levels - _WHITE_TEXTURE * (1 - purity) ** 4
+        trust = self.mixture.degrees * purity**3 + 0.01
+        return self.fit(fitted.form, target, trust, fitted.evidence.shares, steps=0)
+
     def levels(self, fitted: _Fitted) -> Levels:
         """In the data's units. The channels share a field, which keeps to what the blocks show."""
         in_t, grid = (fitted.weights[:, None] @ self.terms(fitted.form.curve))[:, 0], None
@@ -151,7 +162,8 @@ class _Regression:
             grid = np.exp(logs / 2).reshape(places.shape[:3])
         units = (self.scales[:, None] / self.span[:, None] ** (np.arange(3) / 2)) ** 2
         table = np.column_stack([self.low, self.low + self.span, in_t * units])
-        return Levels(fitted.form.curve, [Curve(*row) for row in table.tolist()], grid)
+        purity = float(fitted.evidence.information.mean() / self.mixture.degrees)
+        return Levels(fitted.form.curve, [Curve(*row) for row in table.tolist()], grid, purity)
 
 
 def _terms(curve: str, count: float, mean: float) -> list[list[float]]:
@@ -209,4 +221,4 @@ def fit_levels(
             best = max(best, regression.refit(form, richest), key=merit)
     if best.form.degree:
         best = max(best, regression.refit(_Form(best.form.curve, _DEGREES[1]), best), key=merit)
-    return regression.levels(regression.refit(best.form, best, _LAST_STEPS))
+    return regression.levels(regression.discounted(regression.refit(best.form, best, _LAST_STEPS)))

@@ -63,8 +63,11 @@ def background_level(blocks: Blocks, quantum: float) -> float:
     mean, variance = means[empty].mean(), variances[empty].mean() + scatter**2
     if empty.sum() < least or not variance:
         return 0.0
+    ground = blocks[empty]
+    # A dark texture can make up the ratio, but not in the white noise that lies under it.
+    white = ground.power(ground.upper_half).mean() if ground.end_in_white() else variance
     # Counts with a mean of 3.7 have nearly the same histogram, but their variance gives them away.
-    are_counts = abs(variance / (quantum * mean) - 1) < 2 * _TOLERANCE
-    is_rayleigh = abs(mean / (_RAYLEIGH * variance**0.5) - 1) < _TOLERANCE
-    is_rayleigh &= abs(blocks[empty].skewness() - _SKEWNESS) < _SKEW_TOLERANCE
+    are_counts = abs(white / (quantum * mean) - 1) < 2 * _TOLERANCE
+    is_rayleigh = np.all(np.abs(mean / (_RAYLEIGH * np.sqrt([variance, white])) - 1) < _TOLERANCE)
+    is_rayleigh &= abs(ground.skewness() - _SKEWNESS) < _SKEW_TOLERANCE
     return float(mean / FLOOR) if is_rayleigh and not are_counts else 0.0

@@ -25,7 +25,7 @@ _CURVES_OF_KIND = {
 _SAME_LEVEL = 1.12  # Channels whose levels are within this factor share one.
 _SAME_GAIN = 1.15  # A gain this near the step between the values is that step.
 _PROPORTIONAL = 1.5  # In speckle, σ over the mean varies by less than this factor.
-_SKEWED = 0.15  # That of speckle with three looks.
+_SKEWED = 0.045  # That of speckle with eleven looks.
 _WHITE_SHARE = 0.03  # Of the blocks. Few suffice, as half of all their coefficients count.
 
 
@@ -46,7 +46,7 @@ def rescaled(model: NoiseModel, factor: float) -> NoiseModel:
 
 
 def _is_speckle(curve: Curve, means: Array) -> bool:
-    usual = np.quantile(means, [0.1, 0.5, 0.9])
+    usual = np.quantile(means, [0.1, 0.5, 0.9]).clip(curve.low, curve.high)
     if usual[0] <= 0:
         return False
     contrasts = np.sqrt(curve.variance(usual)) / usual
@@ -68,6 +68,7 @@ class Sample:
     def channels(self) -> list[Blocks]:
         return [self.blocks.channel(c) for c in range(len(self.quanta))]
 
+    @cached_property
     def frames(self) -> "Sample":
         """A volume's planes, as pictures, over the same range of brightness."""
         values = self.values.reshape(-1, 1, *self.values.shape[2:])

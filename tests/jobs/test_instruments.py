@@ -91,6 +91,16 @@ def test_a_zero_filled_magnitude_image(rng):
     assert gain(*(each[clean > 50] for each in (noisy, sc.denoise(noisy), clean))) > 4
 
 
+@pytest.mark.parametrize("scale", [1.0, None], ids=["counts", "flat-fielded"])
+def test_a_dark_texture_in_photon_noise_is_no_background(scale, rng):
+    """Together they have Rayleigh's ratio of mean to deviation."""
+    texture = scipy.ndimage.gaussian_filter(rng.normal(size=HEAD.shape), 0.9)
+    light = np.where(HEAD > 0, 14, 5 * np.exp(0.26 * texture / texture.std()))
+    noisy = rng.poisson(light) * (scale or rng.normal(1, 0.002, HEAD.shape))
+
+    assert sc.denoise(noisy)[HEAD == 0].mean() == pytest.approx(noisy[HEAD == 0].mean(), rel=0.03)
+
+
 @pytest.mark.parametrize("kind", ["counts", "speckle", "amplitude", "clipped"])
 def test_a_dark_ground_of_another_noise_keeps_its_level(kind, rng):
     noisy = {
@@ -215,11 +225,45 @@ def test_spectral_lines_are_no_stripes(rng):
     assert error(sc.denoise(noisy), 50 + lines) < 1.3
 
 
-@pytest.mark.parametrize("width", [0.6, 1.2])
-def test_despike_removes_tracks_and_keeps_stars(width, rng):
+@pytest.mark.parametrize("name", ["grass", "gravel"])
+def test_faint_noise_on_a_fine_texture_is_not_overrated(name, rng):
+    light = 700 * (getattr(skimage.data, name)()[:192, :192] / 255 + 0.05)
+    noisy = -np.log(rng.poisson(light))
+
+    assert gain(noisy, sc.denoise(noisy), -np.log(light)) > 0
+
+
+def star_field(width, rng):
     stars = rng.uniform(0.05, 0.95, (40, 2)) * 256
     far = np.hypot(256 * DOWN[..., None] - stars[:, 0], 256 * ACROSS[..., None] - stars[:, 1])
-    sky = 100 + np.exp(-0.5 * (far / width) ** 2) @ np.geomspace(100, 2e4, 40)
+    return 100 + np.exp(-0.5 * (far / width) ** 2) @ np.geomspace(100, 2e4, 40)
+
+
+@pytest.mark.parametrize("width", [0.9, 2.5])
+def test_despike_removes_short_hits_among_resolved_stars(width, rng):
+    sky, hits = star_field(width, rng), np.zeros(GREY.shape)
+    for top, left in rng.integers(5, 250, (40, 2)):
+        hits[top : top + 2, left : left + 2] = rng.uniform(300, 1500, (2, 2))
+    hits[scipy.ndimage.maximum_filter(sky, 7) > 110] = 0
+    noisy = rng.poisson(sky) + hits
+    found = sc.denoise(noisy, despike=True)
+
+    assert np.count_nonzero(hits) > 60
+    assert (found - sky)[hits > 0].sum() < 0.02 * hits.sum()
+    assert found[sky > 200].sum() == pytest.approx(noisy[sky > 200].sum(), rel=0.01)
+
+
+def test_despike_keeps_a_crowd_of_coarse_stars(rng):
+    points = (rng.random((512, 512)) < 0.004) * 3e3 * (1 + rng.pareto(1.5, (512, 512)))
+    sky = 100 + scipy.ndimage.gaussian_filter(points, 1.3).reshape(256, 2, 256, 2).sum((1, 3))
+    noisy = rng.poisson(sky).astype(float)
+
+    assert np.sum(sc.denoise(noisy, despike=True) - 100) == pytest.approx(np.sum(sky - 100), 0.01)
+
+
+@pytest.mark.parametrize("width", [0.6, 1.2])
+def test_despike_removes_tracks_and_keeps_stars(width, rng):
+    sky = star_field(width, rng)
     rays, along = np.zeros(sky.shape), np.linspace(0, 18, 200)
     for angle, (top, left) in zip(
         (0, 0.4, 0.8, 1.57, 2), rng.uniform(30, 220, (5, 2)), strict=True

@@ -11,7 +11,6 @@ from sparsecode.noise import grain
 from sparsecode.noise.curves import Curve
 from sparsecode.noise.cutting import Frame, cut
 from sparsecode.noise.field import field_on
-from sparsecode.noise.grain_weights import DEVELOPED, OTHER
 from sparsecode.noise.levels import CURVES, fit_levels
 from sparsecode.noise.photons import Line
 from sparsecode.noise.rician import Rician
@@ -115,7 +114,8 @@ def test_blocks_against_a_plain_loop(rng):
 
 
 def test_every_measure_of_a_grain_has_its_weights(rng):
-    measured = grain.measures(Spectrum(blocks_of(rng.normal(GREY, 5))), None, False, False)
+    measured = grain.measures(Spectrum(blocks_of(rng.normal(GREY, 5))), None, None, False, False)
 
-    assert list(measured) == list(DEVELOPED) == list(OTHER)
-    assert grain.MARGINS[0] < grain.weigh(measured, False).margin < grain.MARGINS[1]
+    with np.load(grain.WEIGHTS) as weights:
+        assert list(measured) == list(weights["names"])
+    assert grain.MARGINS[0] < grain.weigh(measured).margin < grain.MARGINS[1]
