@@ -3,6 +3,8 @@
 Every function takes planes (count, H, W), and treats their columns. NaN is missing.
 """
 
+from functools import reduce
+
 import numpy as np
 import scipy.fft
 import scipy.ndimage
@@ -122,8 +124,8 @@ def _standing_out(planes: Array, width: int) -> Array:
     """Whether the `width` columns from each one stand out, with no wings on either side."""
     n = planes.shape[2] - width - 3
     far, left, *inside, right, beyond = (planes[..., i : i + n] for i in range(width + 4))
-    above = np.minimum.reduce(inside) - np.maximum(left, right)
-    below = np.minimum(left, right) - np.maximum.reduce(inside)
+    above = reduce(np.minimum, inside) - np.maximum(left, right)
+    below = np.minimum(left, right) - reduce(np.maximum, inside)
     wings = np.maximum(np.abs(left - far), np.abs(right - beyond))
     return np.pad(np.maximum(above, below) > _STANDS_OUT * wings, [(0, 0), (0, 0), (2, width + 1)])
 
@@ -138,9 +140,13 @@ def _mended(planes: Array) -> Array:
     out = planes.copy()
     for width in (2, 1):
         rows = _standing_out(out, width)
+        # At an end of the frame, half a stretch is mirrored.
+        columns = np.flatnonzero(np.any(rows.sum(1) >= _MOSTLY * (_STRETCH // 2), axis=0))
+        rows = rows[..., columns]
         locally = scipy.ndimage.uniform_filter1d(rows.astype(np.float32), _STRETCH, axis=1)
         broken = scipy.ndimage.maximum_filter1d(locally > _MOSTLY, _STRETCH, axis=1)
         p, i, j = np.nonzero(broken | (rows.mean(1, keepdims=True) > _MOSTLY))
+        j = columns[j]
         left, right = out[p, i, j - 1], out[p, i, j + width]
         for k in range(width):
             between = left + (right - left) * (k + 1) / (width + 1)
