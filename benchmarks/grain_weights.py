@@ -5,7 +5,7 @@
 PICTURES is a folder of clean photographs, at least 256 pixels on a side. SHOTS holds real noisy
 ones, `*_real.*`, each with the mean of many shots, `*_mean.*`. Crops of the first go through
 simulated instruments. Every crop is denoised with its grain taken for texture, and for noise at
-several margins. The weights are those that gain the most decibels. It takes half an hour.
+several margins. The weights are those that gain the most decibels. It takes about 40 minutes.
 """
 
 import argparse
@@ -35,8 +35,8 @@ UNSEEN = 1e-4  # An error 40 dB below the picture's range is as good as none.
 REAL, REAL_FOR_MARGIN = 10.0, 20.0
 ERASURE = 2.0  # To erase a texture is this much worse than to leave as many decibels of noise.
 NEEDLESS = 0.3  # Decibels. What it costs to call a noise correlated that is not.
-# Each network is the mean of a few, with so many units each, and a ridge on their weights. These
-# did best on pictures that were left out in turn.
+# Each network is the mean of a few, with so many units each, and a ridge on their weights. The
+# last two were chosen on pictures that were left out in turn.
 MEMBERS, UNITS, RIDGE = 4, 24, 8.0
 
 

@@ -61,17 +61,16 @@ class Ground:
         return np.array([np.mean(each.coefficients[:, 0] ** 2, axis=0) for each in self._flat])
 
     @cached_property
-    def _levels(self) -> Levels | None:
-        if self.jpeg and self.sample.step:  # Compression has erased the noise where it was faint.
-            return None
+    def _levels(self) -> Levels:
         shape = np.mean(self._powers / self._powers.mean(1, keepdims=True), axis=0)
         return self.sample.levels(shape.clip(_WEAKEST))
 
     @cached_property
     def _even(self) -> NoiseModel:
         """The model, but for its spectrum and a factor on its level."""
-        if (levels := self._levels) is None:
-            return white_noise([self.sample.step or 1.0] * len(self.sample.quanta))
+        if self.jpeg and self.sample.step:  # Compression has erased the noise where it was faint.
+            return white_noise([self.sample.step] * len(self.sample.quanta))
+        levels = self._levels
         if levels.curve == "constant" and levels.field is None:
             return white_noise(pooled(np.sqrt(self._powers.mean(1)), _SAME_LEVEL))
         return self.sample.model(levels)
@@ -88,8 +87,8 @@ class Ground:
             return None
         if not self.jpeg and all(each.end_in_white() for each in self._flat):
             return None
-        step = step and step / max(self._even.sigma)
-        return grain.measures(self._spectrum, step, self._levels, self.is_developed, self.in_volume)
+        step, levels = step and step / max(self._even.sigma), None if self.jpeg else self._levels
+        return grain.measures(self._spectrum, step, levels, self.is_developed, self.in_volume)
 
     @cached_property
     def verdict(self) -> grain.Verdict:
